@@ -1,0 +1,84 @@
+"""Per-sample arithmetic.
+
+Inside the library the first axis of a variable is the batch, and a per-sample number is a tensor
+of shape ``(N,)``, or ``(1,)`` when all samples share it.
+"""
+
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+Scalar = float | Tensor
+
+
+def real_dtype(like: Tensor) -> torch.dtype:
+    """The precision of a real or complex tensor."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(
+        like.dtype, like.dtype
+    )
+
+
+def constant(value: Scalar, like: Tensor) -> Tensor:
+    """``value`` as a real tensor with at least one axis, in ``like``'s precision and device."""
+    if isinstance(value, Tensor):
+        return torch.atleast_1d(value.to(like.device, real_dtype(like)))
+    return torch.full((1,), value, dtype=real_dtype(like), device=like.device)
+
+
+def along(values: Tensor, like: Tensor) -> Tensor:
+    """Per-sample ``values``, shaped to broadcast against ``like``."""
+    return values.reshape(values.shape[:1] + (1,) * (like.ndim - 1))
+
+
+def total(x: Tensor) -> Tensor:
+    """The sum over each sample."""
+    return x.flatten(1).sum(1)
+
+
+def dot(x: Tensor, y: Tensor) -> Tensor:
+    """The real inner product of each pair of samples."""
+    return total((x.conj() * y).real if x.is_complex() else x * y)
+
+
+def squared_norm(x: Tensor) -> Tensor:
+    """The squared Euclidean norm of each sample."""
+    return dot(x, x)
+
+
+def added(tensors: Iterable[Tensor]) -> Tensor:
+    """``sum`` without the pass that adds the first tensor to zero."""
+    return reduce(add, tensors)
+
+
+def tiny(like: Tensor) -> float:
+    """A floor for denominators whose reciprocal can still be squared."""
+    return float(torch.finfo(real_dtype(like)).tiny ** 0.5)
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """A square root with zero slope, not infinite slope, at zero."""
+    zero = x <= 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
+
+
+def snap(x: Tensor, per_octave: int = 8) -> Tensor:
+    """Round positive ``x`` up to a geometric grid, and detach it.
+
+    Every self-chosen step size goes through here. It is then constant near almost every input, so
+    the unrolled gradient is exact although no gradient flows through the rule that chose the step.
+    The grid avoids round numbers, which are common inputs.
+    """
+    index = torch.ceil(x.detach().log2() * per_octave - 0.137)
+    return torch.exp2((index + 0.137) / per_octave)
+
+
+def flatten_batch(x: Tensor, ndim: int, name: str) -> tuple[Tensor, tuple[int, ...]]:
+    """Merge all but the last ``ndim`` axes into one; also return the shape they had."""
+    if x.ndim < ndim:
+        raise ValueError(f"{name} has shape {tuple(x.shape)}; expected at least {ndim} axes")
+    split = x.ndim - ndim
+    batch_shape = tuple(x.shape[:split])
+    return (x.flatten(0, split - 1) if split else x.unsqueeze(0)), batch_shape

@@ -1,0 +1,90 @@
+"""Argument checks. Each message names the argument, what came and what is expected."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._modes import readable
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped before it reached its tolerance."""
+
+
+class NoGuaranteeWarning(UserWarning):
+    """No theorem says that this method converges on this problem."""
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")
+
+
+def integer(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} is {value!r}; expected an integer")
+    if int(value) < least:
+        raise ValueError(f"{name} is {value}; expected at least {least}")
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
+) -> None:
+    """Check ``low < value < high``; ``closed`` also admits ``low``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} is {value!r}; expected a number")
+    if not (low < float(value) < high or (closed and value == low)):
+        interval = f"{'[' if closed else '('}{low:g}, {high:g})"
+        raise ValueError(f"{name} is {value}; expected a number in {interval}")
+
+
+def setting(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> None:
+    """Check a method's setting. ``None`` is self-chosen, and tensors are not read."""
+    if value is not None and not isinstance(value, Tensor):
+        for item in value if isinstance(value, tuple | list) else (value,):
+            number(name, item, low, high)
+
+
+def floating(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; expected a torch.Tensor "
+            f"(convert it with torch.as_tensor({name}))"
+        )
+    if value.is_complex():
+        raise TypeError(f"{name} has dtype {value.dtype}; expected a real floating-point tensor")
+    if not value.is_floating_point():
+        full_scale = {torch.uint8: " / 255", torch.uint16: " / 65535"}.get(value.dtype, "")
+        raise TypeError(
+            f"{name} has dtype {value.dtype}; expected a floating-point tensor "
+            f"(convert it with {name}.float(){full_scale})"
+        )
+
+
+def same_device(name: str, value: Tensor, other_name: str, other: Tensor) -> None:
+    if value.device != other.device:
+        raise ValueError(
+            f"{name} is on {value.device} but {other_name} is on {other.device}; "
+            "expected one device (move the layer or the tensor with .to())"
+        )
+
+
+def finite(name: str, value: Tensor) -> None:
+    if readable(value) and not torch.isfinite(value).all():
+        raise ValueError(f"{name} holds NaN or infinite values; expected finite ones")
+
+
+def non_negative(name: str, value: Tensor) -> None:
+    if readable(value) and (value < 0).any():
+        least = float(value.detach().min())
+        raise ValueError(f"{name} holds {least:g}; expected no negative values")
+
+
+def broadcasts(shape: Collection[int], target: Collection[int]) -> bool:
+    """Whether ``shape`` broadcasts to ``target`` without enlarging it."""
+    pairs = zip(tuple(shape)[::-1], tuple(target)[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)

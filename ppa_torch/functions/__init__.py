@@ -1,0 +1,36 @@
+"""Functions with cheap proximal maps. Each acts on a batch: the first axis counts samples."""
+
+from ._base import Function, Set, Shifted, Tilted
+from ._custom import Denoiser, Prox
+from ._norms import L1, GroupNorm, LInf, Poisson, TVNorm
+from ._quadratic import Distance, LeastSquares, WeightedSquares, Zero
+from ._sets import Ball, Boolean, Box, Cardinality, HalfSpace, Point
+from ._spectral import LogDet, NuclearNorm, PSDCone, Rank
+
+__all__ = [
+    "L1",
+    "Ball",
+    "Boolean",
+    "Box",
+    "Cardinality",
+    "Denoiser",
+    "Distance",
+    "Function",
+    "GroupNorm",
+    "HalfSpace",
+    "LInf",
+    "LeastSquares",
+    "LogDet",
+    "NuclearNorm",
+    "PSDCone",
+    "Point",
+    "Poisson",
+    "Prox",
+    "Rank",
+    "Set",
+    "Shifted",
+    "TVNorm",
+    "Tilted",
+    "WeightedSquares",
+    "Zero",
+]

@@ -1,0 +1,123 @@
+"""The interface of a function, and ways to derive one function from another."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .._batch import added, constant, dot
+from .._tree import Node
+from ..operators._blocks import Packing
+
+
+class Function(Node, ABC):
+    """A function of each sample of a batch, known through its proximal map.
+
+    A subclass defines ``prox``, and ``value`` if the objective is wanted. ``step`` is a positive
+    tensor that broadcasts against ``v``, with one entry per sample. Tensor parameters of the
+    built-in functions broadcast against the variable, batch axis included.
+    """
+
+    convex: bool = True
+
+    @abstractmethod
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """``argmin f(x) + ‖x − v‖² / (2·step)``."""
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        """The proximal map of the convex conjugate, by default from Moreau's identity."""
+        return v - step * self.prox(v / step, 1 / step)
+
+    def value(self, x: Tensor) -> Tensor:
+        """``f(x)`` for each sample. Constraints count as zero, met or not."""
+        raise NotImplementedError(f"{type(self).__name__} defines no value")
+
+    def lipschitz(self, like: Tensor) -> Tensor | None:
+        """A Lipschitz constant of `gradient`, if the function is smooth."""
+        return None
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """``∇f(x)``, if the function is smooth."""
+        raise NotImplementedError(f"{type(self).__name__} is not smooth")
+
+    def strong_convexity(self, like: Tensor) -> Tensor | None:
+        """A modulus of strong convexity, if there is one."""
+        return None
+
+    def conjugate_gradient(self, w: Tensor) -> Tensor:
+        """``argmin f(x) − ⟨w, x⟩``, if the function is strongly convex."""
+        raise NotImplementedError(f"{type(self).__name__} is not strongly convex")
+
+
+class Set(Function):
+    """The indicator of a set: zero on it, infinite elsewhere."""
+
+    @abstractmethod
+    def project(self, v: Tensor) -> Tensor:
+        """The nearest point of the set."""
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.project(v)
+
+    def value(self, x: Tensor) -> Tensor:
+        return constant(0.0, x).expand(len(x))
+
+
+class Tilted(Function):
+    """``f(x) + ⟨slope, x⟩``."""
+
+    def __init__(self, f: Function, slope: Tensor) -> None:
+        self.f, self.slope, self.convex = f, slope, f.convex
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.f.prox(v - step * self.slope, step)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.f.value(x) + dot(x, self.slope)
+
+
+class Shifted(Function):
+    """``f(x − centre)``."""
+
+    def __init__(self, f: Function, centre: Tensor) -> None:
+        self.f, self.centre, self.convex = f, centre, f.convex
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.centre + self.f.prox(v - self.centre, step)
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.f.prox_conjugate(v - step * self.centre, step)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.f.value(x - self.centre)
+
+
+class Blockwise(Function):
+    """``Σ fⱼ(xⱼ)`` on packed variables."""
+
+    def __init__(self, functions: Sequence[Function], packing: Packing) -> None:
+        self.functions, self.packing = tuple(functions), packing
+        self.convex = all(f.convex for f in functions)
+
+    def _pairs(self, x: Tensor) -> list[tuple[Function, Tensor]]:
+        return list(zip(self.functions, self.packing.split(x), strict=True))
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.packing.join(
+            [f.prox(x, step.reshape((-1,) + (1,) * (x.ndim - 1))) for f, x in self._pairs(v)]
+        )
+
+    def value(self, x: Tensor) -> Tensor:
+        return added(f.value(part) for f, part in self._pairs(x))
+
+    def strong_convexity(self, like: Tensor) -> Tensor | None:
+        least = None
+        for f, part in self._pairs(like):
+            modulus = f.strong_convexity(part)
+            if modulus is None:
+                return None
+            least = modulus if least is None else least.minimum(modulus)
+        return least
+
+    def conjugate_gradient(self, w: Tensor) -> Tensor:
+        return self.packing.join([f.conjugate_gradient(part) for f, part in self._pairs(w)])

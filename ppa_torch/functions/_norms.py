@@ -1,0 +1,137 @@
+"""Norms, total variation and the Poisson likelihood."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._batch import Scalar, safe_sqrt, tiny, total
+from ..operators._fourier import last_axes
+from ._base import Function
+
+
+def _squares(v: Tensor, dims: Sequence[int]) -> Tensor:
+    squares = (v.conj() * v).real if v.is_complex() else v * v
+    return squares.sum(tuple(dims), keepdim=True) if dims else squares
+
+
+def project_groups(v: Tensor, radius: Scalar, dims: Sequence[int]) -> Tensor:
+    """Shorten each group of entries along ``dims`` to length ``radius`` at most."""
+    if not dims and not v.is_complex():
+        return torch.where(v > radius, radius, torch.where(v < -radius, -radius, v))
+    squares = _squares(v, dims)
+    outside = squares > radius * radius + tiny(v) ** 1.2
+    return v * torch.where(outside, radius * torch.where(outside, squares, 1.0).rsqrt(), 1.0)
+
+
+class GroupNorm(Function):
+    """``Σ weight·‖group‖₂``, where a group runs along the axes ``dims``."""
+
+    def __init__(self, weight: Scalar = 1.0, dims: Sequence[int] = (-1,)) -> None:
+        self.weight, self.dims = weight, tuple(dims)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v - project_groups(v, step * self.weight, self.dims)
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        return project_groups(v, self.weight, self.dims)
+
+    def value(self, x: Tensor) -> Tensor:
+        return total(self.weight * safe_sqrt(_squares(x, self.dims)))
+
+
+class L1(GroupNorm):
+    """``Σ weight·|x|``."""
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__(weight, dims=())
+
+
+class LInf(Function):
+    """``max |x|`` over each sample."""
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v - step * self.prox_conjugate(v / step, step)
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        """Projection on the unit ℓ1 ball (Duchi, Shalev-Shwartz, Singer and Chandra 2008)."""
+        sizes = v.abs().flatten(1)
+        counts = torch.arange(1, sizes.shape[1] + 1, device=v.device)
+        levels = (sizes.sort(1, descending=True).values.cumsum(1) - 1) / counts
+        level = levels.amax(1, keepdim=True).clamp_min(0)
+        return v.sgn() * (sizes - level).clamp_min(0).view_as(v)
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.abs().flatten(1).amax(1)
+
+
+class TVNorm(Function):
+    """Total variation, as a function of the `Gradient` of an ``(N, C, *space)`` image.
+
+    Args:
+        weight: A number, or a map that broadcasts against the image.
+        isotropic: Take the Euclidean norm across directions, not the sum of absolute values.
+        joint: Take the Euclidean norm across channels too.
+        extent: Count only differences within this leading part of each spatial axis. The
+            image's own size makes them stop at the edge; ``None`` lets them wrap.
+    """
+
+    def __init__(
+        self,
+        weight: Scalar,
+        *,
+        isotropic: bool = True,
+        joint: bool = False,
+        extent: Sequence[int] | None = None,
+    ) -> None:
+        self.weight, self.isotropic, self.joint = weight, isotropic, joint
+        self.extent = None if extent is None else tuple(extent)
+
+    def _group_norm(self, like: Tensor) -> GroupNorm:
+        weight = self.weight
+        if isinstance(weight, Tensor) and weight.ndim == like.ndim - 1:
+            weight = weight.unsqueeze(1)
+        return GroupNorm(weight, (1,) * self.isotropic + (2,) * self.joint)
+
+    def counted(self, g: Tensor) -> Tensor:
+        """``g`` with the differences that do not count set to zero."""
+        if self.extent is None:
+            return g
+        ndim = len(self.extent)
+        direction = torch.arange(ndim, device=g.device).reshape((ndim,) + (1,) * (g.ndim - 2))
+        inside = direction >= 0
+        for axis, size in zip(last_axes(ndim), self.extent, strict=True):
+            index = torch.arange(g.shape[axis], device=g.device).reshape((-1,) + (1,) * (-1 - axis))
+            inside = inside & (index + (direction == axis + ndim) < size)
+        return g * inside
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v - step * self.prox_conjugate(v / step, step)
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        return self._group_norm(v).prox_conjugate(self.counted(v), step)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._group_norm(x).value(self.counted(x))
+
+
+class Poisson(Function):
+    """The Poisson deviance ``Σ weight·(x − counts + counts·log(counts / x))``, for ``x ≥ 0``.
+
+    An entry of zero weight is free.
+    """
+
+    def __init__(self, counts: Tensor, weight: Scalar = 1.0) -> None:
+        self.counts, self.weight = counts, weight
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v - step * self.prox_conjugate(v / step, 1 / step)
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        weight = self.weight
+        root = safe_sqrt((v - weight) ** 2 + 4 * step * weight * self.counts)
+        return (v + weight - root) / 2 * (weight > 0)
+
+    def value(self, x: Tensor) -> Tensor:
+        ratio = self.counts.clamp_min(tiny(x)) / x.clamp_min(tiny(x))
+        return total(self.weight * (x - self.counts + self.counts * ratio.log()))

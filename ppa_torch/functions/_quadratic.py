@@ -1,0 +1,106 @@
+"""Quadratic functions."""
+
+import torch
+from torch import Tensor
+
+from .._batch import constant, dot, snap, squared_norm
+from .._modes import readable
+from ..operators import Identity, Matrix, Operator
+from ..operators._base import is_identity
+from ..operators._matrix import as_operator
+from ..operators._normal import NormalEquations
+from ._base import Function, Set
+
+
+class Zero(Function):
+    """The zero function."""
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        return torch.zeros_like(v)
+
+    def value(self, x: Tensor) -> Tensor:
+        return constant(0.0, x).expand(len(x))
+
+
+class LeastSquares(Function):
+    """``½‖Ax − target‖²``. Left out, ``A`` is the identity; ``target`` has a batch axis."""
+
+    def __init__(self, target: Tensor, operator: Operator | Tensor | None = None) -> None:
+        self.target = target
+        self.operator = Identity() if operator is None else as_operator(operator)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        if is_identity(self.operator):
+            return (v + step * self.target) / (1 + step)
+        equations = NormalEquations([self.operator, Identity()], v)
+        solve = equations.solver([step.flatten(), constant(1.0, v)])
+        return solve(v + step * self.operator.adjoint(self.target))
+
+    def value(self, x: Tensor) -> Tensor:
+        return squared_norm(self.operator(x) - self.target) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(self.operator(x) - self.target)
+
+    def lipschitz(self, like: Tensor) -> Tensor:
+        return self.operator.norm(like) ** 2
+
+    def strong_convexity(self, like: Tensor) -> Tensor | None:
+        A = self.operator
+        if A.gram_scale:
+            return constant(A.gram_scale, like)
+        if not isinstance(A, Matrix) or A.wide:
+            return None
+        least, largest = A.values[:, 0], A.values[:, -1]
+        if readable(least) and (least <= 1e-10 * largest).any():
+            return None
+        return 1 / snap(1 / least, per_octave=256)
+
+    def conjugate_gradient(self, w: Tensor) -> Tensor:
+        equations = NormalEquations([self.operator, Identity()], w)
+        solve = equations.solver([constant(1.0, w), constant(0.0, w)])
+        return solve(w + self.operator.adjoint(self.target))
+
+
+class WeightedSquares(Function):
+    """``½ Σ weight·|x − target|²``. A zero weight leaves an entry unobserved."""
+
+    def __init__(self, target: Tensor, weight: Tensor) -> None:
+        self.target, self.weight = target, weight
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return (v + step * self.weight * self.target) / (1 + step * self.weight)
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.weight * (v - step * self.target) / (self.weight + step)
+
+    def value(self, x: Tensor) -> Tensor:
+        return dot(x - self.target, self.gradient(x)) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.weight * (x - self.target)
+
+    def lipschitz(self, like: Tensor) -> Tensor:
+        return snap(self.weight.expand_as(like).flatten(1).amax(1), per_octave=256)
+
+
+class Distance(Function):
+    """``½‖x − centre‖²`` on a set, and infinite off it."""
+
+    def __init__(self, centre: Tensor, domain: Set) -> None:
+        self.centre, self.domain, self.convex = centre, domain, domain.convex
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.domain.project((v + step * self.centre) / (1 + step))
+
+    def value(self, x: Tensor) -> Tensor:
+        return squared_norm(x - self.centre) / 2
+
+    def strong_convexity(self, like: Tensor) -> Tensor:
+        return constant(1.0, like)
+
+    def conjugate_gradient(self, w: Tensor) -> Tensor:
+        return self.domain.project(self.centre + w)

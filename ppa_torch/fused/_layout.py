@@ -1,0 +1,31 @@
+"""What the kernels of every backend agree on.
+
+ADMM and the primal-dual methods update a term ``h(Ax)`` in the same way. With ``g = Ax``::
+
+    p  = s + before·g
+    r  = prox of sigma·h* at p + sigma·g
+    s' = p + gamma·(r − p) − after·g
+    q  = s' + lead·(r − p)
+
+and the primal step needs ``Aᵀq + carry·x``. A kernel also sums ``(r − p)²``, ``r²`` and ``g²``.
+"""
+
+from typing import NamedTuple
+
+BEFORE, SIGMA, GAMMA, AFTER, LEAD, CARRY = range(6)
+COEFFICIENTS = 6
+
+SQUARES, ABSOLUTE, POISSON, BOX = range(4)
+"""The pointwise functions. Each has a ``data`` and a ``weight``; a box's are its two limits."""
+
+
+class Geometry(NamedTuple):
+    """A TV term on images viewed as ``(N, C, Z, Y, X)``; its directions are the last axes."""
+
+    extent: tuple[int, ...]
+    """A difference counts if both its pixels have indices below these three."""
+    scales: tuple[float, ...]
+    isotropic: bool
+    joint: bool
+    floor: float
+    """A group is shortened only if its squared length exceeds ``lam²`` by this much."""

@@ -1,0 +1,100 @@
+"""What every layer shares: solver options, learned steps, and the step from problems to a result."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._tree import mapped
+from ..methods import Method
+from ..methods._registry import as_method
+from ..problems import Problem
+from ..solver import Solution
+from ..solver._solve import MAX_ITER, Callback, Options, solve_stages
+
+
+class SolverLayer(nn.Module):
+    """Holds the options that `TVDeblur` describes. The attributes may be changed between calls."""
+
+    raw_steps: nn.Parameter | None
+
+    def __init__(
+        self,
+        learnable: Collection[str],
+        *,
+        method: str | Method[Any, Any] | None,
+        max_iter: int | None,
+        tol: float | None,
+        backward: str,
+        backward_tol: float | None,
+        learn: str | Iterable[str],
+        per_iteration: bool,
+    ) -> None:
+        super().__init__()
+        self.learn = (learn,) if isinstance(learn, str) else tuple(learn or ())
+        for name in self.learn:
+            _checks.one_of("learn", name, learnable)
+        _checks.one_of("per_iteration", per_iteration, (False, True))
+        if per_iteration:
+            if max_iter is None:
+                raise ValueError("per_iteration=True needs max_iter, the number of steps")
+            if backward == "implicit":
+                raise ValueError(
+                    'per_iteration=True was given with backward="implicit", but steps that differ '
+                    'have no fixed point; expected "unrolled" or "checkpoint"'
+                )
+            tol = 0.0 if tol is None else tol
+        self.method, self.per_iteration = method, per_iteration
+        self.max_iter = MAX_ITER if max_iter is None else max_iter
+        self.tol, self.backward, self.backward_tol = tol, backward, backward_tol
+        self._options()
+        chosen = None if method is None else as_method(method)
+        self.register_parameter("raw_steps", None)
+        if "steps" in self.learn:
+            self.method = method or "admm"  # The meaning of the parameters must not change.
+            count = len((chosen or as_method("admm")).ranges)
+            self.raw_steps = self._parameter(torch.zeros(count))
+
+    def _options(self) -> Options:
+        return Options(self.max_iter, self.tol, self.backward, self.backward_tol)
+
+    def _parameter(self, raw: Tensor) -> nn.Parameter:
+        """A parameter that starts at ``raw``, with one copy per step if ``per_iteration``."""
+        raw = raw.detach()
+        return nn.Parameter(torch.stack([raw] * self.max_iter) if self.per_iteration else raw.clone())
+
+    def _by_step(self, value: Tensor, name: str) -> list[Tensor]:
+        """The values of the attribute ``name``: one, or one per step."""
+        return list(value.unbind()) if self.per_iteration and name in self.learn else [value]
+
+    def _run(self, problems: Sequence[Problem], start: Any, callback: Callback | None) -> Solution:
+        raw = None if self.raw_steps is None else torch.atleast_2d(self.raw_steps)
+        return solve_stages(problems, self.method, raw, self._options(), start, callback)
+
+    def extra_repr(self) -> str:
+        names = ["method", "max_iter", "tol", "backward", "learn", "per_iteration"]
+        shown = {name: getattr(self, name) for name in names}
+        return ", ".join(f"{k}={v!r}" for k, v in shown.items() if v not in (None, ()) and v is not False)
+
+
+def working(x: Tensor) -> Tensor:
+    """``x`` in at least single precision."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def one_sample(x: Tensor) -> Tensor:
+    """Stands in for an empty batch, which FFTs refuse, and keeps it in the autograd graph."""
+    return x.sum(0, keepdim=True) + 1 if len(x) == 0 else x
+
+
+def finished(solution: Solution, like: Tensor, empty_batch: tuple[int, ...] | None) -> Solution:
+    """``solution`` in ``like``'s dtype, and without the stand-in sample of an empty batch."""
+    solution.x = solution.x.to(like.dtype)
+    if empty_batch is not None:
+        names = ["x", "iterations", "converged", "residual", "gap", "objective"]
+        values = tuple(getattr(solution, name) for name in names)
+        emptied = mapped(lambda t: t[:0].reshape(empty_batch + t.shape[1:]), values)
+        vars(solution).update(zip(names, emptied, strict=True))
+    return solution

@@ -1,0 +1,264 @@
+"""Total-variation deblurring and denoising layers."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from typing import Any
+
+from torch import Tensor
+
+from .. import _checks
+from .._modes import readable
+from ..methods import Method
+from ..problems._tv import TVModel, tv_family
+from ..solver import Solution
+from ..solver._solve import Callback, full_precision
+from ._base import finished, one_sample, working
+from ._constraints import raw_unit_sum, unit_sum
+from ._shapes import as_images, as_kernels, as_map, check_kernel
+from ._weighted import WeightedLayer, combined, stored
+
+
+def check_not_zero(kernel: Tensor, ndim: int) -> None:
+    if readable(kernel) and not kernel.flatten(-ndim).any(-1).all():
+        raise ValueError("kernel is all zeros; expected at least one entry that is not")
+
+
+def _tuple(value: Any) -> Any:
+    return tuple(value) if isinstance(value, Iterable) else value
+
+
+class _TVLayer(WeightedLayer):
+    _model: TVModel
+
+    def _restore(
+        self,
+        y: Tensor,
+        kernels: Sequence[Tensor | None],
+        lam: float | Tensor | None,
+        mask: Tensor | None,
+        start: Any,
+        callback: Callback | None,
+    ) -> Solution:
+        _checks.floating("y", y)
+        images = as_images(working(y), self._model.ndim).contiguous()
+        lams = [as_map("lam", w, images, per_sample=True) for w in self._lams(lam, "y", images)]
+        if self._model.channels == "joint" and lams[0].shape[1] > 1:
+            raise ValueError(
+                f'lam has {lams[0].shape[1]} channels; expected 1, since channels="joint"'
+            )
+        if mask is not None:
+            if not isinstance(mask, Tensor):
+                raise TypeError(f"mask is a {type(mask).__name__}; expected a torch.Tensor")
+            _checks.same_device("mask", mask, "y", y)
+            mask = one_sample(as_map("mask", mask.to(images), images, per_sample=False))
+        if self.tol != 0:
+            if mask is not None:
+                _checks.non_negative("mask", mask)
+            if self._model.fidelity == "poisson":
+                counts = images if mask is None else images * mask
+                _checks.non_negative('y (with fidelity="poisson")', counts)
+        empty = len(images) == 0
+        with full_precision(y):
+            families = []
+            for kernel in kernels:
+                if kernel is not None:
+                    _checks.same_device("kernel", kernel, "y", y)
+                    kernel = one_sample(as_kernels(kernel.to(images), images))
+                shape = tuple(y.shape[: -self._model.ndim - 1]), tuple(y.shape[-self._model.ndim - 1 :])
+                shapes = ((1,) if empty else shape[0], shape[1])
+                families.append(tv_family(one_sample(images), kernel, mask, self._model, *shapes))
+            solution = self._run(combined(families, [one_sample(w) for w in lams]), start, callback)
+        return finished(solution, y, (0,) if empty else None)
+
+    def extra_repr(self) -> str:
+        values = {f.name: getattr(self._model, f.name) for f in fields(self._model)}
+        changed = [f for f in fields(self._model) if f.name == "boundary" or values[f.name] != f.default]
+        return ", ".join([super().extra_repr(), *(f"{f.name}={values[f.name]!r}" for f in changed)])
+
+
+class TVDeblur(_TVLayer):
+    """Total-variation deconvolution: ``argmin ½‖kernel ∗ x − y‖² + lam·TV(x)``.
+
+    Args:
+        kernel: ``(h, w)``, ``(C, h, w)`` or ``(N, 1 or C, h, w)``, centred at ``size // 2`` and
+            used as given. Leave it out if every call brings one.
+        lam: A number, ``(N,)``, or a map that broadcasts against the image.
+        boundary: ``"circular"``, ``"reflect"``, or ``"open"`` if the scene goes on past the frame.
+        fidelity: ``"l2"``, ``"l1"`` for outliers, or ``"poisson"`` for counts.
+        isotropic: Measure each pixel's gradient by its Euclidean norm, not its ℓ1 norm.
+        channels: ``"separate"``, or ``"joint"`` to make channels share their edges.
+        bounds: ``(low, high)`` for ``x``; either may be ``None``.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The distance between neighbours along each spatial axis.
+        method: A name or a method object. The default is the fastest.
+        max_iter: The most steps to take; 10,000 by default.
+        tol: Each sample stops at this scale-free residual. The default brings the objective within
+            1e-3 of the optimum; 0 takes exactly ``max_iter`` steps.
+        backward: ``"unrolled"``, ``"checkpoint"`` or ``"implicit"``.
+        backward_tol: The tolerance of the implicit gradient's linear solve.
+        learn: Which of ``"lam"``, ``"steps"`` and ``"kernel"`` are parameters. A learned kernel
+            is non-negative with unit sum.
+        per_iteration: Give each of the ``max_iter`` steps its own parameters.
+
+    Shape:
+        ``(H, W)``, ``(C, H, W)`` or ``(N, C, H, W)`` in, and the same out.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> layer = ppa.TVDeblur(ppa.kernels.gaussian(1.5), lam=1e-3, learn=["lam"])
+        >>> layer(torch.rand(2, 3, 32, 32)).shape
+        torch.Size([2, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        kernel: Tensor | None = None,
+        lam: float | Tensor = 1e-3,
+        *,
+        boundary: str = "circular",
+        fidelity: str = "l2",
+        isotropic: bool = True,
+        channels: str = "separate",
+        bounds: tuple[float | None, float | None] | None = None,
+        ndim: int = 2,
+        spacing: Sequence[float] | None = None,
+        method: str | Method[Any, Any] | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        backward: str = "unrolled",
+        backward_tol: float | None = None,
+        learn: str | Iterable[str] = (),
+        per_iteration: bool = False,
+    ) -> None:
+        super().__init__(
+            ("lam", "steps", "kernel"),
+            method=method,
+            max_iter=max_iter,
+            tol=tol,
+            backward=backward,
+            backward_tol=backward_tol,
+            learn=learn,
+            per_iteration=per_iteration,
+        )
+        self._model = TVModel(
+            boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
+        )
+        self._hold_lam(lam)
+        if kernel is not None:
+            kernel = stored("kernel", kernel)
+            check_kernel(kernel, ndim)
+            check_not_zero(kernel, ndim)
+        if "kernel" not in self.learn:
+            self._hold("kernel", kernel)
+        elif kernel is None:
+            raise ValueError('kernel is None; expected a starting kernel, since learn has "kernel"')
+        else:
+            self.raw_kernel = self._parameter(raw_unit_sum(kernel, ndim))
+
+    def __getattr__(self, name: str) -> Any:
+        """A learned ``kernel`` reads like a fixed one."""
+        if name == "kernel" and "raw_kernel" in self._parameters:
+            return unit_sum(self.raw_kernel, self._model.ndim)
+        return super().__getattr__(name)
+
+    def forward(
+        self,
+        y: Tensor,
+        kernel: Tensor | None = None,
+        lam: float | Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        """Restore ``y``. ``kernel`` and ``lam`` replace the layer's own for this call.
+
+        ``mask`` weighs each pixel's fidelity. Where it is 0 or false, ``y`` is not read.
+        """
+        return self.solve(y, kernel, lam, mask=mask).x
+
+    def solve(
+        self,
+        y: Tensor,
+        kernel: Tensor | None = None,
+        lam: float | Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        start: Any = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
+        _checks.floating("y", y)
+        if kernel is not None:
+            kernels = [self._checked("kernel", kernel, "y", y)]
+            if self.tol != 0:
+                check_kernel(kernel, self._model.ndim)
+                check_not_zero(kernel, self._model.ndim)
+        elif self.kernel is None:
+            raise ValueError("kernel is None; expected one in the constructor or in this call")
+        else:
+            kernels = self._by_step(self.kernel, "kernel")
+        return self._restore(y, kernels, lam, mask, start, callback)
+
+
+class TVDenoise(_TVLayer):
+    """Total-variation denoising (Rudin, Osher and Fatemi 1992): ``argmin ½‖x − y‖² + lam·TV(x)``.
+
+    It takes the options of `TVDeblur`, but has no kernel and its edges reflect by default. With a
+    ``mask`` it inpaints.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.TVDenoise(lam=0.5, ndim=1, tol=1e-6)(torch.tensor([0.0, 0.0, 2.0, 2.0]))
+        tensor([0.2500, 0.2500, 1.7500, 1.7500])
+    """
+
+    def __init__(
+        self,
+        lam: float | Tensor = 0.1,
+        *,
+        boundary: str = "reflect",
+        fidelity: str = "l2",
+        isotropic: bool = True,
+        channels: str = "separate",
+        bounds: tuple[float | None, float | None] | None = None,
+        ndim: int = 2,
+        spacing: Sequence[float] | None = None,
+        method: str | Method[Any, Any] | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        backward: str = "unrolled",
+        backward_tol: float | None = None,
+        learn: str | Iterable[str] = (),
+        per_iteration: bool = False,
+    ) -> None:
+        super().__init__(
+            ("lam", "steps"),
+            method=method,
+            max_iter=max_iter,
+            tol=tol,
+            backward=backward,
+            backward_tol=backward_tol,
+            learn=learn,
+            per_iteration=per_iteration,
+        )
+        self._model = TVModel(
+            boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
+        )
+        self._hold_lam(lam)
+
+    def forward(
+        self, y: Tensor, lam: float | Tensor | None = None, *, mask: Tensor | None = None
+    ) -> Tensor:
+        """Denoise ``y``; see `TVDeblur.forward`."""
+        return self.solve(y, lam, mask=mask).x
+
+    def solve(
+        self,
+        y: Tensor,
+        lam: float | Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        start: Any = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
+        return self._restore(y, [None], lam, mask, start, callback)

@@ -1,0 +1,83 @@
+"""Layers whose problem has a weight ``lam`` and one linear map."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import constant
+from ..problems import Problem
+from ._base import SolverLayer
+from ._constraints import positive, raw_positive
+
+
+def stored(name: str, value: Any) -> Tensor:
+    """A constructor's argument as the layer's own checked tensor."""
+    if isinstance(value, np.ndarray | list):
+        value = torch.as_tensor(np.array(value))
+    _checks.floating(name, value)
+    _checks.finite(name, value)
+    return value if isinstance(value, torch.nn.Parameter) else value.clone()
+
+
+class WeightedLayer(SolverLayer):
+    def _hold(self, name: str, value: Tensor | None) -> None:
+        """Keep a fixed tensor as a buffer, or the user's own parameter as a parameter."""
+        if isinstance(value, torch.nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, value)
+
+    def _hold_lam(self, lam: float | Tensor) -> None:
+        if isinstance(lam, Real):
+            _checks.number("lam", lam, closed=True)
+            # A fixed number keeps all its digits, so that .double() loses nothing.
+            lam = torch.tensor(float(lam), dtype=None if "lam" in self.learn else torch.float64)
+        value = stored("lam", lam)
+        _checks.non_negative("lam", value)
+        if "lam" in self.learn:
+            self.raw_lam = self._parameter(raw_positive("lam", value))
+        else:
+            self._hold("lam", value)
+
+    def __getattr__(self, name: str) -> Any:
+        """A learned ``lam`` reads like a fixed one."""
+        if name == "lam" and "raw_lam" in self._parameters:
+            return positive(self.raw_lam)
+        return super().__getattr__(name)
+
+    def _checked(self, name: str, value: Any, like_name: str, like: Tensor) -> Tensor:
+        """A tensor given in a call. Its values are read only if ``tol`` reads values anyway."""
+        _checks.floating(name, value)
+        if value.ndim:
+            _checks.same_device(name, value, like_name, like)
+        if self.tol != 0 and name == "lam":
+            _checks.non_negative(name, value)
+        return value
+
+    def _lams(self, lam: float | Tensor | None, like_name: str, like: Tensor) -> list[Tensor]:
+        """The call's ``lam`` or else the layer's: one tensor, or one per step."""
+        if isinstance(lam, int | float | np.number):
+            if not torch.compiler.is_compiling():
+                _checks.number("lam", lam, closed=True)
+            return [constant(lam, like)[0]]
+        if lam is not None:
+            return [self._checked("lam", lam, like_name, like).to(like)]
+        if self.lam.ndim:
+            _checks.same_device("lam", self.lam, like_name, like)
+        return self._by_step(self.lam.to(like), "lam")
+
+    def extra_repr(self) -> str:
+        lam = self.lam
+        single = lam.numel() == 1 and not lam.is_meta
+        return f"lam={f'{lam.item():g}' if single else tuple(lam.shape)}, {super().extra_repr()}"
+
+
+def combined(families: list[Callable[[Tensor], Any]], lams: list[Tensor]) -> list[Problem]:
+    """One problem per step, from lists that have one entry or one per step."""
+    steps = range(max(len(families), len(lams)))
+    return [families[k % len(families)](lams[k % len(lams)]) for k in steps]

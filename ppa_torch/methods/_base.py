@@ -1,0 +1,148 @@
+"""What a method is: frozen settings, and a pure map from state to state."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import constant, tiny
+from .._modes import readable
+from .._tree import Node
+from ..problems import Problem
+from ..problems._convert import Recast
+
+P = TypeVar("P", bound=Problem)
+S = TypeVar("S")
+
+Setting = float | Tensor
+Penalty = float | Sequence[float] | Tensor | None
+Residual = Callable[[], Tensor]
+Step = Callable[[S], tuple[S, Residual]]
+"""Returns the next state, and a function that measures the step only if it is called."""
+
+POSITIVE = (0.0, math.inf)
+RELAXATION = (0.0, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Method(Node, ABC, Generic[P, S]):
+    """An iterative method. Its state is a named tuple of tensors with the batch axis first.
+
+    A subclass defines `recast`, `init`, `stepper` and `result`, and usually `configure`.
+
+    Args:
+        unchecked: Run even where the convergence condition fails, and do not warn where there is
+            no guarantee.
+    """
+
+    unchecked: bool = field(default=False, kw_only=True, repr=False)
+
+    ranges: ClassVar[dict[str, tuple[float, float]]] = {}
+    """The open interval in which each setting converges. These are the learnable settings."""
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in self.ranges.items():
+            limits = POSITIVE if self.unchecked else (low, high)
+            _checks.setting(name, getattr(self, name), *limits)
+
+    def choose(self, problem: Problem) -> "Method[Any, Any]":
+        """The method that stands for this one on ``problem``."""
+        return self
+
+    @abstractmethod
+    def recast(self, problem: Problem) -> Recast:
+        """``problem`` in the form that the method works on; raises ``Misfit`` if there is none."""
+
+    def configure(self, problem: P) -> Self:
+        """A copy with every step chosen for ``problem``, and the convergence condition checked."""
+        return self
+
+    @abstractmethod
+    def init(self, problem: P) -> S:
+        """The state at the problem's starting point."""
+
+    @abstractmethod
+    def stepper(self, problem: P) -> Step[S]:
+        """The step, with whatever all steps share computed once."""
+
+    @abstractmethod
+    def result(self, problem: P, state: S) -> tuple[Any, Any]:
+        """The primal and the dual estimate that ``state`` holds."""
+
+    def caveat(self, problem: P) -> str | None:
+        """Why convergence is not guaranteed, or ``None`` if it is."""
+        return None if problem.convex else "the problem is not convex, so this is a heuristic"
+
+    def settled(self, problem: P, state: S) -> Self:
+        """A copy that keeps the steps that ``state`` has reached, so that it has a fixed point."""
+        return self
+
+    def combine(self, partial_sums: Tensor) -> Tensor:
+        """Add up a sum over the state across the processes that share it."""
+        return partial_sums
+
+    def perturbed(self, problem: P, raw: Tensor) -> Self:
+        """A configured method moved by ``raw``, one entry per setting in `ranges`.
+
+        Zero changes nothing, and every value keeps the convergence condition.
+        """
+        pairs = zip(self.ranges.items(), raw.unbind(), strict=True)
+        changes: dict[str, Any] = {
+            name: moved(constant(getattr(self, name), raw), shift, *limits)
+            for (name, limits), shift in pairs
+        }
+        return replace(self, **changes)
+
+    def require(self, holds: Tensor, condition: str) -> None:
+        """Check a convergence condition that depends on the problem."""
+        if self.unchecked:
+            return
+        message = (
+            f"{type(self).__name__} converges only if {condition}; leave a step out to have it "
+            "chosen, or pass unchecked=True"
+        )
+        if not (readable(holds) and holds.is_cpu):
+            torch._assert_async(holds.all(), message)
+        elif not holds.all():
+            raise ValueError(message)
+
+    def announce(self, problem: P) -> None:
+        caveat = self.caveat(problem)
+        if caveat is not None and not self.unchecked and not torch.compiler.is_compiling():
+            warnings.warn(
+                f"{type(self).__name__} has no convergence guarantee here: {caveat} "
+                "(unchecked=True silences this)",
+                _checks.NoGuaranteeWarning,
+                stacklevel=4,
+            )
+
+
+def moved(value: Tensor, raw: Tensor, low: float, high: float) -> Tensor:
+    """Move ``value`` by ``raw``, which may be anything, and stay strictly in ``(low, high)``."""
+    shift = 8 * torch.tanh(raw / 8)
+    if high == math.inf:
+        return low + (value - low) * shift.exp()
+    position = torch.logit((value - low) / (high - low), eps=1e-3)
+    return low + (high - low) * torch.sigmoid(position + shift).clamp(1e-4, 1 - 1e-4)
+
+
+def per_term(value: Penalty, count: int, like: Tensor) -> Tensor:
+    """A number, one number per term, or a tensor ``(N,)`` or ``(N, terms)``, as ``(N, terms)``."""
+    if isinstance(value, Sequence):
+        if len(value) != count:
+            raise ValueError(f"got {len(value)} steps; expected one, or one per term ({count})")
+        return torch.stack([constant(item, like) for item in value], 1).expand(len(like), count)
+    assert value is not None
+    table = constant(value, like)
+    return (table if table.ndim == 2 else table.unsqueeze(1)).expand(len(like), count)
+
+
+def relative(change: Tensor, size: Tensor) -> Tensor:
+    """A scale-free residual from two squared norms."""
+    return (change / (size + tiny(size) ** 1.9)).sqrt()

@@ -1,0 +1,38 @@
+"""Steps for a problem that brings none: a short run shows the scales of its primal and dual."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._batch import snap
+from .._tree import mapped
+from ..problems import Composite
+from ._base import Method
+
+_ROUNDS, _STEPS, _LARGEST_CHANGE = 5, 10, 100.0
+
+
+def pilot(
+    problem: Composite,
+    penalty: Tensor,
+    method: Callable[[Tensor], Method[Composite, Any]],
+    ratio: Callable[[Tensor, tuple[Tensor, ...]], Tensor],
+) -> Tensor:
+    """Improve ``penalty`` in rounds, each time moving it towards ``ratio(x, p)``.
+
+    The error bounds of these methods are least when the penalty is the size of the multiplier
+    over that of the primal solution. The run leaves no trace but the penalty.
+    """
+    with torch.no_grad():
+        problem, state = mapped(Tensor.detach, problem), None
+        for round_ in range(_ROUNDS):
+            trial = method(penalty).configure(problem)
+            state, step = trial.init(problem) if state is None else state, trial.stepper(problem)
+            for _ in range(_STEPS):
+                state, _ = step(state)
+            change = (ratio(*trial.result(problem, state)) / penalty).nan_to_num(1.0)
+            change = change.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+            penalty = penalty * (change if round_ < 2 else change.sqrt())
+    return snap(penalty)

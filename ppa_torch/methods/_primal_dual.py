@@ -1,0 +1,244 @@
+"""PDHG and the customised proximal point algorithm: two presets of one primal-dual step."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import added, along, constant, squared_norm
+from ..operators import Identity
+from ..operators._base import Solver
+from ..problems import Composite, Problem
+from ..problems._convert import Recast, proximal_composite
+from ..problems._subproblem import Subproblem
+from ._base import (
+    POSITIVE,
+    RELAXATION,
+    Method,
+    Penalty,
+    Residual,
+    Setting,
+    Step,
+    moved,
+    per_term,
+)
+from ._pilot import pilot
+from ._schedule import Schedule, dual_residual, first_schedule, grows, ramped, term_sums
+
+
+class PrimalDualState(NamedTuple):
+    x: Tensor
+    p: tuple[Tensor, ...]
+    predicted: Tensor
+    """The last output of ``f``'s proximal map. It is the answer, since it meets ``f``'s limits."""
+    schedule: Schedule
+
+
+class Prediction(NamedTuple):
+    x: Tensor
+    p: list[Tensor]
+    images: list[Tensor]
+    """The ``Aᵢx`` that the dual step used."""
+
+
+def squared_norms(problem: Composite) -> Tensor:
+    """``(N, terms)``: bounds on ``‖Aᵢ‖²``."""
+    size = len(problem.x0)
+    return torch.stack([A.norm(problem.x0).expand(size) ** 2 for _, A in problem.terms], 1)
+
+
+def dual_steps(problem: Composite, norms: Tensor) -> Tensor:
+    """``(N, terms)`` steps that balance the primal and the dual distance to the solution."""
+    if problem._tuning is not None:
+        return problem._tuning.penalties
+
+    def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+        dual = added(norms[:, i] * squared_norm(q) for i, q in enumerate(p))
+        return (dual / squared_norm(x)).sqrt().unsqueeze(1) / norms
+
+    def trial(sigma: Tensor) -> PDHG:
+        return PDHG(0.99 / (sigma * norms).sum(1), sigma, _norms=norms)
+
+    return pilot(problem, norms.rsqrt(), trial, ratio)
+
+
+@dataclass(frozen=True, eq=False)
+class PrimalDual(Method[Composite, PrimalDualState]):
+    """A proximal step on the dual and one on the primal, with steps ``σᵢ`` and ``τ``."""
+
+    primal_step: Setting | None = None
+    dual_step: Penalty = None
+    order: str = field(default="dual-primal", kw_only=True)
+    _norms: Tensor | None = field(default=None, repr=False, kw_only=True)
+    _growing: bool = field(default=False, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.one_of("order", self.order, ("dual-primal", "primal-dual"))
+
+    @property
+    def theta(self) -> float:
+        """The extrapolation between the two half-steps."""
+        return 1.0
+
+    @property
+    def gamma(self) -> Setting:
+        """The relaxation of the correction."""
+        return 1.0
+
+    @property
+    def products(self) -> tuple[float, float]:
+        """The self-chosen value of ``τ Σσᵢ‖Aᵢ‖²``, and the limit that it must stay under."""
+        return 0.99, 1.0
+
+    def recast(self, problem: Problem) -> Recast:
+        return proximal_composite(problem)
+
+    def configure(self, problem: Composite) -> Self:
+        norms = squared_norms(problem) if self._norms is None else self._norms
+        (product, limit), like, growing = self.products, problem.x0, False
+        if self.dual_step is None:
+            sigma, growing = dual_steps(problem, norms), grows(problem) and self.primal_step is None
+        else:
+            sigma = per_term(self.dual_step, len(problem.terms), like)
+        load = (sigma * norms).sum(1)
+        tau = product / load if self.primal_step is None else constant(self.primal_step, like)
+        if self.dual_step is None and self.primal_step is not None:
+            sigma = sigma * (product / (tau * load)).unsqueeze(1)
+        elif self.primal_step is not None and self._norms is None:
+            self.require(~(tau * load >= limit), f"primal_step · dual_step · ‖A‖² < {limit:g}")
+        tau = tau.expand(len(like))
+        return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _growing=growing)
+
+    def perturbed(self, problem: Composite, raw: Tensor) -> Self:
+        """The first two entries move the dual step and the product of the steps."""
+        tau, sigma, norms = self._configured()
+        free = super().perturbed(problem, raw)
+        product = moved(tau * (sigma * norms).sum(1), raw[0], 0.0, self.products[1])
+        return replace(free, primal_step=product / (free._configured()[1] * norms).sum(1))
+
+    def _configured(self) -> tuple[Tensor, Tensor, Tensor]:
+        assert isinstance(self.primal_step, Tensor)
+        assert isinstance(self.dual_step, Tensor)
+        assert self._norms is not None
+        return self.primal_step, self.dual_step, self._norms
+
+    def steps(self, problem: Composite, age: Tensor) -> tuple[Tensor, Tensor]:
+        """``τ`` and ``σ`` at ``age``; their product does not change."""
+        tau, first, norms = self._configured()
+        if not self._growing:
+            return tau, first
+        sigma = ramped(problem, first, age)
+        return tau * (first * norms).sum(1) / (sigma * norms).sum(1), sigma
+
+    def init(self, problem: Composite) -> PrimalDualState:
+        p = tuple(torch.zeros_like(A(problem.x0)) for _, A in problem.terms)
+        return PrimalDualState(problem.x0, p, problem.x0, first_schedule(self._configured()[1]))
+
+    def predict(
+        self, problem: Composite, state: PrimalDualState, tau: Tensor, sigma: Tensor, prox: Solver
+    ) -> Prediction:
+        def ascend(x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+            images, duals = [A(x) for _, A in problem.terms], []
+            for i, (h, _) in enumerate(problem.terms):
+                step = along(sigma[:, i], images[i])
+                duals.append(h.prox_conjugate(state.p[i] + step * images[i], step))
+            return duals, images
+
+        def descend(p: list[Tensor]) -> Tensor:
+            return prox(problem.pull(p) - state.x / along(tau, state.x))
+
+        if self.order == "primal-dual":
+            x = descend(list(state.p))
+            return Prediction(x, *ascend(x + self.theta * (x - state.x)))
+        p, images = ascend(state.x)
+        ahead = [new + self.theta * (new - old) for new, old in zip(p, state.p, strict=True)]
+        return Prediction(descend(ahead), p, images)
+
+    def stepper(self, problem: Composite) -> Step[PrimalDualState]:
+        subproblem = Subproblem(problem.f, [Identity()], problem.x0)
+        fixed = None if self._growing else subproblem.solver([1 / self._configured()[0]])
+        gamma = constant(self.gamma, problem.x0)
+
+        def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
+            tau, sigma = self.steps(problem, state.schedule.age)
+            prox = subproblem.solver([1 / tau]) if fixed is None else fixed
+            x, p, images = self.predict(problem, state, tau, sigma, prox)
+            changes = [new - old for new, old in zip(p, state.p, strict=True)]
+            new = PrimalDualState(
+                state.x + along(gamma, x) * (x - state.x),
+                tuple(old + along(gamma, d) * d for old, d in zip(state.p, changes, strict=True)),
+                x,
+                Schedule(sigma, state.schedule.age + 1),
+            )
+            return new, lambda: self.residual(problem, term_sums(changes, p, images), state, new, tau)
+
+        return step
+
+    def residual(
+        self, problem: Composite, sums: Tensor, old: PrimalDualState, new: PrimalDualState, tau: Tensor
+    ) -> Tensor:
+        primal_change = squared_norm(new.predicted - old.x) / tau
+        return dual_residual(problem, sums, new.schedule.penalty, primal_change)
+
+    def result(self, problem: Composite, state: PrimalDualState) -> tuple[Tensor, tuple[Tensor, ...]]:
+        return state.predicted, state.p
+
+    def settled(self, problem: Composite, state: PrimalDualState) -> Self:
+        tau, sigma = self.steps(problem, state.schedule.age - 1)
+        return replace(self, primal_step=tau, dual_step=sigma, _growing=False)
+
+
+@dataclass(frozen=True, eq=False)
+class PDHG(PrimalDual):
+    """The primal-dual hybrid gradient method (Chambolle and Pock 2011).
+
+    It converges if ``τ Σσᵢ‖Aᵢ‖² < 1``.
+
+    Args:
+        primal_step: ``τ``. Self-chosen by default.
+        dual_step: ``σ``: one number, or one per term. Self-chosen by default.
+        extrapolation: 1, or 0 for the original method (Zhu and Chan 2008), which has no guarantee.
+        order: ``"dual-primal"`` or ``"primal-dual"``.
+    """
+
+    extrapolation: float = 1.0
+
+    ranges = {"primal_step": POSITIVE, "dual_step": POSITIVE}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.number("extrapolation", self.extrapolation, closed=True)
+
+    @property
+    def theta(self) -> float:
+        return self.extrapolation
+
+    def caveat(self, problem: Composite) -> str | None:
+        if self.extrapolation != 1:
+            return "unless extrapolation is 1 it can cycle, even on a linear program"
+        return super().caveat(problem)
+
+
+@dataclass(frozen=True, eq=False)
+class CPPA(PrimalDual):
+    """The customised proximal point algorithm (He and Yuan 2012), relaxed by ``γ``.
+
+    In the papers' terms ``r = 1/τ`` and ``s = 1/σ``; it converges if ``rs > ‖A‖²``.
+
+    Args:
+        primal_step: ``τ``. Self-chosen by default.
+        dual_step: ``σ``: one number, or one per term. Self-chosen by default.
+        relaxation: ``γ`` in ``(0, 2)``. At 1 this is `PDHG`.
+        order: ``"dual-primal"`` or ``"primal-dual"``.
+    """
+
+    relaxation: Setting = 1.8
+
+    ranges = {"primal_step": POSITIVE, "dual_step": POSITIVE, "relaxation": RELAXATION}
+
+    @property
+    def gamma(self) -> Setting:
+        return self.relaxation

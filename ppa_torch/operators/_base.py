@@ -1,0 +1,118 @@
+"""The interface of a linear map, and the pointwise maps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._batch import along, constant, snap, squared_norm, tiny
+from .._tree import Node
+
+Solver = Callable[[Tensor], Tensor]
+
+
+class Operator(Node, ABC):
+    """A linear map ``A`` that acts on each sample of a batch.
+
+    A subclass defines ``__call__`` and ``adjoint``. The other members describe ``AᵀA``, so that
+    the normal equations can be solved directly; ``like`` is a tensor from the domain.
+    """
+
+    gram_scale: float | None = None
+    """``c`` if ``AᵀA = c·I``."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """``A x``."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """``Aᵀ y``."""
+
+    def norm(self, like: Tensor) -> Tensor:
+        """A bound on each sample's spectral norm, by default from 50 power iterations.
+
+        Power iteration approaches from below, so the estimate is raised by 10%. To beat that
+        margin the top eigenvector would need a share under 1e-8 of the seeded random start.
+        """
+        if self.gram_scale is not None:
+            return constant(self.gram_scale**0.5, like)
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(like.shape[1:], generator=generator, dtype=like.dtype)
+        x = start.to(like.device).expand_as(like)
+        with torch.no_grad():
+            for _ in range(50):
+                x = x / along(squared_norm(x).sqrt().clamp_min(tiny(x)), x)
+                x = self.adjoint(self(x))
+        return rounded_up(1.1 * squared_norm(x) ** 0.25)
+
+    def gram_diagonal(self, like: Tensor) -> Tensor | None:
+        """The diagonal of ``AᵀA``, if that is all of it."""
+        return None
+
+    def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int] | None:
+        """The ``rfftn`` symbol of ``AᵀA`` and how many last axes it spans, if it is circulant."""
+        return None
+
+    def shifted_solver(self, weight: Tensor, shift: Tensor, like: Tensor) -> Solver | None:
+        """A direct solver for ``weight·AᵀA + shift·I``, if the map has one of its own."""
+        return None
+
+
+def rounded_up(norm: Tensor) -> Tensor:
+    """A positive, locally constant upper bound on ``norm``, at most 0.3% above it."""
+    return snap(norm.clamp_min(tiny(norm) ** 0.5), per_octave=256)
+
+
+class Identity(Operator):
+    """``x ↦ scale·x``."""
+
+    def __init__(self, scale: float = 1.0) -> None:
+        self.scale = scale
+        self.gram_scale = scale**2
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x if self.scale == 1 else self.scale * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
+
+
+class Diagonal(Operator):
+    """``x ↦ weights * x``; a 0/1 mask observes some entries."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.weights * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.weights.conj() * y
+
+    def norm(self, like: Tensor) -> Tensor:
+        return rounded_up(self.weights.abs().expand_as(like).flatten(1).amax(1))
+
+    def gram_diagonal(self, like: Tensor) -> Tensor:
+        return (self.weights.conj() * self.weights).real
+
+
+class Adjoint(Operator):
+    """The adjoint of ``operator``, whose domain holds ``like``."""
+
+    def __init__(self, operator: Operator, like: Tensor) -> None:
+        self.operator, self.like = operator, like
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator(y)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return self.operator.norm(self.like)
+
+
+def is_identity(operator: Operator) -> bool:
+    return isinstance(operator, Identity) and operator.scale == 1

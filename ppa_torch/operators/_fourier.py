@@ -1,0 +1,135 @@
+"""Maps that the FFT diagonalises: convolution and finite differences."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._batch import added, along, constant, real_dtype
+from ._base import Operator, Solver, rounded_up
+
+
+def last_axes(count: int) -> tuple[int, ...]:
+    return tuple(range(-count, 0))
+
+
+def pad_end(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """Append zeros until the last axes have ``shape``."""
+    extra = [shape[axis] - x.shape[axis] for axis in last_axes(len(shape))]
+    return pad(x, [side for size in extra[::-1] for side in (0, size)])
+
+
+def filtered(x: Tensor, symbol: Tensor, ndim: int) -> Tensor:
+    """Multiply the ``rfftn`` of the last ``ndim`` axes by ``symbol``."""
+    if x.is_complex():
+        return torch.complex(filtered(x.real, symbol, ndim), filtered(x.imag, symbol, ndim))
+    axes = last_axes(ndim)
+    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * symbol, s=x.shape[-ndim:], dim=axes)
+
+
+def _laplacian_symbol(size: int, count: int, like: Tensor) -> Tensor:
+    """The first ``count`` eigenvalues of ``DᵀD`` for a periodic difference on ``size`` points."""
+    index = torch.arange(count, dtype=real_dtype(like), device=like.device)
+    return (2 * torch.sin(torch.minimum(index, size - index) * (math.pi / size))) ** 2
+
+
+class Convolution(Operator):
+    """Circular convolution over the last ``len(shape)`` axes, which have that shape.
+
+    The kernel's centre is index ``size // 2``. Its leading axes broadcast against the input's.
+    """
+
+    def __init__(self, kernel: Tensor, shape: Sequence[int]) -> None:
+        self.ndim = len(shape)
+        axes, sizes = last_axes(self.ndim), kernel.shape[-self.ndim :]
+        if any(size > full for size, full in zip(sizes, shape, strict=True)):
+            raise ValueError(
+                f"kernel has size {tuple(sizes)}; expected at most the image's {tuple(shape)}"
+            )
+        centred = pad_end(kernel, shape).roll([-(size // 2) for size in sizes], axes)
+        self.spectrum = torch.fft.rfftn(centred, dim=axes)
+        self.power = self.spectrum.real**2 + self.spectrum.imag**2
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return filtered(x, self.spectrum, self.ndim)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return filtered(y, self.spectrum.conj(), self.ndim)
+
+    def norm(self, like: Tensor) -> Tensor:
+        power = self.power.detach()
+        power = power.reshape((1,) * (like.ndim - power.ndim) + power.shape)
+        return rounded_up(power.flatten(1).amax(1).sqrt())
+
+    def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int]:
+        return self.power, self.ndim
+
+
+class Gradient(Operator):
+    """Periodic forward differences along the last ``ndim`` axes: ``(N, ...) → (N, ndim, ...)``.
+
+    Differences that stop at the edge come from a `TVNorm` that ignores the wrapped ones, which
+    leaves this map circulant.
+    """
+
+    def __init__(self, ndim: int = 2, spacing: Sequence[float] | None = None) -> None:
+        self.ndim = ndim
+        self.scales = tuple(1 / step for step in spacing or (1.0,) * ndim)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        pairs = zip(last_axes(self.ndim), self.scales, strict=True)
+        return torch.stack([scale * (x.roll(-1, axis) - x) for axis, scale in pairs], 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        triples = zip(y.unbind(1), last_axes(self.ndim), self.scales, strict=True)
+        return added([scale * (part.roll(1, axis) - part) for part, axis, scale in triples])
+
+    def norm(self, like: Tensor) -> Tensor:
+        return constant(2 * math.sqrt(sum(scale**2 for scale in self.scales)), like)
+
+    def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int]:
+        parts = []
+        for axis, scale in zip(last_axes(self.ndim), self.scales, strict=True):
+            size = like.shape[axis]
+            symbol = _laplacian_symbol(size, size // 2 + 1 if axis == -1 else size, like)
+            parts.append(scale**2 * symbol.reshape((-1,) + (1,) * (-1 - axis)))
+        return added(parts), self.ndim
+
+
+class Difference(Operator):
+    """Differences of some ``order`` along the last axis, not wrapped: ``n → n − order``."""
+
+    def __init__(self, order: int = 1) -> None:
+        self.order = order
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.diff(x, self.order)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return (-1) ** self.order * torch.diff(pad(y, (self.order, self.order)), self.order)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return constant(2.0**self.order, like)
+
+    def shifted_solver(self, weight: Tensor, shift: Tensor, like: Tensor) -> Solver | None:
+        """The band is a circulant less ``order`` wrapped rows, which Woodbury's formula removes."""
+        if like.ndim != 2 or like.is_complex():
+            return None
+        order, size = self.order, like.shape[-1]
+        wide = like.new_zeros((1, 1, 1), dtype=torch.float64)  # The correction cancels heavily.
+        weight, shift = along(weight, wide).double(), along(shift, wide).double()
+        symbol = 1 / (weight * _laplacian_symbol(size, size // 2 + 1, wide) ** order + shift)
+        identity = torch.eye(order, dtype=wide.dtype, device=like.device)
+        rows = pad(identity, (size - order, 0))
+        for _ in range(order):
+            rows = rows.roll(1, -1) - rows
+        solved_rows = filtered(rows, symbol, 1)
+        correction = torch.linalg.solve(identity / weight - solved_rows @ rows.mT, solved_rows)
+
+        def solve(rhs: Tensor) -> Tensor:
+            x = filtered(rhs.double().unsqueeze(1), symbol, 1)
+            return (x + (x @ rows.mT) @ correction).squeeze(1).to(rhs.dtype)
+
+        return solve

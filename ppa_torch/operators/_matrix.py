@@ -1,0 +1,120 @@
+"""Dense and sparse matrices."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._batch import along
+from .._modes import differentiated, perturbation
+from ._base import Operator, Solver, rounded_up
+
+
+def times(x: Tensor, matrix: Tensor) -> Tensor:
+    """Row vectors ``(N, k)`` times matrices ``(N or 1, k, l)``."""
+    if matrix.shape[0] == 1:
+        return x @ matrix[0]
+    return (x.unsqueeze(1) @ matrix).squeeze(1)
+
+
+def _small_gram(matrix: Tensor) -> Tensor:
+    """The smaller of ``AAᵀ`` and ``AᵀA``."""
+    return matrix @ matrix.mH if matrix.shape[-2] < matrix.shape[-1] else matrix.mH @ matrix
+
+
+class Factorisation(NamedTuple):
+    """The eigenvalues and eigenvectors of a matrix's smaller Gram matrix, without derivatives."""
+
+    values: Tensor
+    vectors: Tensor
+
+
+def factorise(matrix: Tensor) -> Factorisation:
+    """Diagonalise the smaller Gram matrix of ``matrix``, of shape ``(N or 1, m, n)``."""
+    wide = matrix.detach().to(torch.promote_types(matrix.dtype, torch.float64))
+    values, vectors = torch.linalg.eigh(_small_gram(wide).nan_to_num(0.0, 0.0, 0.0))
+    vectors = vectors.to(matrix.dtype)
+    return Factorisation(values.clamp_min(0).to(vectors.abs().dtype), vectors)
+
+
+class Matrix(Operator):
+    """A dense ``(m, n)`` matrix, or one per sample ``(N, m, n)``, acting on ``(N, n)``.
+
+    The smaller Gram matrix is diagonalised once. Unlike a Cholesky factor, that serves every
+    sample's own penalty and every change of penalty.
+    """
+
+    def __init__(self, matrix: Tensor, *, _factorisation: Factorisation | None = None) -> None:
+        if matrix.ndim not in (2, 3):
+            raise ValueError(
+                f"matrix has shape {tuple(matrix.shape)}; expected (m, n) or (N, m, n)"
+            )
+        self.matrix = matrix if matrix.ndim == 3 else matrix.unsqueeze(0)
+        self.values, self.vectors = (
+            factorise(self.matrix) if _factorisation is None else _factorisation
+        )
+        self.wide = matrix.shape[-2] < matrix.shape[-1]
+        # Takes a right-hand side, as a row, to the eigenbasis.
+        self.basis = self.matrix.mT @ self.vectors.conj() if self.wide else self.vectors.conj()
+        # Eigenvectors have no derivative at repeated eigenvalues, so they stay fixed and this
+        # zero matrix carries the Gram matrix's derivatives instead.
+        self.drift = None
+        if differentiated(matrix):
+            drift = perturbation(_small_gram(self.matrix))
+            self.drift = (self.vectors.mH @ drift @ self.vectors).mT
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return times(x, self.matrix.mT)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return times(y, self.matrix.conj())
+
+    def norm(self, like: Tensor) -> Tensor:
+        return rounded_up(self.values[:, -1].sqrt())
+
+    def shifted_solver(self, weight: Tensor, shift: Tensor, like: Tensor) -> Solver:
+        weight, shift = along(weight, like), along(shift, like)
+        inverse = 1 / (weight * self.values + shift)
+
+        def solve(rhs: Tensor) -> Tensor:
+            coordinates = times(rhs, self.basis)
+            solved = coordinates * inverse
+            if self.drift is not None and differentiated(self.drift):
+                for _ in range(2):  # Each round makes one more order of derivative exact.
+                    solved = (coordinates - weight * times(solved, self.drift)) * inverse
+            if self.wide:  # Woodbury's formula.
+                return (rhs - times(weight * solved, self.basis.mH)) / shift
+            return times(solved, self.basis.mH)
+
+        return solve
+
+
+class SparseMatrix(Operator):
+    """A sparse ``(m, n)`` tensor of any layout, acting on ``(N, n)``."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        if matrix.ndim != 2:
+            raise ValueError(f"matrix has shape {tuple(matrix.shape)}; expected (m, n)")
+        entries = matrix.to_sparse_coo().coalesce()
+        self.rows, self.columns = entries.indices()
+        self.entries, self.shape = entries.values(), tuple(matrix.shape)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        products = x[:, self.columns] * self.entries
+        return products.new_zeros(len(x), self.shape[0]).index_add(1, self.rows, products)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        products = y[:, self.rows] * self.entries.conj()
+        return products.new_zeros(len(y), self.shape[1]).index_add(1, self.columns, products)
+
+
+def as_operator(value: Operator | Tensor) -> Operator:
+    """An operator as it is, or the operator of a dense or sparse matrix."""
+    if isinstance(value, Operator):
+        return value
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"operator is a {type(value).__name__}; expected an Operator or a matrix "
+            "(wrap a function in ppa.operators.LinearMap)"
+        )
+    return Matrix(value) if value.layout == torch.strided else SparseMatrix(value)

@@ -1,0 +1,126 @@
+"""The normal equations ``Σ wᵢ AᵢᵀAᵢ x = r``, solved by the best means their structure allows."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._batch import added, along, dot, real_dtype, squared_norm, tiny
+from .._checks import ConvergenceWarning
+from .._modes import any_true, perturbation
+from ._base import Operator, Solver
+from ._blocks import Column
+from ._fourier import filtered
+from ._matrix import times
+
+_LARGEST_DENSE = 512
+
+
+class NormalEquations:
+    """Finds the structure once; `solver` then takes any per-sample weights."""
+
+    def __init__(self, operators: Sequence[Operator], like: Tensor) -> None:
+        self.like = like
+        self.parts = [
+            (index, part)
+            for index, A in enumerate(operators)
+            for part in (A.operators if isinstance(A, Column) else (A,))
+        ]
+        self.general = [(index, A) for index, A in self.parts if A.gram_scale is None]
+        self.grams: list[Tensor] | None = None
+
+    def scale(self, weights: Sequence[Tensor]) -> Tensor | None:
+        """The part of the sum that is a multiple of the identity."""
+        scales = [weights[i] * A.gram_scale for i, A in self.parts if A.gram_scale is not None]
+        return added(scales) if scales else None
+
+    def solver(self, weights: Sequence[Tensor]) -> Solver:
+        like, shift = self.like, self.scale(weights)
+        weighted = [(weights[index], A) for index, A in self.general]
+
+        def reciprocal(symbols: list[Tensor]) -> Tensor:
+            terms = [along(w, like) * s for (w, _), s in zip(weighted, symbols, strict=True)]
+            symbol = added(terms if shift is None else [*terms, along(shift, like)])
+            return 1 / (symbol + (symbol == 0))  # A free direction gets no push; it stays at zero.
+
+        diagonals = [d for _, A in weighted if (d := A.gram_diagonal(like)) is not None]
+        if len(diagonals) == len(weighted):
+            diagonal = reciprocal(diagonals)
+            return lambda rhs: rhs * diagonal
+        spectra = [s for _, A in weighted if (s := A.gram_spectrum(like)) is not None]
+        if len(spectra) == len(weighted) and all(s[1] == spectra[0][1] for s in spectra):
+            symbol = reciprocal([spectrum for spectrum, _ in spectra])
+            return lambda rhs: filtered(rhs, symbol, spectra[0][1])
+        if len(weighted) == 1 and shift is not None:
+            solve = weighted[0][1].shifted_solver(weighted[0][0], shift, like)
+            if solve is not None:
+                return solve
+        if math.prod(like.shape[1:]) <= _LARGEST_DENSE:
+            return self._dense_solver([w for w, _ in weighted], shift)
+
+        def apply(x: Tensor) -> Tensor:
+            terms = [along(w, x) * A.adjoint(A(x)) for w, A in weighted]
+            return added(terms if shift is None else [*terms, along(shift, x) * x])
+
+        return lambda rhs: _iterative_solve(apply, rhs)
+
+    def _dense_solver(self, weights: list[Tensor], shift: Tensor | None) -> Solver:
+        like = self.like
+        identity = torch.eye(math.prod(like.shape[1:]), dtype=like.dtype, device=like.device)
+        if self.grams is None:
+            units = [row.view(like.shape[1:]).expand_as(like).contiguous() for row in identity]
+            self.grams = [
+                torch.stack([A.adjoint(A(unit)).flatten(1) for unit in units], 1)
+                for _, A in self.general
+            ]
+        matrix = added(along(w, gram) * gram for w, gram in zip(weights, self.grams, strict=True))
+        if shift is None:  # Rounding-sized, in case the sum is singular.
+            largest = matrix.detach().abs().flatten(1).amax(1)
+            shift = 16 * torch.finfo(real_dtype(like)).eps * largest + tiny(like)
+        inverse = torch.linalg.inv_ex(matrix + along(shift, matrix) * identity).inverse
+        return lambda rhs: times(rhs.flatten(1), inverse).view_as(rhs)
+
+
+def _conjugate_gradients(apply: Solver, rhs: Tensor) -> Tensor:
+    x, residual, direction = torch.zeros_like(rhs), rhs, rhs
+    error = squared_norm(rhs)
+    goal = error * torch.finfo(error.dtype).eps ** 1.6
+    for _ in range(2000):
+        active = error > goal
+        if not any_true(active):
+            return x
+        product = apply(direction)
+        step = along(torch.where(active, error / dot(direction, product), 0.0), x)
+        x, residual = x + step * direction, residual - step * product
+        previous, error = error, squared_norm(residual)
+        direction = residual + along(torch.where(active, error / previous, 0.0), x) * direction
+    warnings.warn(
+        "conjugate gradients did not solve the normal equations in 2000 steps",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
+    return x
+
+
+class _Inverse(torch.autograd.Function):
+    """The inverse of a fixed symmetric map, which is its own adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, rhs: Tensor, apply: Solver) -> Tensor:
+        ctx.product = apply
+        return _conjugate_gradients(apply, rhs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _Inverse.apply(grad, ctx.product), None
+
+
+def _iterative_solve(apply: Solver, rhs: Tensor) -> Tensor:
+    with torch.no_grad():
+        x = _conjugate_gradients(apply, rhs)
+    if not torch.is_grad_enabled():
+        return x
+    return x + _Inverse.apply(perturbation(rhs - apply(x)), apply)

@@ -1,0 +1,97 @@
+"""The LASSO."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._batch import along, dot, snap, squared_norm, tiny, total
+from .._modes import perturbation
+from ..functions import L1, LeastSquares
+from ..operators import Matrix
+from ..operators._matrix import times
+from ._forms import Composite, Term, Tuning
+
+
+@dataclass(eq=False)
+class _Lasso(Composite):
+    f: LeastSquares
+    _sliceable = True
+
+    def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        A, h = self.f.operator, self.terms[0].h
+        assert isinstance(A, Matrix)
+        assert isinstance(h, L1)
+        assert isinstance(h.weight, Tensor)
+        return A.matrix, self.f.target, h.weight
+
+    def _tolerance(self, method: str, implicit: bool) -> float:
+        return 1e-5 if implicit else 3e-4
+
+    def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+        """The thresholded copy of ``x``, whose zeros are exact."""
+        assert self._tuning is not None
+        step = 1 / self._tuning.penalties
+        return self.terms[0].h.prox(x + step * p[0], step)
+
+    def _gap(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+        """The dual point is the residual, scaled until it is feasible."""
+        A, b, lam, x = (t.double() for t in (*self._parts(), x))
+        residual = b - times(x, A.mT)
+        dual = residual
+        if (lam == 0).any():  # Feasible means orthogonal to the unpenalised columns.
+            free = A * (lam == 0).unsqueeze(1)
+            dual = dual - times(times(dual, torch.linalg.pinv(free).mT), free.mT)
+        room = torch.where(lam > 0, lam / times(dual, A).abs(), 1.0).amin(1).clamp_max(1)
+        dual = along(room, dual) * dual
+        primal = squared_norm(residual) / 2 + total(lam * x.abs())
+        return certified(primal, dot(dual, b) - squared_norm(dual) / 2)
+
+    def _with_derivative(self, x: Tensor, may_read: bool) -> Tensor:
+        """On the support, ``Aᵀ(b − Ax) = lam·sign(x)``: one small symmetric system per sample."""
+        A, b, lam = self._parts()
+        support = x != 0
+        condition = times(b - times(x, A.mT), A) - lam * x.sign()
+        size = max(int(support.sum(1).max()), 1) if may_read else x.shape[1]
+        index = support.to(x.dtype).topk(size, 1).indices
+        used = support.gather(1, index)
+        samples = torch.arange(len(A), device=x.device).unsqueeze(1)
+        columns = A.detach().mT[samples, index].double() * used.unsqueeze(2)
+        gram = columns @ columns.mT
+        # The ridge picks the least-norm derivative when columns of the support are dependent.
+        ridge = 1e-11 * gram.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + tiny(gram)
+        factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(torch.where(used, ridge, 1.0))).L
+        change = (perturbation(condition).gather(1, index) * used).double().unsqueeze(2)
+        return x.scatter_add(1, index, torch.cholesky_solve(change, factor).squeeze(2).to(x.dtype))
+
+
+def certified(primal: Tensor, dual: Tensor) -> Tensor:
+    """``primal − dual``, with room for the rounding of both."""
+    rounding = 64 * torch.finfo(primal.dtype).eps * (primal.abs() + dual.abs())
+    return (primal - dual).clamp_min(0) + rounding
+
+
+def lasso_family(
+    A: Matrix, b: Tensor, batch_shape: tuple[int, ...]
+) -> Callable[[Tensor], Composite]:
+    """``lam ↦ ½‖Ax − b‖² + Σ lam·|x|``, for ``b`` of shape ``(N, m)`` and 2-D ``lam``."""
+    f, size = LeastSquares(b, A), A.matrix.shape[-1]
+    correlation = A.adjoint(b).detach().abs().amax(1, keepdim=True).clamp_min(tiny(b))
+    column_energy = (A.values.sum(1, keepdim=True) / size).clamp_min(tiny(b))
+
+    def problem(lam: Tensor) -> Composite:
+        strength = (lam.detach().mean(1, keepdim=True) / correlation).clamp(1e-6, 1)
+        penalty = snap(_SCALE * column_energy * strength**_POWER)
+        return _Lasso(
+            f,
+            [Term(L1(lam))],
+            b.new_zeros(len(b), size),
+            _batch_shape=batch_shape,
+            _tuning=Tuning(penalty),
+        )
+
+    return problem
+
+
+_SCALE, _POWER = 2.0, 0.7

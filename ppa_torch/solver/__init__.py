@@ -1,0 +1,6 @@
+"""One loop for every method, and three ways to differentiate it."""
+
+from ._solution import Progress, Solution
+from ._solve import solve
+
+__all__ = ["Progress", "Solution", "solve"]

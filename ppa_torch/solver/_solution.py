@@ -1,0 +1,70 @@
+"""What a solve returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tree import mapped
+from ..problems import Problem
+
+
+@dataclass(eq=False)
+class Solution:
+    """The answer, and how good it is. All but ``x`` and ``state`` have one entry per sample.
+
+    Attributes:
+        x: The solution; gradients flow through it.
+        state: The method's last state, detached. Pass it as ``start`` to go on from here.
+        iterations: The steps taken.
+        converged: Whether the residual reached ``tol``.
+        residual: The scale-free length of the last step.
+    """
+
+    x: Any
+    state: Any = field(repr=False)
+    iterations: Tensor
+    converged: Tensor
+    residual: Tensor
+    _problem: Problem = field(repr=False)
+    _point: tuple[Any, Any] = field(repr=False)
+
+    @cached_property
+    def gap(self) -> Tensor | None:
+        """An upper bound on objective minus optimum, or ``None``; computed when first read."""
+        return self._evaluate(lambda problem, x, p: problem._gap(x, p))
+
+    @cached_property
+    def objective(self) -> Tensor:
+        """The objective at ``x``; computed when first read."""
+        return self._evaluate(lambda problem, x, p: problem.objective(x))
+
+    def _evaluate(self, measure: Callable[[Problem, Any, Any], Tensor | None]) -> Any:
+        with torch.no_grad():
+            value = measure(self._problem, *self._point)
+        return self._problem._unbatch(mapped(lambda t: t.to(self.residual.dtype), value))
+
+
+@dataclass(eq=False)
+class Progress:
+    """What a ``callback`` sees after each step. ``x`` and ``residual`` cost only if read."""
+
+    iteration: int
+    state: Any = field(repr=False)
+    _answer: Callable[[], Any] = field(repr=False)
+    _measure: Callable[[], Tensor] = field(repr=False)
+
+    @property
+    def x(self) -> Any:
+        """The answer so far."""
+        with torch.no_grad():
+            return self._answer()
+
+    @property
+    def residual(self) -> Tensor:
+        """The scale-free length of this step, per sample."""
+        with torch.no_grad():
+            return self._measure()

@@ -1,0 +1,210 @@
+"""From a problem and a method to a `Solution`."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._modes import any_true, forward_mode, readable, transformed
+from .._tree import mapped, tensors
+from ..methods._base import Method, Residual
+from ..methods._registry import as_method, prepare
+from ..problems import Problem
+from ._checkpoint import checkpointed
+from ._implicit import refuse_second_order, with_derivative
+from ._loop import Observer, Run, Stage, advance, begin
+from ._solution import Progress, Solution
+
+Callback = Callable[[Progress], bool | None]
+MAX_ITER = 10_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """How long to run and how to differentiate; `solve` describes the fields."""
+
+    max_iter: int = MAX_ITER
+    tol: float | None = None
+    backward: str = "unrolled"
+    backward_tol: float | None = None
+
+    def __post_init__(self) -> None:
+        _checks.integer("max_iter", self.max_iter)
+        _checks.one_of("backward", self.backward, ("unrolled", "checkpoint", "implicit"))
+        if self.tol is not None:
+            _checks.number("tol", self.tol, closed=True)
+        if self.backward_tol is not None:
+            _checks.number("backward_tol", self.backward_tol)
+
+
+def solve(
+    problem: Problem,
+    method: str | Method[Any, Any] | None = None,
+    *,
+    max_iter: int = MAX_ITER,
+    tol: float | None = None,
+    backward: str = "unrolled",
+    backward_tol: float | None = None,
+    start: Any = None,
+    callback: Callback | None = None,
+) -> Solution:
+    """Solve a batch of problems. Gradients reach every tensor that they were built from.
+
+    Args:
+        problem: A `Composite` or `Separable` problem, or one from `ppa_torch.models`.
+        method: A name or a method object. By default the problem chooses.
+        max_iter: The most steps to take. Stopping here short of ``tol`` warns.
+        tol: Each sample stops when its scale-free residual is this small. By default the problem
+            chooses; 0 takes exactly ``max_iter`` steps.
+        backward: ``"unrolled"``, ``"checkpoint"`` (the same gradient in less memory) or
+            ``"implicit"`` (the fixed point's gradient, in constant memory).
+        backward_tol: The relative residual at which the implicit gradient's linear solve stops.
+        start: An earlier `Solution.state`.
+        callback: Given a `Progress` after every step; returning ``True`` ends the run.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> b = torch.tensor([[3.0, -0.5]])
+        >>> terms = [ppa.Term(ppa.functions.L1(1.0))]
+        >>> problem = ppa.Composite(ppa.functions.LeastSquares(b), terms, x0=torch.zeros_like(b))
+        >>> ppa.solve(problem, "cppa").x.round(decimals=3).abs()
+        tensor([[2., 0.]])
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is a {type(problem).__name__}; expected a ppa.Problem")
+    options = Options(max_iter, tol, backward, backward_tol)
+    with full_precision(problem.like):
+        return solve_stages([problem], method, None, options, start, callback)
+
+
+def full_precision(like: Tensor) -> Any:
+    """A context that turns autocast off: the iterations need every bit."""
+    device = like.device.type
+    return nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
+
+
+def solve_stages(
+    problems: Sequence[Problem],
+    method: str | Method[Any, Any] | None,
+    raw_steps: Tensor | None,
+    options: Options,
+    start: Any = None,
+    callback: Callback | None = None,
+) -> Solution:
+    """Solve with ``problems[k]`` and the steps moved by ``raw_steps[k]`` at step ``k``.
+
+    Either sequence repeats its last entry.
+    """
+    problem = problems[-1]
+    chosen = as_method(problem._method if method is None else method).choose(problem)
+    prepared = [prepare(chosen, each) for each in problems]
+    stages = [Stage(recast.problem, configured) for recast, configured in prepared]
+    stages[-1].method.announce(stages[-1].problem)
+    if raw_steps is not None:
+        count = max(len(stages), len(raw_steps))
+        raws = raw_steps.to(problem.like.real.dtype).expand(count, -1).unbind()
+        stages = stages + stages[-1:] * (count - len(stages))
+        stages = [Stage(p, m.perturbed(p, raw)) for (p, m), raw in zip(stages, raws, strict=True)]
+    last, back = stages[-1], prepared[-1][0].back
+    implicit = options.backward == "implicit"
+    tol = problem._tolerance(type(chosen).__name__, implicit) if options.tol is None else options.tol
+
+    def point(state: Any) -> tuple[Any, Any]:
+        x, p = back(*last.method.result(last.problem, state))
+        return problem._refine(x, p), p
+
+    halted = []
+
+    def observe(iteration: int, state: Any, measure: Residual) -> bool:
+        assert callback is not None
+        progress = Progress(
+            iteration,
+            state,
+            lambda: problem._present(point(state)[0]),
+            lambda: problem._unbatch(measure()),
+        )
+        halted.append(bool(callback(progress)))
+        return halted[-1]
+
+    run = begin(_starting_state(stages[0], start), problem.like)
+    run = _iterate(stages, run, options, tol, None if callback is None else observe)
+    if tol > 0 and not any(halted):
+        _warn_if_short(run, options.max_iter, tol)
+
+    x, p = point(run.state)
+    if implicit and torch.is_grad_enabled():
+        x = _implicit(problem, last, run.state, point, options, tol)
+    summary = problem._unbatch((run.iterations, run.residual <= tol, run.residual))
+    state, detached = mapped(Tensor.detach, (run.state, (x, p)))
+    return Solution(problem._present(x), state, *summary, problem, detached)
+
+
+def _iterate(
+    stages: list[Stage], run: Run, options: Options, tol: float, observer: Observer | None
+) -> Run:
+    steps = range(options.max_iter)
+    if options.backward == "implicit":
+        if forward_mode():
+            raise RuntimeError('backward="implicit" has no forward mode; use backward="unrolled"')
+        with torch.no_grad():
+            return mapped(Tensor.detach, advance(stages, run, steps, tol, observer))
+    if options.backward == "checkpoint" and torch.is_grad_enabled():
+        if observer is not None:
+            raise ValueError('callback was given with backward="checkpoint", which repeats steps')
+        if not (transformed() or forward_mode()):
+            return checkpointed(stages, run, options.max_iter, tol)
+    return advance(stages, run, steps, tol, observer)
+
+
+def _implicit(
+    problem: Problem,
+    stage: Stage,
+    state: Any,
+    point: Callable[[Any], tuple[Any, Any]],
+    options: Options,
+    tol: float,
+) -> Any:
+    detached = mapped(Tensor.detach, point(state)[0])
+    x = problem._with_derivative(detached, may_read=tol > 0 and readable(problem.like))
+    if x is not None:
+        if x.requires_grad and not transformed():
+            x.register_hook(refuse_second_order)
+        return x
+    # The gradient is only as good as the fixed point, so the two tolerances go together.
+    finest = torch.finfo(problem.like.dtype).eps ** 0.6
+    backward_tol = options.backward_tol or (max(min(30 * tol, 1e-3), finest) if tol else 1e-3)
+    return point(with_derivative(stage, state, backward_tol, options.max_iter))[0]
+
+
+def _starting_state(stage: Stage, start: Any) -> Any:
+    fresh = stage.method.init(stage.problem)
+    if start is None:
+        return fresh
+    if type(start) is not type(fresh):
+        raise TypeError(
+            f"start is a {type(start).__name__}; expected a {type(fresh).__name__}, the .state of "
+            "a Solution from the same method"
+        )
+    given, expected = ([tuple(t.shape) for t in tensors(state)] for state in (start, fresh))
+    if given != expected:
+        raise ValueError(f"start holds tensors of shapes {given}; expected {expected}")
+    return mapped(lambda value, like: value.to(like), start, fresh)
+
+
+def _warn_if_short(run: Run, max_iter: int, tol: float) -> None:
+    short = ~(run.residual <= tol)
+    if not any_true(short):
+        return
+    if any_true(run.residual.isnan()):
+        message = "the iterates are not finite; check the input for NaN or infinite values"
+    else:
+        message = f"stopped at max_iter={max_iter}, short of tol={tol:g}; raise one of them"
+    if readable(short):
+        worst = float(run.residual.max())
+        message = f"{int(short.sum())} of {len(short)} samples (residual {worst:.1e}): {message}"
+    warnings.warn(message, _checks.ConvergenceWarning, stacklevel=4)
