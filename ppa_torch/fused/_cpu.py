@@ -1,119 +1,118 @@
-"""The CPU backend: hands tensors to the Numba kernels."""
+"""The CPU backend: hands tensors to the Numba kernels.
+
+What no step changes is converted once. With ``reuse``, a call overwrites the outputs of the last.
+"""
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import _cpu_pointwise, _cpu_spectral, _cpu_tv
+from .._batch import tiny
+from ..methods._schedule import CALIBRATION, HORIZON, Schedule
+from ..problems import Problem
+from . import _cpu_pointwise, _cpu_residual, _cpu_spectral, _cpu_tv
 from ._layout import COEFFICIENTS, Geometry
 from ._threads import launch
 
 
-def _view(x: Tensor, lead: int, ndim: int) -> Any:
-    """``x`` as an array, with unit axes inserted after the first ``lead`` to make ``ndim``."""
-    array = x.detach().numpy()
-    return array.reshape(array.shape[:lead] + (1,) * (ndim - array.ndim) + array.shape[lead:])
+def _array(x: Tensor) -> Any:
+    return (x.detach() if x.requires_grad else x).numpy()
 
 
-def _image(x: Tensor) -> Any:
-    return _view(x, 2, 5)
+def _padded(shape: Sequence[int], lead: int, ndim: int) -> tuple[int, ...]:
+    """``shape`` with unit axes after the first ``lead``, to make ``ndim``."""
+    return (*shape[:lead], *(1,) * (ndim - len(shape)), *shape[lead:])
 
 
-def _field(x: Tensor) -> Any:
-    return _view(x, 3, 6)
+class _Outputs:
+    """Tensors for a kernel to fill, and the same memory as arrays of the shapes that it takes."""
+
+    def __init__(self, s: Tensor, shape: tuple[int, ...], rows: int, leads: bool) -> None:
+        self.s = torch.empty_like(s)
+        self.q = torch.empty_like(s) if leads else self.s
+        self.sums = s.new_empty(len(s), rows // len(s), 3)
+        self.s_array, self.q_array = self.s.numpy().reshape(shape), self.q.numpy().reshape(shape)
+        self.arrays = self.s_array, self.q_array[: None if leads else 0], self.sums.numpy().reshape(rows, 3)
 
 
-def _flat(x: Tensor) -> Any:
-    array = x.detach().numpy()
-    return array.reshape(len(array), -1)
+class TV:
+    def __init__(self, lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> None:
+        self.image = _padded(like.shape, 2, 5)
+        self.field = (self.image[0], len(geometry.scales), *self.image[1:])
+        self.size, self.joint, self.leads = like.numel(), geometry.joint, leads
+        self.lines = self.size // self.image[4]
+        self.rows = self.lines // (self.image[1] if geometry.joint else 1)
+        self.lam = _array(lam).reshape(_padded(lam.shape, 2, 5))
+        self.scales = np.array(geometry.scales, self.lam.dtype)
+        floor = self.lam.dtype.type(geometry.floor)
+        self.options = np.array(geometry.extent), self.scales, geometry.isotropic, self.joint, floor
+        self.last: tuple[_Outputs, Tensor, Any] | None = None
+
+    def forward(self, x: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
+        kept = self.last if reuse else None
+        if kept is None:
+            w = torch.empty_like(x)
+            kept = _Outputs(s, self.field, self.rows, self.leads), w, w.numpy().reshape(self.image)
+            self.last = kept if reuse else None
+        out, w, w_array = kept
+        image, numbers = _array(x).reshape(self.image), _array(coef)
+        old = out.s_array if s is out.s else _array(s).reshape(self.field)
+        inputs = image, old, self.lam, numbers, *self.options
+        launch(_cpu_tv.forward, self.rows, 2 * self.size, *inputs, *out.arrays)
+        launch(_cpu_tv.pull, self.lines, self.size, out.q_array, image, numbers, self.scales, w_array)
+        return out.s, w, out.sums
+
+    def backward(
+        self, x: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_w: Tensor, of_lam: bool
+    ) -> tuple[Tensor, ...]:
+        grad_x, grad_s, grad_g = torch.empty_like(x), torch.empty_like(s), torch.empty_like(s)
+        is_map = of_lam and self.lam[0].size > 1
+        grad_lam = x.new_empty(len(x) * is_map, 1 if self.joint else x.shape[1], *x.shape[2:])
+        sums = x.new_empty(self.rows, COEFFICIENTS + 1)
+        image, given_w, out_x = (_array(t).reshape(self.image) for t in (x, grad_w, grad_x))
+        old, given_s, out_s, out_g = (_array(t).reshape(self.field) for t in (s, grad_new, grad_s, grad_g))
+        out_lam, numbers = grad_lam.numpy().reshape(_padded(grad_lam.shape, 2, 5)), _array(coef)
+        inputs = image, old, self.lam, numbers, *self.options, given_s, given_w
+        launch(_cpu_tv.backward, self.rows, 4 * self.size, *inputs, out_s, out_g, out_lam, sums.numpy())
+        launch(_cpu_tv.pull, self.lines, self.size, out_g, given_w, numbers, self.scales, out_x)
+        totals = sums.view(len(x), -1, COEFFICIENTS + 1).sum(1)
+        if not is_map:
+            grad_lam = totals[:, -1].reshape((-1,) + (1,) * (x.ndim - 1))
+        return grad_x, grad_s, grad_lam, totals[:, :-1]
 
 
-def _per_sample(sums: Any, x: Tensor) -> Tensor:
-    return torch.from_numpy(sums).view(x.shape[0], -1, sums.shape[1]).sum(1)
+class Pointwise:
+    def __init__(self, kind: int, data: Tensor, weight: Tensor, like: Tensor, leads: bool) -> None:
+        self.kind, self.leads, self.size = kind, leads, like.numel()
+        self.flat = len(like), self.size // len(like)
+        self.rows = self.flat[0] * -(-self.flat[1] // _cpu_pointwise.ROW)
+        self.parameters = [_array(t).reshape(len(t), -1) for t in (data, weight)]
+        self.last: _Outputs | None = None
 
+    def forward(self, g: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
+        out = self.last if reuse else None
+        if out is None:  # Autograd needs two distinct outputs.
+            out = _Outputs(s, self.flat, self.rows, self.leads or not reuse)
+            self.last = out if reuse else None
+        old = out.s_array if s is out.s else _array(s).reshape(self.flat)
+        inputs = self.kind, _array(g).reshape(self.flat), old, *self.parameters, _array(coef)
+        launch(_cpu_pointwise.forward, self.rows, self.size, *inputs, *out.arrays)
+        return out.s, out.q, out.sums
 
-def _tv_inputs(x: Tensor, s: Tensor, lam: Tensor, coef: Tensor, geometry: Geometry) -> tuple[Any, ...]:
-    """The count of rows, then the arguments that both TV kernels begin with."""
-    image = _image(x)
-    rows = image.size // image.shape[4] // (image.shape[1] if geometry.joint else 1)
-    return (
-        rows,
-        image,
-        _field(s),
-        _image(lam),
-        _flat(coef),
-        np.array(geometry.extent),
-        np.array(geometry.scales, image.dtype),
-        geometry.isotropic,
-        geometry.joint,
-        image.dtype.type(geometry.floor),
-    )
-
-
-def _pull(q: Tensor, x: Tensor, coef: Tensor, geometry: Geometry) -> Tensor:
-    w, image = torch.empty_like(x), _image(x)
-    arguments = _field(q), image, _flat(coef), np.array(geometry.scales, image.dtype), _image(w)
-    launch(_cpu_tv.pull, image.size // image.shape[4], image.size, *arguments)
-    return w
-
-
-def tv_forward(
-    x: Tensor, s: Tensor, lam: Tensor, coef: Tensor, geometry: Geometry, leads: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    rows, *inputs = _tv_inputs(x, s, lam, coef, geometry)
-    s_new, sums = torch.empty_like(s), np.empty((rows, 3), inputs[0].dtype)
-    q = torch.empty_like(s) if leads else s_new
-    outputs = _field(s_new), _field(q)[: None if leads else 0], sums
-    launch(_cpu_tv.forward, rows, s.numel(), *inputs, *outputs)
-    return s_new, _pull(q, x, coef, geometry), _per_sample(sums, x)
-
-
-def tv_backward(
-    x: Tensor, s: Tensor, lam: Tensor, coef: Tensor, geometry: Geometry,
-    grad_new: Tensor, grad_w: Tensor, lam_needs_grad: bool,
-) -> tuple[Tensor, ...]:  # fmt: skip
-    rows, *inputs = _tv_inputs(x, s, lam, coef, geometry)
-    grad_s, grad_g = torch.empty_like(s), torch.empty_like(s)
-    is_map = lam_needs_grad and lam[0].numel() > 1
-    grad_lam = x.new_empty(len(x) * is_map, 1 if geometry.joint else x.shape[1], *x.shape[2:])
-    sums = np.empty((rows, COEFFICIENTS + 1), inputs[0].dtype)
-    outputs = _field(grad_s), _field(grad_g), _image(grad_lam), sums
-    launch(_cpu_tv.backward, rows, s.numel(), *inputs, _field(grad_new), _image(grad_w), *outputs)
-    totals = _per_sample(sums, x)
-    if not is_map:
-        grad_lam = totals[:, -1].reshape((-1,) + (1,) * (x.ndim - 1))
-    return _pull(grad_g, grad_w, coef, geometry), grad_s, grad_lam, totals[:, :-1]
-
-
-def _pointwise_rows(g: Any) -> int:
-    return len(g) * -(-g.shape[1] // _cpu_pointwise.ROW)
-
-
-def pointwise_forward(
-    kind: int, g: Tensor, s: Tensor, data: Tensor, weight: Tensor, coef: Tensor, leads: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    inputs = [_flat(tensor) for tensor in (g, s, data, weight, coef)]
-    rows = _pointwise_rows(inputs[0])
-    s_new, sums = torch.empty_like(s), np.empty((rows, 3), inputs[0].dtype)
-    q = torch.empty_like(s) if leads else s_new
-    outputs = _flat(s_new), _flat(q)[: None if leads else 0], sums
-    launch(_cpu_pointwise.forward, rows, g.numel(), kind, *inputs, *outputs)
-    return s_new, q, _per_sample(sums, g)
-
-
-def pointwise_backward(
-    kind: int, g: Tensor, s: Tensor, data: Tensor, weight: Tensor, coef: Tensor,
-    grad_new: Tensor, grad_q: Tensor,
-) -> tuple[Tensor, ...]:  # fmt: skip
-    inputs = [_flat(tensor) for tensor in (g, s, data, weight, coef, grad_new, grad_q)]
-    rows = _pointwise_rows(inputs[0])
-    grads, sums = g.new_empty(4, *g.shape), np.empty((rows, COEFFICIENTS), inputs[0].dtype)
-    launch(_cpu_pointwise.backward, rows, g.numel(), kind, *inputs, grads.flatten(2).numpy(), sums)
-    return *grads.unbind(), _per_sample(sums, g)
+    def backward(
+        self, g: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_q: Tensor, _: bool
+    ) -> tuple[Tensor, ...]:
+        image, old, *given = (_array(t).reshape(self.flat) for t in (g, s, grad_new, grad_q))
+        grads, sums = g.new_empty(4, *g.shape), g.new_empty(self.rows, COEFFICIENTS)
+        inputs = self.kind, image, old, *self.parameters, _array(coef), *given
+        outputs = grads.numpy().reshape(4, *self.flat), sums.numpy()
+        launch(_cpu_pointwise.backward, self.rows, 2 * self.size, *inputs, *outputs)
+        return *grads.unbind(), sums.view(len(g), -1, COEFFICIENTS).sum(1)
 
 
 @functools.lru_cache(maxsize=32)
@@ -127,42 +126,57 @@ def _plan(shape: tuple[int, ...], dtype: Any) -> tuple[Any, Any]:
     return pairs, twiddle[: 0 if shape[-1] % 2 else 2]
 
 
-def _lines(spectrum: Tensor) -> Any:
-    array = spectrum.detach().numpy()
-    return array.reshape(*array.shape[:2], -1, array.shape[-1]).view(array.real.dtype)
+def _lines(spectrum: Tensor, lead: int = 2) -> Any:
+    array = _array(spectrum)
+    return array.reshape(*array.shape[:lead], -1, array.shape[-1])
 
 
-def spectral_solve(
-    w: Tensor, u: Tensor | None, blur: Tensor | None, offset: Tensor | None, symbol: Tensor
-) -> tuple[Tensor, Tensor | None]:
-    shape, axes, divisor = tuple(w.shape[2:]), tuple(range(2, w.ndim)), _lines(symbol)
-    pairs, twiddle = _plan(shape, divisor.dtype)
+class Fourier:
+    def __init__(self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor) -> None:
+        self.shape, self.axes = tuple(like.shape[2:]), tuple(range(2, like.ndim))
+        self.symbols = _lines(symbols, 3)
+        real = self.symbols.dtype
+        self.zero = np.zeros((1, 1, 1, self.symbols.shape[-1]), np.result_type(real, np.complex64))
+        self.blur, self.offset = (self.zero if t is None else _lines(t) for t in (blur, offset))
+        self.plan = *_plan(self.shape, real), real.type(1 / math.prod(self.shape))
+        self.tasks, self.size = like.shape[0] * like.shape[1] * len(self.plan[0]), like.numel()
+        self.packed = like.shape[-1] % 2 == 0
 
-    def transform(x: Tensor) -> Tensor:
-        if len(twiddle) == 0:
-            return torch.fft.rfftn(x, dim=axes).contiguous()
-        x = x.clone() if x.storage_offset() % 2 else x
-        return torch.fft.fftn(torch.view_as_complex(x.unflatten(-1, (-1, 2))), dim=axes).contiguous()
+    def _transform(self, x: Tensor) -> Tensor:
+        if not self.packed:
+            return torch.fft.rfftn(x, dim=self.axes).contiguous()
+        pairs = torch.from_numpy(_array(x).view(self.zero.dtype))
+        return torch.fft.fftn(pairs, dim=self.axes).contiguous()
 
-    def invert(spectrum: Tensor) -> Tensor:
-        if len(twiddle) == 0:
-            return torch.fft.irfftn(spectrum, shape, axes, norm="forward").contiguous()
-        packed = torch.fft.ifftn(spectrum, dim=axes, norm="forward").contiguous()
-        return torch.view_as_real(packed).flatten(-2).detach()
+    def _invert(self, spectrum: Tensor) -> Tensor:
+        if not self.packed:
+            return torch.fft.irfftn(spectrum, self.shape, self.axes, norm="forward").contiguous()
+        pairs = torch.fft.ifftn(spectrum, dim=self.axes, norm="forward").contiguous()
+        return pairs.view(pairs.dtype.to_real())
 
-    w_hat, u_hat = transform(w), None if u is None else transform(u)
-    nothing = np.zeros((1, 1, 1, 2 * divisor.shape[3]), divisor.dtype)
-    launch(
-        _cpu_spectral.solve,
-        w.shape[0] * w.shape[1] * len(pairs),
-        w.numel(),
-        _lines(w_hat),
-        nothing[:0] if u_hat is None else _lines(u_hat),
-        nothing if blur is None else _lines(blur),
-        nothing if offset is None else _lines(offset),
-        divisor,
-        pairs,
-        twiddle,
-        divisor.dtype.type(1 / math.prod(shape)),
-    )
-    return invert(w_hat), None if u_hat is None else invert(u_hat)
+    def solve(
+        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        w_hat, u_hat = self._transform(w), None if u is None else self._transform(u)
+        spectra = _lines(w_hat), self.zero[:0] if u_hat is None else _lines(u_hat)
+        known = self.blur, self.offset if with_offset else self.zero, self.symbols, _array(weights)
+        launch(_cpu_spectral.solve, self.tasks, 2 * self.size, *spectra, *known, *self.plan)
+        return self._invert(w_hat), None if u_hat is None else self._invert(u_hat)
+
+
+def residual(problem: Problem) -> Callable[..., Tensor]:
+    assert problem._tuning is not None
+    assert problem._tuning.yardstick is not None
+    misfit, compliance, rounding = (_array(t.contiguous()) for t in problem._tuning.yardstick)
+    start = np.array([np.zeros_like(misfit), misfit + tiny(problem.like) ** 1.9], np.float64)
+
+    def measure(sums: Sequence[Tensor], schedule: Schedule, primal: Tensor | None) -> Tensor:
+        totals, out, penalty = start.copy(), np.empty_like(misfit), _array(schedule.penalty)
+        if primal is not None:
+            totals[0] = _array(primal)
+        for term, rows in enumerate(sums):
+            _cpu_residual.accumulate(rows.numpy(), term, penalty, compliance, rounding, totals)
+        _cpu_residual.finish(totals, _array(schedule.age), HORIZON, CALIBRATION, out)
+        return torch.from_numpy(out)
+
+    return measure

@@ -1,34 +1,37 @@
-"""The twin steps: the plain ones, regrouped into one pass per term and one Fourier solve."""
+"""The twin steps: the plain ones, regrouped into one pass per term and one primal solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant
-from ..functions import LeastSquares, TVNorm
+from .._batch import added, along, constant, squared_norm
+from ..functions import TVNorm
 from ..methods._admm import ADMM, ADMMState
 from ..methods._base import Method, Residual, Step
 from ..methods._primal_dual import CPPA, PDHG, PrimalDual, PrimalDualState
 from ..methods._schedule import Schedule
 from ..operators import Convolution, Gradient, Identity, Operator
 from ..problems import Composite, Problem
-from ..problems._subproblem import Subproblem
 from . import _switch
-from ._fourier import spectral_solve
-from ._layout import CARRY
+from ._primal import PrimalStep, primal_step
 from ._terms import pointwise_update, tv_update
 
-_Primal = Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor | None]]
+_AHEAD = 32
+"""Step sizes are worked out for this many steps at once."""
 
 
 class Shared:
-    """What the steps of one stretch of the loop hand on, so that no FFT is done twice."""
+    """What the steps of one stretch of the loop hand on, so that no FFT is done twice.
 
-    def __init__(self) -> None:
-        self.primal: tuple[Any, _Primal] | None = None
+    With ``reuse``, a step that records no gradient overwrites the state that it returned before.
+    """
+
+    def __init__(self, reuse: bool = False) -> None:
+        self.reuse = reuse
+        self.primal: tuple[Any, PrimalStep] | None = None
         """The data term last seen, and its primal step."""
         self.blurred: tuple[Tensor, Operator, Tensor] | None = None
         """The last ``x``, the blur and ``blur ∗ x``."""
@@ -38,33 +41,33 @@ def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any
     """A fused step equal to ``method.stepper(problem)``, if there is one."""
     if not (problem._sliceable and isinstance(problem, Composite)):
         return None
-    kernels = _switch.backend(problem.x0)
-    if kernels is None:
+    backend = _switch.backend(problem.x0)
+    if backend is None:
         return None
     if type(method) is ADMM and not method.balance:
-        return _admm(_Parts(kernels, problem, shared, implicit=True), problem, method)
+        return _admm(_Halves(backend, problem, shared, implicit=True), problem, method)
     if isinstance(method, PDHG | CPPA) and method.order == "dual-primal":
-        return _primal_dual(_Parts(kernels, problem, shared, implicit=False), problem, method)
+        return _primal_dual(_Halves(backend, problem, shared, implicit=False), problem, method)
     return None
 
 
-class _Parts:
+class _Halves:
     """The two halves of a step. ``implicit`` puts the terms' operators in the primal solve."""
 
-    def __init__(self, kernels: ModuleType, problem: Composite, shared: Shared, implicit: bool) -> None:
+    def __init__(self, backend: ModuleType, problem: Composite, shared: Shared, implicit: bool) -> None:
         like, self.shared = problem.x0, shared
         self.operators = [A for _, A in problem.terms]
         self.blur = next((A for A in self.operators if isinstance(A, Convolution)), None)
         self.updates = [
-            tv_update(kernels, h, A, like, not implicit)
+            tv_update(backend, h, A, like, not implicit, shared.reuse)
             if isinstance(h, TVNorm) and isinstance(A, Gradient)
-            else pointwise_update(kernels, h, like, not implicit)
+            else pointwise_update(backend, h, like, not implicit, shared.reuse)
             for h, A in problem.terms
         ]
         if shared.primal is None or shared.primal[0] is not problem.f:
             inside = self.operators if implicit else [Identity()]
-            shared.primal = problem.f, _primal_step(kernels, problem, inside, self.blur)
-        self.primal = shared.primal[1]
+            shared.primal = problem.f, primal_step(backend, problem, inside, self.blur)
+        self.primal, self.residual = shared.primal[1], backend.residual(problem)
 
     def blurred(self, x: Tensor) -> Tensor:
         assert self.blur is not None
@@ -78,12 +81,12 @@ class _Parts:
         self.shared.blurred = x, self.blur, blurred
 
     def dual(
-        self, x: Tensor, s: tuple[Tensor, ...], coef: Tensor
+        self, x: Tensor, s: tuple[Tensor, ...], coefs: tuple[Tensor, ...]
     ) -> tuple[tuple[Tensor, ...], Tensor, Tensor | None, tuple[Tensor, ...]]:
         """The new ``s``; ``ΣAᵀq`` without the blur's share; the blur's ``q``; each term's sums."""
         results, pulls, u = [], [], None
-        for update, A, old, row in zip(self.updates, self.operators, s, coef.unbind(), strict=True):
-            new, q, sums = update(self.blurred(x) if A is self.blur else x, old, row)
+        for update, A, old, coef in zip(self.updates, self.operators, s, coefs, strict=True):
+            new, q, sums = update(self.blurred(x) if A is self.blur else x, old, coef)
             results.append((new, sums))
             if A is self.blur:
                 u = q
@@ -93,82 +96,93 @@ class _Parts:
         return s, added(pulls), u, all_sums
 
 
-def _primal_step(
-    kernels: ModuleType, problem: Composite, operators: list[Operator], blur: Convolution | None
-) -> _Primal:
-    """The twin of `Subproblem`. It takes ``w + blurᵀu`` in two parts, and also blurs the result."""
-    f, like = problem.f, problem.x0
-    own = f.operator if isinstance(f, LeastSquares) else Identity(0.0)
-    if blur is None and not any(isinstance(A, Convolution | Gradient) for A in [own, *operators]):
-        subproblem, last = Subproblem(f, operators, like), []
+class _Sizes(NamedTuple):
+    """The numbers that one step needs."""
 
-        def direct(w: Tensor, u: Tensor | None, penalty: Tensor) -> tuple[Tensor, None]:
-            if not last or last[0] is not penalty:
-                last[:] = penalty, subproblem.solver(penalty.unbind(1))
-            return last[1](w), None
-
-        return direct
-
-    def symbol_of(A: Operator) -> Tensor:
-        spectrum = A.gram_spectrum(like)
-        if spectrum is None:
-            assert A.gram_scale is not None
-            return like.new_full((1,) * (like.ndim - 1) + (like.shape[-1] // 2 + 1,), A.gram_scale)
-        return spectrum[0]
-
-    offset = None
-    if isinstance(f, LeastSquares):
-        offset = torch.fft.rfftn(f.target, dim=tuple(range(2, like.ndim)))
-        offset = (offset * own.spectrum.conj() if isinstance(own, Convolution) else offset).contiguous()
-    fixed, symbols = symbol_of(own), [symbol_of(A) for A in operators]
-    fixed = fixed + (added([fixed, *symbols]) == 0) if len(symbols) > 1 or offset is not None else fixed
-    spectrum = None if blur is None else blur.spectrum.contiguous()
-
-    def fourier(w: Tensor, u: Tensor | None, penalty: Tensor) -> tuple[Tensor, Tensor | None]:
-        symbol = fixed
-        for rho, part in zip(penalty.unbind(1), symbols, strict=True):
-            symbol = torch.addcmul(symbol, along(rho, like), part)
-        return spectral_solve(kernels, w, u, spectrum, offset, symbol.contiguous())
-
-    return fourier
+    schedule: Schedule
+    coefs: tuple[Tensor, ...]
+    weights: Tensor
+    """Of the operators in the primal solve."""
 
 
-def _admm(parts: _Parts, problem: Composite, method: ADMM) -> Step[ADMMState]:
-    zero = problem.x0.new_zeros(len(problem.terms), len(problem.x0))
-    alpha = zero + constant(method.relaxation, zero)
+_Table = Callable[[Schedule, Tensor], tuple[Tensor, list[Tensor], Tensor]]
+"""Given ages ``(K, N, 1)``: penalties, the six coefficients and weights, all with that axis."""
+
+
+def _upcoming(table: _Table, constant_steps: bool) -> Callable[[Schedule], _Sizes]:
+    """The sizes of the step after a schedule. Small tensor operations are slow one at a time, so
+    a run of steps gets its sizes from a table."""
+
+    def rows(schedule: Schedule) -> Iterator[_Sizes]:
+        count, fixed = 1, None  # A stepper may be used only once.
+        while True:
+            ages = schedule.age + torch.arange(count, device=schedule.age.device).view(-1, 1, 1)
+            penalties, columns, weights = table(schedule, ages)
+            coefs = torch.stack(torch.broadcast_tensors(ages, *columns)[1:], 3).transpose(1, 2)
+            flat, terms = coefs.contiguous().flatten(0, 1).unbind(), coefs.shape[1]
+            tables = (t.expand(count, -1, -1).contiguous().unbind() for t in (penalties, ages + 1, weights))
+            for k, (penalty, age, weight) in enumerate(zip(*tables, strict=True)):
+                schedule, fixed = Schedule(penalty, age), weight if fixed is None else fixed
+                yield _Sizes(schedule, flat[k * terms : (k + 1) * terms], fixed if constant_steps else weight)
+            count = _AHEAD
+
+    last: list[Any] = [None, None]
+
+    def after(schedule: Schedule) -> _Sizes:
+        source = last[1] if schedule is last[0] else rows(schedule)
+        sizes = next(source)
+        last[:] = sizes.schedule, source
+        return sizes
+
+    return after
+
+
+def _admm(halves: _Halves, problem: Composite, method: ADMM) -> Step[ADMMState]:
+    alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
+
+    def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
+        rho = method.penalties(problem, schedule._replace(age=ages)).expand(len(ages), -1, -1)
+        before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
+        return rho, [before, rho, alpha, rho, zero, zero], rho
+
+    after = _upcoming(table, not method._growing)
 
     def step(state: ADMMState) -> tuple[ADMMState, Residual]:
-        penalty = method.penalties(problem, state.schedule)
-        rho = penalty.T
-        coef = torch.stack([state.schedule.penalty.T, rho, alpha, rho, zero, zero], 2)
-        s, w, u, sums = parts.dual(state.x, state.s, coef)
-        x, blurred = parts.primal(w, u, penalty)
+        schedule, coefs, penalty = after(state.schedule)
+        s, w, u, sums = halves.dual(state.x, state.s, coefs)
+        x, blurred = halves.primal(w, u, penalty)
         if blurred is not None:
-            parts.remember(x, blurred)
-        new = ADMMState(x, s, Schedule(penalty, state.schedule.age + 1))
-        return new, lambda: method.residual(problem, torch.stack(sums, 1), state, new)
+            halves.remember(x, blurred)
+        return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, None)
 
     return step
 
 
-def _primal_dual(parts: _Parts, problem: Composite, method: PrimalDual) -> Step[PrimalDualState]:
-    zero = problem.x0.new_zeros(len(problem.terms), len(problem.x0))
-    gamma = zero + constant(method.gamma, zero)
-    lead, weight = 1 + method.theta - gamma, along(gamma[0], problem.x0)
+def _primal_dual(halves: _Halves, problem: Composite, method: PrimalDual) -> Step[PrimalDualState]:
+    gamma, zero = constant(method.gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
+    lead, weight = 1 + method.theta - gamma, along(gamma, problem.x0)
     relaxed = isinstance(method.gamma, Tensor) or method.gamma != 1
 
+    def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
+        tau, sigma = method.steps(problem, ages)
+        shift = 1 / tau.unsqueeze(-1)
+        return sigma, [zero, sigma, gamma, zero, lead, -shift], shift
+
+    after = _upcoming(table, not method._growing)
+
     def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
-        tau, sigma = method.steps(problem, state.schedule.age)
-        shift = 1 / tau.unsqueeze(1)
-        coef = torch.stack([zero, sigma.T, gamma, zero, lead, zero - shift.T], 2)
-        p, w, u, sums = parts.dual(state.x, state.p, coef)
-        if not isinstance(parts.operators[0], Gradient):  # Only the TV kernel adds the carry.
-            w = torch.addcmul(w, along(coef[0, :, CARRY], w), state.x)
-        predicted, blurred = parts.primal(w, u, shift)
+        schedule, coefs, shift = after(state.schedule)
+        p, w, u, sums = halves.dual(state.x, state.p, coefs)
+        if not isinstance(halves.operators[0], Gradient):  # Only the TV kernel adds the carry.
+            w = torch.addcmul(w, shift, state.x, value=-1)
+        predicted, blurred = halves.primal(w, u, shift)
         x = torch.lerp(state.x, predicted, weight) if relaxed else predicted
         if blurred is not None:
-            parts.remember(x, torch.lerp(parts.blurred(state.x), blurred, weight) if relaxed else blurred)
-        new = PrimalDualState(x, p, predicted, Schedule(sigma, state.schedule.age + 1))
-        return new, lambda: method.residual(problem, torch.stack(sums, 1), state, new, tau)
+            halves.remember(x, torch.lerp(halves.blurred(state.x), blurred, weight) if relaxed else blurred)
+
+        def measure() -> Tensor:
+            return halves.residual(sums, schedule, squared_norm(predicted - state.x) * shift[:, 0])
+
+        return PrimalDualState(x, p, predicted, schedule), measure
 
     return step

@@ -14,7 +14,10 @@ from ..operators import Gradient
 from ._layout import ABSOLUTE, BOX, CARRY, POISSON, SQUARES, Geometry
 
 Update = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-"""``(input, s, coefficients) ↦ (new s, q, sums)``. A TV term takes ``x``, and returns ``Dᵀq``."""
+"""``(g, s, coefficients) ↦ (s', q, sums)``, with partial sums of shape ``(N, any, 3)``.
+
+A TV term takes ``x`` in place of ``g``, and returns ``Dᵀq + carry·x`` in place of ``q``.
+"""
 
 _POINTWISE: dict[int, Callable[[Tensor, Tensor], Function]] = {
     SQUARES: WeightedSquares,
@@ -36,67 +39,48 @@ def plain_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Tenso
     change = r - p
     s_new = p + gamma * change - after * g
     with torch.no_grad():
-        sums = term_sums([change], [r], [g])[:, 0]
+        sums = term_sums([change], [r], [g])
     return s_new, s_new + lead * change, sums
 
 
-def _recorded_backward(
-    plain: Callable[..., tuple[Tensor, ...]], inputs: tuple[Tensor, ...], *grads: Tensor
-) -> list[Tensor | None]:
-    """The backward pass of ``plain``, itself differentiable."""
-    # Views keep a gradient from also flowing from one input to another that it depends on.
-    inputs = tuple(t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs)
-    outputs = plain(*inputs)[:2]
-    return list(torch.autograd.grad(outputs, inputs, grads, create_graph=True, allow_unused=True))
+class _Update(torch.autograd.Function):
+    """Inputs: the kernel, its definition in torch, ``g``, ``s``, the parameters, coefficients."""
 
-
-class _TV(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, kernels: Any, plain: Any, geometry: Any, leads: bool, *inputs: Any) -> Any:
+    def forward(ctx: Any, kernel: Any, plain: Any, *inputs: Tensor) -> Any:
         ctx.save_for_backward(*inputs)
-        ctx.kernels, ctx.plain, ctx.geometry = kernels, plain, geometry
-        outputs = kernels.tv_forward(*inputs, geometry, leads)
-        ctx.mark_non_differentiable(outputs[2])
-        return outputs
-
-    @staticmethod
-    def backward(ctx: Any, grad_new: Tensor, grad_w: Tensor, _: Tensor) -> Any:
-        inputs = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            return None, None, None, None, *_recorded_backward(ctx.plain, inputs, grad_new, grad_w)
-        wanted = ctx.needs_input_grad[6]
-        x, s, lam, coef = ctx.kernels.tv_backward(
-            *inputs, ctx.geometry, grad_new.contiguous(), grad_w.contiguous(), wanted
-        )
-        return None, None, None, None, x, s, lam if wanted else None, coef
-
-
-class _Pointwise(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernels: Any, kind: int, *inputs: Any) -> Any:
-        ctx.save_for_backward(*inputs)
-        ctx.kernels, ctx.kind = kernels, kind
-        outputs = kernels.pointwise_forward(kind, *inputs, True)
+        ctx.kernel, ctx.plain = kernel, plain
+        outputs = kernel.forward(inputs[0], inputs[1], inputs[-1], False)
         ctx.mark_non_differentiable(outputs[2])
         return outputs
 
     @staticmethod
     def backward(ctx: Any, grad_new: Tensor, grad_q: Tensor, _: Tensor) -> Any:
-        inputs = ctx.saved_tensors
+        inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         if torch.is_grad_enabled():
-
-            def plain(g: Tensor, s: Tensor, data: Tensor, weight: Tensor, coef: Tensor) -> Any:
-                return plain_update(_POINTWISE[ctx.kind](data, weight), g, s, coef)
-
-            return None, None, *_recorded_backward(plain, inputs, grad_new, grad_q)
-        grads = ctx.kernels.pointwise_backward(
-            ctx.kind, *inputs, grad_new.contiguous(), grad_q.contiguous()
-        )
-        pairs = zip(grads, ctx.needs_input_grad[2:], strict=True)
-        return None, None, *(grad if wanted else None for grad, wanted in pairs)
+            # Views keep a gradient from also flowing from one input to another that it came from.
+            inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs]
+            outputs, given = ctx.plain(*inputs)[:2], (grad_new, grad_q)
+            grads = torch.autograd.grad(outputs, inputs, given, create_graph=True, allow_unused=True)
+        else:
+            given = grad_new.contiguous(), grad_q.contiguous()
+            grads = ctx.kernel.backward(inputs[0], inputs[1], inputs[-1], *given, wanted[2])
+        return None, None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))
 
 
-def tv_update(kernels: ModuleType, h: TVNorm, D: Gradient, like: Tensor, leads: bool) -> Update:
+def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool) -> Update:
+    def update(g: Tensor, s: Tensor, coef: Tensor) -> Any:
+        g, s = g.contiguous(), s.contiguous()
+        if tracked(g, s, coef, *parameters):
+            return _Update.apply(kernel, plain, g, s, *parameters, coef)
+        return kernel.forward(g, s, coef, reuse)
+
+    return update
+
+
+def tv_update(
+    backend: ModuleType, h: TVNorm, D: Gradient, like: Tensor, leads: bool, reuse: bool
+) -> Update:
     lam, isotropic, joint, extent = constant(h.weight, like).contiguous(), h.isotropic, h.joint, h.extent
     limits = extent or tuple(size + 1 for size in like.shape[2:])
     geometry = Geometry((1,) * (3 - D.ndim) + limits, D.scales, isotropic, joint, tiny(like) ** 1.2)
@@ -106,13 +90,7 @@ def tv_update(kernels: ModuleType, h: TVNorm, D: Gradient, like: Tensor, leads: 
         s_new, q, _ = plain_update(norm, D(x), s, coef)
         return s_new, D.adjoint(q) + along(coef[:, CARRY], x) * x
 
-    def update(x: Tensor, s: Tensor, coef: Tensor) -> Any:
-        inputs = x.contiguous(), s.contiguous(), lam, coef
-        if tracked(*inputs):
-            return _TV.apply(kernels, plain, geometry, leads, *inputs)
-        return kernels.tv_forward(*inputs, geometry, leads)
-
-    return update
+    return _update(backend.TV(lam, geometry, like, leads), plain, (lam,), reuse)
 
 
 def _describe(h: Function) -> tuple[int, Any, Any] | None:
@@ -127,7 +105,7 @@ def _describe(h: Function) -> tuple[int, Any, Any] | None:
     return (BOX, h.low, h.high) if isinstance(h, Box) else None
 
 
-def pointwise_update(kernels: ModuleType, h: Function, like: Tensor, leads: bool) -> Update:
+def pointwise_update(backend: ModuleType, h: Function, like: Tensor, leads: bool, reuse: bool) -> Update:
     description = _describe(h)
     if description is None:
         return lambda g, s, coef: plain_update(h, g, s, coef)
@@ -135,14 +113,13 @@ def pointwise_update(kernels: ModuleType, h: Function, like: Tensor, leads: bool
     def laid_out(value: Any) -> Tensor:
         """One number per sample, or one per entry."""
         tensor = constant(value, like)
-        return (tensor if tensor[0].numel() == 1 else tensor.expand(-1, *like.shape[1:])).contiguous()
+        single = tensor.numel() == len(tensor)
+        return (tensor if single else tensor.expand(-1, *like.shape[1:])).contiguous()
 
     kind, data, weight = description[0], laid_out(description[1]), laid_out(description[2])
 
-    def update(g: Tensor, s: Tensor, coef: Tensor) -> Any:
-        inputs = g.contiguous(), s.contiguous(), data, weight, coef
-        if tracked(*inputs):
-            return _Pointwise.apply(kernels, kind, *inputs)
-        return kernels.pointwise_forward(kind, *inputs, leads)
+    def plain(g: Tensor, s: Tensor, data: Tensor, weight: Tensor, coef: Tensor) -> Any:
+        data, weight = (along(t, g) if t.ndim == 1 else t for t in (data, weight))
+        return plain_update(_POINTWISE[kind](data, weight), g, s, coef)
 
-    return update
+    return _update(backend.Pointwise(kind, data, weight, like, leads), plain, (data, weight), reuse)

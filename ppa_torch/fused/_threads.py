@@ -13,23 +13,27 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-_LEAST_PER_THREAD = 40_000
+_LEAST_PER_THREAD = 20_000
 """Elements; less work than this does not pay for waking a thread."""
+_PIECES_PER_THREAD = 4
+"""Threads claim pieces as they go, so one that is held up delays the rest less."""
 
-_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
 
 
 @functools.cache
-def _openmp() -> Any:
+def _openmp() -> int:
+    """The address of ``GOMP_parallel``, which the GNU, LLVM and Intel runtimes all export, or 0."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
-        return None
-    parallel.argtypes = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
+        return 0
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 @functools.cache
@@ -37,26 +41,79 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="ppa_torch")
 
 
-def launch(kernel: Callable[..., None], rows: int, elements: int, *arguments: Any) -> None:
-    """Call ``kernel(first_row, end_row, *arguments)`` until ``rows`` are covered."""
+def launch(kernel: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
+    """Run ``rows`` rows of a kernel that is built on `spread`."""
     threads = torch.get_num_threads()
-    parts = min(threads, rows, elements // _LEAST_PER_THREAD)
-    if parts < 2 or os.getpid() != _FIRST_PROCESS:  # A forked child has lost its threads.
-        kernel(0, rows, *arguments)
-        return
-    waiting, errors = iter(range(parts)), []
-
-    def work(_: Any = None) -> None:
-        try:
-            for part in waiting:
-                kernel(rows * part // parts, rows * (part + 1) // parts, *arguments)
-        except BaseException as error:  # It cannot cross the C frames, so it goes around them.
-            errors.append(error)
-
-    parallel = _openmp()
-    if parallel is None:
-        list(_pool().map(work, range(parts)))
+    useful = min(threads, rows, elements // _LEAST_PER_THREAD)
+    if useful < 2 or os.getpid() != _FIRST_PROCESS:  # A forked child has lost its threads.
+        failed = kernel((0, 1, 0, rows, rows), *arguments)
+    elif _openmp():
+        piece = -(-rows // (useful * _PIECES_PER_THREAD))
+        failed = kernel((_openmp(), threads, 0, rows, piece), *arguments)
     else:
-        parallel(_Task(work), None, threads, 0)
-    if errors:
-        raise errors[0]
+        jobs = [(0, 1, rows * k // useful, rows * (k + 1) // useful, rows) for k in range(useful)]
+        failed = sum(_pool().map(lambda job: kernel(job, *arguments), jobs))
+    if failed:
+        raise MemoryError("a fused kernel could not allocate its scratch rows")
+
+
+@intrinsic
+def spread(typing: Any, body: Any, job: Any, arguments: Any) -> Any:
+    """In compiled code: call ``body(first, end, *arguments)`` over a range; return 1 on failure.
+
+    ``job`` is ``(GOMP_parallel or 0, threads, first row, end row, rows per piece)``.
+    """
+    signature = body.get_call_type(typing, (types.int64, types.int64, *arguments), {})
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        parallel, threads, first, end, piece = cgutils.unpack_tuple(builder, values[1])
+        zero = ir.Constant(first.type, 0)
+        record = cgutils.make_anonymous_struct(builder, [first, end, piece, zero, values[2]])
+        shared = cgutils.alloca_once_value(builder, record)
+        worker = _worker(context, builder.module, body.dispatcher.overloads[signature.args], shared.type)
+        with builder.if_else(builder.icmp_unsigned("==", parallel, zero)) as (alone, together):
+            with alone:
+                builder.call(worker, [shared])
+            with together:
+                count = ir.IntType(32)
+                kind = ir.FunctionType(ir.VoidType(), [worker.type, shared.type, count, count])
+                team = [builder.trunc(threads, count), ir.Constant(count, 0)]
+                builder.call(builder.inttoptr(parallel, kind.as_pointer()), [worker, shared, *team])
+        return builder.extract_value(builder.load(shared), 3)
+
+    return types.int64(body, job, arguments), generate
+
+
+def _worker(context: Any, module: Any, compiled: Any, record_type: Any) -> Any:
+    """Emit the C function that each thread runs: claim a piece, run it, and repeat."""
+    worker = ir.Function(module, ir.FunctionType(ir.VoidType(), [record_type]), "worker")
+    worker.linkage = "internal"
+    entry, claim, run, done = (worker.append_basic_block() for _ in range(4))
+    builder = ir.IRBuilder(entry)
+    following, end, piece, failed, arguments = (
+        cgutils.gep_inbounds(builder, worker.args[0], 0, field) for field in range(5)
+    )
+    end, piece, arguments = (builder.load(field) for field in (end, piece, arguments))
+    builder.branch(claim)
+
+    builder.position_at_end(claim)
+    first = builder.atomic_rmw("add", following, piece, "monotonic")
+    builder.cbranch(builder.icmp_signed("<", first, end), run, done)
+
+    builder.position_at_end(run)
+    last = builder.add(first, piece)
+    last = builder.select(builder.icmp_signed("<", last, end), last, end)
+    context.add_linking_libs([compiled.library])
+    status, _ = context.call_conv.call_function(
+        builder,
+        context.declare_function(module, compiled.fndesc),
+        compiled.signature.return_type,
+        compiled.signature.args,
+        [first, last, *cgutils.unpack_tuple(builder, arguments)],
+    )
+    builder.atomic_rmw("or", failed, builder.zext(status.is_error, first.type), "monotonic")
+    builder.branch(claim)
+
+    builder.position_at_end(done)
+    builder.ret_void()
+    return worker

@@ -1,6 +1,7 @@
 """``nn.Module`` wrappers: parameters and their constraints, and no iteration mathematics."""
 
 from ._lasso import Lasso
+from ._learned import LearnedDeblur
 from ._tv import TVDeblur, TVDenoise
 
-__all__ = ["Lasso", "TVDeblur", "TVDenoise"]
+__all__ = ["Lasso", "LearnedDeblur", "TVDeblur", "TVDenoise"]

@@ -14,7 +14,7 @@ from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import finished, one_sample, working
 from ._constraints import raw_unit_sum, unit_sum
-from ._shapes import as_images, as_kernels, as_map, check_kernel
+from ..problems._shapes import as_images, as_kernels, as_map, check_kernel
 from ._weighted import WeightedLayer, combined, stored
 
 

@@ -12,8 +12,9 @@ from ..problems import Composite, Problem, Separable, Term
 from ..problems._convert import Recast, proximal_composite
 from ..problems._subproblem import Subproblem, is_easy
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
+from ._blocks import BlockADMM
 from ._pilot import pilot
-from ._schedule import Schedule, dual_residual, first_schedule, grows, ramped, term_sums
+from ._schedule import Schedule, dual_residual, first_schedule, grows, ramped, steady, term_sums
 
 _BALANCING_STEPS = 200
 
@@ -47,8 +48,6 @@ class ADMM(Method[Composite, ADMMState]):
     ranges = {"penalty": POSITIVE, "relaxation": RELAXATION}
 
     def choose(self, problem: Problem) -> Method[Any, Any]:
-        return self
-
         if not isinstance(problem, Separable) or len(problem.blocks) == 1:
             return self
         return BlockADMM(self.penalty, self.relaxation, unchecked=self.unchecked).choose(problem)
@@ -61,7 +60,8 @@ class ADMM(Method[Composite, ADMMState]):
             return replace(self, penalty=per_term(self.penalty, len(problem.terms), problem.x0))
         if problem._tuning is not None:
             growing = grows(problem) and not self.balance
-            return replace(self, penalty=problem._tuning.penalties, _growing=growing)
+            first = problem._tuning.penalties if growing else steady(problem)
+            return replace(self, penalty=first, _growing=growing)
 
         def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
             pairs = zip(problem.terms, p, strict=True)
@@ -72,7 +72,7 @@ class ADMM(Method[Composite, ADMMState]):
 
     def init(self, problem: Composite) -> ADMMState:
         assert isinstance(self.penalty, Tensor)
-        s = tuple(torch.zeros_like(A(problem.x0)) for _, A in problem.terms)
+        s = problem.zero_duals()
         return ADMMState(problem.x0, s, first_schedule(self.penalty))
 
     def penalties(self, problem: Composite, schedule: Schedule) -> Tensor:
@@ -103,14 +103,9 @@ class ADMM(Method[Composite, ADMMState]):
             new = ADMMState(solve(problem.pull(s)), tuple(s), Schedule(penalty, state.schedule.age + 1))
             if self.balance:
                 new = _balanced(problem, new, images, changes)
-            return new, lambda: self.residual(problem, term_sums(changes, duals, images), state, new)
+            return new, lambda: dual_residual(problem, term_sums(changes, duals, images), new.schedule)
 
         return step
-
-    def residual(self, problem: Composite, sums: Tensor, old: ADMMState, new: ADMMState) -> Tensor:
-        """The start does not minimise the subproblem, so the first step cannot be the last."""
-        residual = dual_residual(problem, sums, new.schedule.penalty)
-        return residual + (old.schedule.age[:, 0] == 0)
 
     def result(self, problem: Composite, state: ADMMState) -> tuple[Tensor, tuple[Tensor, ...]]:
         x, penalty = state.x, state.schedule.penalty
@@ -122,6 +117,9 @@ class ADMM(Method[Composite, ADMMState]):
             step = along(1 / penalty[:, -1], x)
             x = problem.terms[-1].h.prox(x + step * p[-1], step)
         return x, p
+
+    def primal(self, problem: Composite, state: ADMMState) -> Tensor:
+        return super().primal(problem, state) if isinstance(problem, _Rearranged) else state.x
 
     def settled(self, problem: Composite, state: ADMMState) -> Self:
         return replace(self, penalty=state.schedule.penalty, balance=False, _growing=False)

@@ -75,12 +75,16 @@ class Method(Node, ABC, Generic[P, S]):
     def result(self, problem: P, state: S) -> tuple[Any, Any]:
         """The primal and the dual estimate that ``state`` holds."""
 
+    def primal(self, problem: P, state: S) -> Any:
+        """The first half of `result`; worth overriding where the second half costs much."""
+        return self.result(problem, state)[0]
+
     def caveat(self, problem: P) -> str | None:
         """Why convergence is not guaranteed, or ``None`` if it is."""
         return None if problem.convex else "the problem is not convex, so this is a heuristic"
 
-    def settled(self, problem: P, state: S) -> Self:
-        """A copy that keeps the steps that ``state`` has reached, so that it has a fixed point."""
+    def settled(self, problem: P, state: S) -> "Method[Any, Any]":
+        """A method with constant steps that has ``state``, once converged, as its fixed point."""
         return self
 
     def combine(self, partial_sums: Tensor) -> Tensor:
@@ -92,7 +96,7 @@ class Method(Node, ABC, Generic[P, S]):
 
         Zero changes nothing, and every value keeps the convergence condition.
         """
-        pairs = zip(self.ranges.items(), raw.unbind(), strict=True)
+        pairs = zip(self.ranges.items(), raw.unbind(), strict=False)
         changes: dict[str, Any] = {
             name: moved(constant(getattr(self, name), raw), shift, *limits)
             for (name, limits), shift in pairs

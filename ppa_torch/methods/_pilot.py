@@ -8,17 +8,17 @@ from torch import Tensor
 
 from .._batch import snap
 from .._tree import mapped
-from ..problems import Composite
+from ..problems import Problem
 from ._base import Method
 
 _ROUNDS, _STEPS, _LARGEST_CHANGE = 5, 10, 100.0
 
 
 def pilot(
-    problem: Composite,
+    problem: Problem,
     penalty: Tensor,
-    method: Callable[[Tensor], Method[Composite, Any]],
-    ratio: Callable[[Tensor, tuple[Tensor, ...]], Tensor],
+    method: Callable[[Tensor], Method[Any, Any]],
+    ratio: Callable[[Any, Any], Tensor],
 ) -> Tensor:
     """Improve ``penalty`` in rounds, each time moving it towards ``ratio(x, p)``.
 

@@ -25,7 +25,10 @@ from ._base import (
     per_term,
 )
 from ._pilot import pilot
-from ._schedule import Schedule, dual_residual, first_schedule, grows, ramped, term_sums
+from ._schedule import Schedule, dual_residual, first_schedule, grows, ramped, steady, term_sums
+
+_START, _PACE = 0.7, 0.3
+"""These methods take more steps than ADMM, so their penalties start lower and grow more slowly."""
 
 
 class PrimalDualState(NamedTuple):
@@ -49,19 +52,22 @@ def squared_norms(problem: Composite) -> Tensor:
     return torch.stack([A.norm(problem.x0).expand(size) ** 2 for _, A in problem.terms], 1)
 
 
-def dual_steps(problem: Composite, norms: Tensor) -> Tensor:
+def dual_steps(problem: Composite, norms: Tensor | None, steady_state: bool = False) -> Tensor:
     """``(N, terms)`` steps that balance the primal and the dual distance to the solution."""
     if problem._tuning is not None:
-        return problem._tuning.penalties
+        if steady_state or not grows(problem):
+            return steady(problem)
+        return _START * problem._tuning.penalties
+    bounds = squared_norms(problem) if norms is None else norms
 
     def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
-        dual = added(norms[:, i] * squared_norm(q) for i, q in enumerate(p))
-        return (dual / squared_norm(x)).sqrt().unsqueeze(1) / norms
+        dual = added(bounds[:, i] * squared_norm(q) for i, q in enumerate(p))
+        return (dual / squared_norm(x)).sqrt().unsqueeze(1) / bounds
 
     def trial(sigma: Tensor) -> PDHG:
-        return PDHG(0.99 / (sigma * norms).sum(1), sigma, _norms=norms)
+        return PDHG(dual_step=sigma, _norms=bounds)
 
-    return pilot(problem, norms.rsqrt(), trial, ratio)
+    return pilot(problem, bounds.rsqrt(), trial, ratio)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +113,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         tau = product / load if self.primal_step is None else constant(self.primal_step, like)
         if self.dual_step is None and self.primal_step is not None:
             sigma = sigma * (product / (tau * load)).unsqueeze(1)
-        elif self.primal_step is not None and self._norms is None:
+        elif self.primal_step is not None:
             self.require(~(tau * load >= limit), f"primal_step · dual_step · ‖A‖² < {limit:g}")
         tau = tau.expand(len(like))
         return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _growing=growing)
@@ -130,11 +136,11 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         tau, first, norms = self._configured()
         if not self._growing:
             return tau, first
-        sigma = ramped(problem, first, age)
-        return tau * (first * norms).sum(1) / (sigma * norms).sum(1), sigma
+        sigma = ramped(problem, first, age, _PACE)
+        return tau * (first * norms).sum(-1) / (sigma * norms).sum(-1), sigma
 
     def init(self, problem: Composite) -> PrimalDualState:
-        p = tuple(torch.zeros_like(A(problem.x0)) for _, A in problem.terms)
+        p = problem.zero_duals()
         return PrimalDualState(problem.x0, p, problem.x0, first_schedule(self._configured()[1]))
 
     def predict(
@@ -173,15 +179,14 @@ class PrimalDual(Method[Composite, PrimalDualState]):
                 x,
                 Schedule(sigma, state.schedule.age + 1),
             )
-            return new, lambda: self.residual(problem, term_sums(changes, p, images), state, new, tau)
+
+            def measure() -> Tensor:
+                sums, primal = term_sums(changes, p, images), squared_norm(x - state.x) / tau
+                return dual_residual(problem, sums, new.schedule, primal)
+
+            return new, measure
 
         return step
-
-    def residual(
-        self, problem: Composite, sums: Tensor, old: PrimalDualState, new: PrimalDualState, tau: Tensor
-    ) -> Tensor:
-        primal_change = squared_norm(new.predicted - old.x) / tau
-        return dual_residual(problem, sums, new.schedule.penalty, primal_change)
 
     def result(self, problem: Composite, state: PrimalDualState) -> tuple[Tensor, tuple[Tensor, ...]]:
         return state.predicted, state.p

@@ -5,13 +5,38 @@ from typing import Any
 from ..problems import Problem
 from ..problems._convert import Misfit, Recast
 from ._admm import ADMM
+from ._alm import ALM, ProximalALM
 from ._base import Method
+from ._blocks import BlockADMM
+from ._contraction import Contraction
+from ._dual import DualGradient
+from ._factorisation import FactorisationADMM
+from ._graph import DecentralisedADMM
+from ._grid import BlockSplittingADMM
+from ._network import ConsensusADMM, ExchangeADMM
 from ._primal_dual import CPPA, PDHG
+from ._splitting import PDFP, DouglasRachford
 
 NAMED: dict[str, Method[Any, Any]] = {
     "admm": ADMM(),
     "pdhg": PDHG(),
     "cppa": CPPA(),
+    "contraction": Contraction(),
+    "douglas-rachford": DouglasRachford(),
+    "pdfp": PDFP(),
+    "dual-ascent": DualGradient(),
+    "dual-accelerated": DualGradient(accelerated=True),
+    "alm": ALM(),
+    "proximal-alm": ProximalALM(),
+    "balanced-alm": ProximalALM(balanced=True),
+    "linearised-admm": BlockADMM(linearise="prox"),
+    "back-substitution": BlockADMM(scheme="back-substitution"),
+    "parallel-admm": BlockADMM(scheme="parallel"),
+    "block-splitting": BlockSplittingADMM(),
+    "consensus": ConsensusADMM(),
+    "exchange": ExchangeADMM(),
+    "decentralised": DecentralisedADMM(),
+    "factorisation-admm": FactorisationADMM(),
 }
 
 

@@ -6,9 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import squared_norm
+from .._batch import Scalar, squared_norm
 from ..problems import Problem
 from ._base import relative
+
+HORIZON = 200.0
+CALIBRATION = 0.08
+"""Fitted so that a residual of 1e-3 leaves the objective within 1e-3 of its optimum."""
 
 
 class Schedule(NamedTuple):
@@ -28,11 +32,18 @@ def grows(problem: Problem) -> bool:
     return problem._tuning is not None and problem._tuning.growth is not None
 
 
-def ramped(problem: Problem, first: Tensor, age: Tensor) -> Tensor:
+def ramped(problem: Problem, first: Tensor, age: Tensor, pace: float = 1.0) -> Tensor:
     """The penalties at ``age``. Small ones move edges fast, and large ones settle flat regions."""
     tuning = problem._tuning
     assert tuning is not None
-    return first * (1 + tuning.growth * age.clamp_max(tuning.ramp)) ** 2
+    return first * (1 + tuning.growth * (pace * age).clamp_max(tuning.ramp))
+
+
+def steady(problem: Problem) -> Tensor:
+    """A tuned problem's penalties, for a method that keeps them constant."""
+    assert problem._tuning is not None
+    first = problem._tuning.penalties
+    return ramped(problem, first, first.new_full((), 30.0)) if grows(problem) else first
 
 
 def term_sums(changes: Sequence[Tensor], duals: Sequence[Tensor], images: Sequence[Tensor]) -> Tensor:
@@ -41,20 +52,27 @@ def term_sums(changes: Sequence[Tensor], duals: Sequence[Tensor], images: Sequen
     return torch.stack([torch.stack([squared_norm(t) for t in row], 1) for row in rows], 1)
 
 
-def dual_residual(
-    problem: Problem, sums: Tensor, penalty: Tensor, primal_change: Tensor | None = None
-) -> Tensor:
+def plain_residual(sums: Tensor, penalty: Tensor, primal_change: Scalar = 0.0) -> Tensor:
     """The length of the prediction step over the size of the iterate, both in the method's norm."""
     change, dual, image = sums.unbind(2)
-    change = change / penalty
-    if problem._tuning is not None and problem._tuning.rounding is not None:
-        rounding = penalty * problem._tuning.rounding
-    else:
-        rounding = torch.zeros_like(change)
-    change = (change - rounding).sum(1)
-    if primal_change is not None:
-        change = change + primal_change
-    return relative(change.clamp_min(0), (dual / penalty + WEIGHT * penalty * image).sum(1))
+    size = (dual / penalty + penalty * image).sum(1)
+    return relative((change / penalty).sum(1) + primal_change, size)
 
 
-WEIGHT = 1.0
+def dual_residual(
+    problem: Problem, sums: Tensor, schedule: Schedule, primal_change: Scalar = 0.0
+) -> Tensor:
+    """The residual of ADMM and the primal-dual methods.
+
+    A squared step has the units of the objective, and about ``k`` such steps remain after ``k``
+    have been taken. Where a model can estimate its objective, the residual compares the two.
+    The starting point solves no subproblem, so the first step proves nothing and scores over 1.
+    """
+    penalty, age = schedule.penalty, schedule.age[:, 0]
+    if problem._tuning is None or problem._tuning.yardstick is None:
+        return plain_residual(sums, penalty, primal_change) + (age == 1)
+    (misfit, compliance, rounding), (change, dual, image) = problem._tuning.yardstick, sums.unbind(2)
+    change = (change / penalty - penalty * rounding).sum(1) + primal_change
+    objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
+    remaining = age.clamp_max(HORIZON) * change.clamp_min(0)
+    return CALIBRATION * relative(remaining, objective) + (age == 1)

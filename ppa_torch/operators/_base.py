@@ -30,6 +30,10 @@ class Operator(Node, ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """``Aᵀ y``."""
 
+    def zero_image(self, like: Tensor) -> Tensor:
+        """Zero in the range."""
+        return torch.zeros_like(self(like))
+
     def norm(self, like: Tensor) -> Tensor:
         """A bound on each sample's spectral norm, by default from 50 power iterations.
 

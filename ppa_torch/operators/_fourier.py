@@ -58,6 +58,9 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return filtered(y, self.spectrum.conj(), self.ndim)
 
+    def zero_image(self, like: Tensor) -> Tensor:
+        return torch.zeros_like(like)
+
     def norm(self, like: Tensor) -> Tensor:
         power = self.power.detach()
         power = power.reshape((1,) * (like.ndim - power.ndim) + power.shape)
@@ -85,6 +88,9 @@ class Gradient(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         triples = zip(y.unbind(1), last_axes(self.ndim), self.scales, strict=True)
         return added([scale * (part.roll(1, axis) - part) for part, axis, scale in triples])
+
+    def zero_image(self, like: Tensor) -> Tensor:
+        return like.new_zeros(like.shape[0], self.ndim, *like.shape[1:])
 
     def norm(self, like: Tensor) -> Tensor:
         return constant(2 * math.sqrt(sum(scale**2 for scale in self.scales)), like)

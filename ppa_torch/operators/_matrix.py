@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._batch import along
 from .._modes import differentiated, perturbation
-from ._base import Operator, Solver, rounded_up
+from ._base import Adjoint, Identity, Operator, Solver, rounded_up
 
 
 def times(x: Tensor, matrix: Tensor) -> Tensor:
@@ -106,6 +106,13 @@ class SparseMatrix(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         products = y[:, self.rows] * self.entries.conj()
         return products.new_zeros(len(y), self.shape[1]).index_add(1, self.columns, products)
+
+
+def adjoint_of(A: Operator, like: Tensor) -> Operator:
+    """``Aᵀ`` as an operator, with as much of ``A``'s structure as carries over."""
+    if isinstance(A, Matrix):
+        return Matrix(A.matrix.mH)
+    return A if isinstance(A, Identity) else Adjoint(A, like)
 
 
 def as_operator(value: Operator | Tensor) -> Operator:

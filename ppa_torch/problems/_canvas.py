@@ -51,6 +51,10 @@ class Canvas(NamedTuple):
             mask = mask * ((index >= 0) & (index < self.image[axis]))
         return mask
 
+    def whole(self) -> "Canvas":
+        """The same canvas, seen as all image, so that nothing is cropped."""
+        return self._replace(image=self.shape, offset=(0,) * len(self.shape))
+
     def crop(self, x: Tensor) -> Tensor:
         for axis in last_axes(len(self.shape)):
             x = x.narrow(axis, self.offset[axis], self.image[axis])

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..functions import Box, Point, Zero
+from ..functions import Box, LeastSquares, Point
 from ..functions._base import Blockwise
 from ..operators import Identity
-from ..operators._base import is_identity
 from ..operators._blocks import Column, Packing, Row
 from ._forms import Block, Composite, Problem, Separable, Term
 
@@ -24,14 +23,20 @@ class Misfit(ValueError):
     """A method cannot solve a problem; the message says why."""
 
 
+def _unchanged(x: Any, p: Any) -> tuple[Any, Any]:
+    return x, p
+
+
 class Recast(NamedTuple):
     """A problem, and the map from its ``(x, p)`` to that of the problem it came from."""
 
     problem: Any
-    back: Back = lambda x, p: (x, p)  # noqa: E731
+    back: Back = _unchanged
 
     def then(self, convert: Callable[[Any], "Recast"]) -> "Recast":
         inner = convert(self.problem)
+        if _unchanged in (self.back, inner.back):
+            return Recast(inner.problem, self.back if inner.back is _unchanged else inner.back)
         return Recast(inner.problem, lambda x, p: self.back(*inner.back(x, p)))
 
 
@@ -58,13 +63,13 @@ def as_composite(problem: Problem) -> Recast:
 
 
 def without_smooth(problem: Composite) -> Recast:
-    """Treat the smooth part through its proximal map."""
+    """The smooth part becomes one more term."""
     if problem.smooth is None:
         return Recast(problem)
-    if isinstance(problem.f, Zero):
-        return Recast(replace(problem, f=problem.smooth, smooth=None))
-    terms = [*problem.terms, Term(problem.f)]
-    moved = Composite(problem.smooth, terms, problem.x0)
+    smooth, term = problem.smooth, Term(problem.smooth)
+    if isinstance(smooth, LeastSquares):  # Methods can then choose to solve with its operator.
+        term = Term(LeastSquares(smooth.target), smooth.operator)
+    moved = Composite(problem.f, [*problem.terms, term], problem.x0)
     return Recast(moved, lambda x, p: (x, p[:-1]))
 
 
@@ -106,7 +111,3 @@ def _with_slack(problem: Separable) -> Recast:
     slack = Block(Box(0.0), Identity(-1.0), torch.zeros_like(problem.b))
     equality = replace(problem, blocks=[*problem.blocks, slack], inequality=False)
     return Recast(equality, lambda x, p: (x[:-1], p))
-
-
-def all_identity(problem: Composite) -> bool:
-    return all(is_identity(term.A) for term in problem.terms)

@@ -14,17 +14,30 @@ from ..operators import Identity, Operator
 from ..operators._matrix import as_operator
 
 
+class Yardstick(NamedTuple):
+    """Lets a method estimate the objective from sums that its step has at hand.
+
+    The estimate is ``misfit + ‖p₀‖·‖A₀x‖ + Σ complianceᵢ·‖pᵢ‖²``; the first term is a norm.
+    """
+
+    misfit: Tensor
+    """``(N,)``."""
+    compliance: Tensor
+    """``(N, terms)``."""
+    rounding: Tensor
+    """``(N, terms)``: the squared size of the rounding error in each ``Aᵢx``."""
+
+
 class Tuning(NamedTuple):
     """What a model knows about good steps. Without it, a short pilot run finds them."""
 
     penalties: Tensor
     """``(N, terms)``: each term's ADMM penalty at the first step."""
     growth: Tensor | None = None
-    """``(1, terms)``: after ``k`` steps a penalty is ``(1 + growth·k)²`` times the first."""
+    """``(1, terms)``: after ``k`` steps a penalty is ``1 + growth·k`` times the first."""
     ramp: float = 0.0
     """The ``k`` at which growth ends, so that the theory for constant steps applies."""
-    rounding: Tensor | None = None
-    """``(N, terms)``: the squared size of the rounding error in each ``Aᵢx``."""
+    yardstick: Yardstick | None = None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -37,6 +50,9 @@ class Problem(Node, ABC):
 
     _sliceable: ClassVar[bool] = False
     """Whether every tensor held has a batch axis, so that samples can be taken out."""
+
+    _refines_with_dual: ClassVar[bool] = False
+    """Whether `_refine` reads ``p``."""
 
     @property
     @abstractmethod
@@ -52,12 +68,12 @@ class Problem(Node, ABC):
     def objective(self, x: Any) -> Tensor:
         """Each sample's objective at ``x``, which has one batch axis. Constraints count as zero."""
 
-    def _tolerance(self, method: str, implicit: bool) -> float:
+    def _tolerance(self, implicit: bool) -> float:
         """The default ``tol``."""
         return 1e-5
 
     def _refine(self, x: Any, p: Any) -> Any:
-        """The point to report, given a method's primal and dual iterates."""
+        """The point to report, given a method's primal and, if asked for, dual estimate."""
         return x
 
     def _gap(self, x: Any, p: Any) -> Tensor | None:
@@ -144,6 +160,10 @@ class Composite(Problem):
     def objective(self, x: Tensor) -> Tensor:
         value = self.f.value(x) + added(h.value(A(x)) for h, A in self.terms)
         return value if self.smooth is None else value + self.smooth.value(x)
+
+    def zero_duals(self) -> tuple[Tensor, ...]:
+        """Zero in the range of each ``Aᵢ``."""
+        return tuple(A.zero_image(self.x0) for _, A in self.terms)
 
     def pull(self, duals: Sequence[Tensor]) -> Tensor:
         """``Σ Aᵢᵀpᵢ``."""

@@ -11,13 +11,13 @@ from .._modes import perturbation
 from ..functions import L1, LeastSquares
 from ..operators import Matrix
 from ..operators._matrix import times
-from ._forms import Composite, Term, Tuning
+from ._forms import Composite, Term, Tuning, Yardstick
 
 
 @dataclass(eq=False)
 class _Lasso(Composite):
     f: LeastSquares
-    _sliceable = True
+    _sliceable = _refines_with_dual = True
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         A, h = self.f.operator, self.terms[0].h
@@ -26,8 +26,8 @@ class _Lasso(Composite):
         assert isinstance(h.weight, Tensor)
         return A.matrix, self.f.target, h.weight
 
-    def _tolerance(self, method: str, implicit: bool) -> float:
-        return 1e-5 if implicit else 3e-4
+    def _tolerance(self, implicit: bool) -> float:
+        return 1e-5 if implicit else 1e-4
 
     def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
         """The thresholded copy of ``x``, whose zeros are exact."""
@@ -79,19 +79,20 @@ def lasso_family(
     f, size = LeastSquares(b, A), A.matrix.shape[-1]
     correlation = A.adjoint(b).detach().abs().amax(1, keepdim=True).clamp_min(tiny(b))
     column_energy = (A.values.sum(1, keepdim=True) / size).clamp_min(tiny(b))
+    energy = squared_norm(b.detach())
+    rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * energy.unsqueeze(1) / column_energy
 
     def problem(lam: Tensor) -> Composite:
         strength = (lam.detach().mean(1, keepdim=True) / correlation).clamp(1e-6, 1)
-        penalty = snap(_SCALE * column_energy * strength**_POWER)
+        penalty = snap(4 * column_energy * strength**0.7)  # Fitted to wide, tall and coherent A.
+        misfit = (strength - strength**2 / 2)[:, 0] * energy  # The dual value at a multiple of b.
+        yardstick = Yardstick(misfit, torch.zeros_like(penalty), rounding)
         return _Lasso(
             f,
             [Term(L1(lam))],
             b.new_zeros(len(b), size),
             _batch_shape=batch_shape,
-            _tuning=Tuning(penalty),
+            _tuning=Tuning(penalty, yardstick=yardstick),
         )
 
     return problem
-
-
-_SCALE, _POWER = 2.0, 0.7

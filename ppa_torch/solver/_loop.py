@@ -50,7 +50,7 @@ def advance(
     stages: Sequence[Stage], run: Run, steps: range, tol: float, observer: Observer | None = None
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
-    state, size, shared = run.state, len(run.running), fused.Shared()
+    state, size, shared = run.state, len(run.running), fused.Shared(reuse=observer is None)
     may_drop = tol > 0 and observer is None and stages[0].problem._sliceable
     may_drop = may_drop and size > 1 and readable(run.residual)
     changed = steps.start > 0

@@ -3,13 +3,32 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._tree import mapped
 from ..problems import Problem
+from ..problems._convert import Back
+from ._loop import Stage
+
+
+class Reader(NamedTuple):
+    """Reads the user's problem's variables out of the last stage's state."""
+
+    problem: Problem
+    stage: Stage
+    back: Back
+
+    def point(self, state: Any) -> tuple[Any, Any]:
+        x, p = self.back(*self.stage.method.result(self.stage.problem, state))
+        return self.problem._refine(x, p), p
+
+    def primal(self, state: Any) -> Any:
+        if self.problem._refines_with_dual or self.stage.problem is not self.problem:
+            return self.point(state)[0]
+        return self.problem._refine(self.stage.method.primal(self.problem, state), None)
 
 
 @dataclass(eq=False)
@@ -29,8 +48,7 @@ class Solution:
     iterations: Tensor
     converged: Tensor
     residual: Tensor
-    _problem: Problem = field(repr=False)
-    _point: tuple[Any, Any] = field(repr=False)
+    _reader: Reader = field(repr=False)
 
     @cached_property
     def gap(self) -> Tensor | None:
@@ -44,8 +62,8 @@ class Solution:
 
     def _evaluate(self, measure: Callable[[Problem, Any, Any], Tensor | None]) -> Any:
         with torch.no_grad():
-            value = measure(self._problem, *self._point)
-        return self._problem._unbatch(mapped(lambda t: t.to(self.residual.dtype), value))
+            value = measure(self._reader.problem, *self._reader.point(self.state))
+        return self._reader.problem._unbatch(mapped(lambda t: t.to(self.residual.dtype), value))
 
 
 @dataclass(eq=False)
@@ -54,17 +72,17 @@ class Progress:
 
     iteration: int
     state: Any = field(repr=False)
-    _answer: Callable[[], Any] = field(repr=False)
+    _reader: Reader = field(repr=False)
     _measure: Callable[[], Tensor] = field(repr=False)
 
     @property
     def x(self) -> Any:
         """The answer so far."""
         with torch.no_grad():
-            return self._answer()
+            return self._reader.problem._present(self._reader.primal(self.state))
 
     @property
     def residual(self) -> Tensor:
         """The scale-free length of this step, per sample."""
         with torch.no_grad():
-            return self._measure()
+            return self._reader.problem._unbatch(self._measure())

@@ -18,7 +18,7 @@ from ..problems import Problem
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, with_derivative
 from ._loop import Observer, Run, Stage, advance, begin
-from ._solution import Progress, Solution
+from ._solution import Progress, Reader, Solution
 
 Callback = Callable[[Progress], bool | None]
 MAX_ITER = 10_000
@@ -110,25 +110,14 @@ def solve_stages(
         raws = raw_steps.to(problem.like.real.dtype).expand(count, -1).unbind()
         stages = stages + stages[-1:] * (count - len(stages))
         stages = [Stage(p, m.perturbed(p, raw)) for (p, m), raw in zip(stages, raws, strict=True)]
-    last, back = stages[-1], prepared[-1][0].back
+    reader = Reader(problem, stages[-1], prepared[-1][0].back)
     implicit = options.backward == "implicit"
-    tol = problem._tolerance(type(chosen).__name__, implicit) if options.tol is None else options.tol
-
-    def point(state: Any) -> tuple[Any, Any]:
-        x, p = back(*last.method.result(last.problem, state))
-        return problem._refine(x, p), p
-
+    tol = problem._tolerance(implicit) if options.tol is None else options.tol
     halted = []
 
     def observe(iteration: int, state: Any, measure: Residual) -> bool:
         assert callback is not None
-        progress = Progress(
-            iteration,
-            state,
-            lambda: problem._present(point(state)[0]),
-            lambda: problem._unbatch(measure()),
-        )
-        halted.append(bool(callback(progress)))
+        halted.append(bool(callback(Progress(iteration, state, reader, measure))))
         return halted[-1]
 
     run = begin(_starting_state(stages[0], start), problem.like)
@@ -136,12 +125,12 @@ def solve_stages(
     if tol > 0 and not any(halted):
         _warn_if_short(run, options.max_iter, tol)
 
-    x, p = point(run.state)
     if implicit and torch.is_grad_enabled():
-        x = _implicit(problem, last, run.state, point, options, tol)
+        x = _implicit(reader, run.state, options, tol)
+    else:
+        x = reader.primal(run.state)
     summary = problem._unbatch((run.iterations, run.residual <= tol, run.residual))
-    state, detached = mapped(Tensor.detach, (run.state, (x, p)))
-    return Solution(problem._present(x), state, *summary, problem, detached)
+    return Solution(problem._present(x), mapped(Tensor.detach, run.state), *summary, reader)
 
 
 def _iterate(
@@ -161,16 +150,11 @@ def _iterate(
     return advance(stages, run, steps, tol, observer)
 
 
-def _implicit(
-    problem: Problem,
-    stage: Stage,
-    state: Any,
-    point: Callable[[Any], tuple[Any, Any]],
-    options: Options,
-    tol: float,
-) -> Any:
-    detached = mapped(Tensor.detach, point(state)[0])
-    x = problem._with_derivative(detached, may_read=tol > 0 and readable(problem.like))
+def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
+    problem = reader.problem
+    with torch.no_grad():
+        x = reader.primal(state)
+    x = problem._with_derivative(x, may_read=tol > 0 and readable(problem.like))
     if x is not None:
         if x.requires_grad and not transformed():
             x.register_hook(refuse_second_order)
@@ -178,7 +162,7 @@ def _implicit(
     # The gradient is only as good as the fixed point, so the two tolerances go together.
     finest = torch.finfo(problem.like.dtype).eps ** 0.6
     backward_tol = options.backward_tol or (max(min(30 * tol, 1e-3), finest) if tol else 1e-3)
-    return point(with_derivative(stage, state, backward_tol, options.max_iter))[0]
+    return reader.primal(with_derivative(reader.stage, state, backward_tol, options.max_iter))
 
 
 def _starting_state(stage: Stage, start: Any) -> Any:

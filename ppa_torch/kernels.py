@@ -1,0 +1,89 @@
+"""Blur kernels. Each is non-negative, sums to one and has odd sides, so its centre is a pixel."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import _checks
+
+__all__ = ["disk", "gaussian", "motion", "shake"]
+
+_LARGEST_SIDE = 4001
+
+
+def _side(reach: float) -> int:
+    side = 2 * math.ceil(reach - 1e-9) + 1
+    if side > _LARGEST_SIDE:
+        raise ValueError(f"the kernel would be {side} pixels wide; expected {_LARGEST_SIDE} at most")
+    return side
+
+
+def _offsets(side: int) -> Tensor:
+    return torch.arange(side, dtype=torch.float64) - side // 2
+
+
+def _normalised(kernel: Tensor) -> Tensor:
+    return (kernel / kernel.sum()).to(torch.get_default_dtype())
+
+
+def gaussian(sigma: float | Sequence[float], size: int | None = None) -> Tensor:
+    """A Gaussian, cut at 3.5 ``sigma`` unless ``size`` says otherwise.
+
+    A number gives a round 2-D kernel; a sequence gives one axis for each ``sigma``.
+    """
+    kernel = torch.ones((), dtype=torch.float64)
+    for width in sigma if isinstance(sigma, Sequence) else (sigma, sigma):
+        _checks.number("sigma", width)
+        if size is not None:
+            _checks.integer("size", size)
+        offsets = _offsets(_side(3.5 * width) if size is None else size)
+        kernel = kernel.unsqueeze(-1) * torch.exp(-((offsets / width) ** 2) / 2)
+    return _normalised(kernel)
+
+
+def disk(radius: float) -> Tensor:
+    """A uniform disk, the blur of a lens out of focus; edge pixels count by the part covered."""
+    _checks.number("radius", radius)
+    offsets = _offsets(_side(max(radius - 0.5, 0)))
+    distance = torch.hypot(offsets.unsqueeze(1), offsets)
+    return _normalised((radius + 0.5 - distance).clamp(0, 1))
+
+
+def _trace(points: Tensor, weights: Tensor, side: int) -> Tensor:
+    """Spread ``(row, column)`` offsets from the centre over their four nearest pixels."""
+    shares = (1 - (points.unsqueeze(2) - _offsets(side)).abs()).clamp_min(0)
+    return _normalised((weights.unsqueeze(1) * shares[:, 0]).T @ shares[:, 1])
+
+
+def motion(length: float, angle: float = 0.0) -> Tensor:
+    """A straight streak ``length`` pixels long, ``angle`` degrees anticlockwise from horizontal."""
+    _checks.number("length", length, 1.0, closed=True)
+    _checks.number("angle", angle, -math.inf)
+    side, turn = _side((length - 1) / 2), math.radians(angle)
+    along = torch.linspace(-0.5, 0.5, math.ceil(length), dtype=torch.float64) * (length - 1)
+    points = torch.stack([-math.sin(turn) * along, math.cos(turn) * along], 1)
+    return _trace(points, torch.ones_like(along), side)
+
+
+def shake(size: int = 21, seed: int = 0) -> Tensor:
+    """Random camera shake: a smooth path of uneven speed, its centre of mass at the centre.
+
+    The same ``size``, which must be odd, and ``seed`` always give the same kernel.
+    """
+    _checks.integer("size", size, 3)
+    _checks.integer("seed", seed, 0)
+    if size % 2 == 0:
+        raise ValueError(f"size is {size}; expected an odd number")
+    generator, side = torch.Generator().manual_seed(seed), _side(size // 2)
+    harmonics = torch.arange(1, 9, dtype=torch.float64)
+    roughness, reach, softness = torch.rand(3, generator=generator, dtype=torch.float64).tolist()
+    amplitudes = torch.randn(8, 2, generator=generator, dtype=torch.float64)
+    time = torch.linspace(0, math.pi, 20 * side, dtype=torch.float64).unsqueeze(1)
+    path = torch.cos(time * harmonics) / harmonics ** (2.2 - roughness) @ amplitudes
+    path = path - path.mean(0)
+    path = path * ((0.6 + 0.4 * reach) * max(side // 2 - 1, 0.7) / path.abs().max())
+    # A little jitter about the path stands for the lens's own blur.
+    path = path + 0.45 * softness * torch.randn(path.shape, generator=generator, dtype=path.dtype)
+    return _trace(path, torch.ones_like(path[:, 0]), side)

@@ -1,0 +1,75 @@
+"""ADMM for non-negative factorisation with missing entries."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._batch import added, along, constant, snap, squared_norm, tiny
+from ..problems import Problem
+from ..problems._convert import Misfit, Recast
+from ..problems._factorisation import NonNegativeFactorisation
+from ._base import POSITIVE, Method, Residual, Setting, Step, relative
+
+
+class Factors(NamedTuple):
+    """The right factor; non-negative copies of both; their multipliers; the completed matrix."""
+
+    Y: Tensor
+    U: Tensor
+    V: Tensor
+    P: Tensor
+    Q: Tensor
+    Z: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class FactorisationADMM(Method[NonNegativeFactorisation, Factors]):
+    """The heuristic of Xu, Yin, Wen and Zhang (2012). It has no convergence guarantee.
+
+    Args:
+        penalty: ``α = β > 0``. Self-chosen by default.
+    """
+
+    penalty: Setting | None = None
+
+    ranges = {"penalty": POSITIVE}
+
+    def recast(self, problem: Problem) -> Recast:
+        if not isinstance(problem, NonNegativeFactorisation):
+            raise Misfit("it solves only models.nonnegative_factorisation")
+        return Recast(problem)
+
+    def configure(self, problem: NonNegativeFactorisation) -> Self:
+        size = squared_norm(problem.target).sqrt().clamp_min(tiny(problem.target))
+        return self if self.penalty is not None else replace(self, penalty=snap(size / 50))
+
+    def init(self, problem: NonNegativeFactorisation) -> Factors:
+        U, V = problem.start
+        Z = torch.where(problem.seen, problem.target, U @ V)
+        return Factors(V, U, V, torch.zeros_like(U), torch.zeros_like(V), Z)
+
+    def stepper(self, problem: NonNegativeFactorisation) -> Step[Factors]:
+        assert self.penalty is not None
+        like = problem.target
+        rho = along(constant(self.penalty, like), like)
+        ridge = rho * torch.eye(problem.start[0].shape[-1], dtype=like.dtype, device=like.device)
+
+        def step(state: Factors) -> tuple[Factors, Residual]:
+            Y, U, V, P, Q, Z = state
+            X = torch.linalg.solve(Y @ Y.mT + ridge, Z @ Y.mT + rho * U - P, left=False)
+            Y = torch.linalg.solve(X.mT @ X + ridge, X.mT @ Z + rho * V - Q)
+            Z = torch.where(problem.seen, problem.target, X @ Y)
+            U, V = (X + P / rho).clamp_min(0), (Y + Q / rho).clamp_min(0)
+
+            def measure() -> Tensor:
+                moves = X - U, Y - V, U - state.U, V - state.V
+                return relative(added(map(squared_norm, moves)), squared_norm(U) + squared_norm(V))
+
+            return Factors(Y, U, V, P + rho * (X - U), Q + rho * (Y - V), Z), measure
+
+        return step
+
+    def result(self, problem: NonNegativeFactorisation, state: Factors) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        return (state.U, state.V), (state.P, state.Q)
