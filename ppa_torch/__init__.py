@@ -1,11 +1,56 @@
 """Differentiable optimisation layers for PyTorch."""
 
-from . import functions, imaging, kernels, methods, operators
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import functions, imaging, kernels, methods, models, operators
 from ._checks import ConvergenceWarning, NoGuaranteeWarning
 from .fused import fused_kernels
-from .layers import Lasso, LearnedDeblur, TVDeblur, TVDenoise
+from .imaging import deblur, denoise
+from .layers import Lasso, LearnedDeblur, PlugAndPlay, ProblemLayer, TVDeblur, TVDenoise
 from .methods import ADMM, CPPA, PDHG
 from .problems import Block, Composite, Problem, Separable, Term
 from .solver import Progress, Solution, solve
 
+if TYPE_CHECKING:
+    from . import transforms
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "ADMM",
+    "CPPA",
+    "PDHG",
+    "Block",
+    "Composite",
+    "ConvergenceWarning",
+    "Lasso",
+    "LearnedDeblur",
+    "NoGuaranteeWarning",
+    "PlugAndPlay",
+    "Problem",
+    "ProblemLayer",
+    "Progress",
+    "Separable",
+    "Solution",
+    "TVDeblur",
+    "TVDenoise",
+    "Term",
+    "deblur",
+    "denoise",
+    "functions",
+    "fused_kernels",
+    "imaging",
+    "kernels",
+    "methods",
+    "models",
+    "operators",
+    "solve",
+    "transforms",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "transforms":  # Importing torchvision takes seconds, so it waits until here.
+        return importlib.import_module(".transforms", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,9 @@
 """Argument checks. Each message names the argument, what came and what is expected."""
 
 import math
+import os
+import sys
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +20,15 @@ class ConvergenceWarning(UserWarning):
 
 class NoGuaranteeWarning(UserWarning):
     """No theorem says that this method converges on this problem."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into the library, however deep the call has gone."""
+    inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -117,7 +117,7 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
                     file.write(model.to_bytes())
             notes |= {"done": k + 1, "best": max(score, notes["best"])}
             save(checkpoint, model, optimiser, notes)
-            bar.write(f"iteration {k + 1}: validation {score:.2f} dB")
+            bar.write(f"iteration {k + 1}: validation {score:.2f} dB", sys.stderr)
     if rank == 0:
         print(f"best validation {notes['best']:.2f} dB, in {weights}")
 

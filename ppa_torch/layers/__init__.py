@@ -2,6 +2,7 @@
 
 from ._lasso import Lasso
 from ._learned import LearnedDeblur
+from ._problem import PlugAndPlay, ProblemLayer
 from ._tv import TVDeblur, TVDenoise
 
-__all__ = ["Lasso", "LearnedDeblur", "TVDeblur", "TVDenoise"]
+__all__ = ["Lasso", "LearnedDeblur", "PlugAndPlay", "ProblemLayer", "TVDeblur", "TVDenoise"]

@@ -23,7 +23,6 @@ class SolverLayer(nn.Module):
     def __init__(
         self,
         learnable: Collection[str],
-        *,
         method: str | Method[Any, Any] | None,
         max_iter: int | None,
         tol: float | None,
@@ -60,6 +59,9 @@ class SolverLayer(nn.Module):
     def _options(self) -> Options:
         return Options(self.max_iter, self.tol, self.backward, self.backward_tol)
 
+    def _method(self) -> str | Method[Any, Any] | None:
+        return self.method
+
     def _parameter(self, raw: Tensor) -> nn.Parameter:
         """A parameter that starts at ``raw``, with one copy per step if ``per_iteration``."""
         raw = raw.detach()
@@ -71,7 +73,7 @@ class SolverLayer(nn.Module):
 
     def _run(self, problems: Sequence[Problem], start: Any, callback: Callback | None) -> Solution:
         raw = None if self.raw_steps is None else torch.atleast_2d(self.raw_steps)
-        return solve_stages(problems, self.method, raw, self._options(), start, callback)
+        return solve_stages(problems, self._method(), raw, self._options(), start, callback)
 
     def extra_repr(self) -> str:
         names = ["method", "max_iter", "tol", "backward", "learn", "per_iteration"]

@@ -75,13 +75,7 @@ class Lasso(WeightedLayer):
     ) -> None:
         super().__init__(
             ("lam", "steps", "dictionary"),
-            method=method,
-            max_iter=max_iter,
-            tol=tol,
-            backward=backward,
-            backward_tol=backward_tol,
-            learn=learn,
-            per_iteration=per_iteration,
+            method, max_iter, tol, backward, backward_tol, learn, per_iteration
         )
         self._hold_lam(lam)
         self._factorised: tuple[Tensor, Factorisation] | None = None

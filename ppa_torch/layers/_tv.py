@@ -14,7 +14,7 @@ from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import finished, one_sample, working
 from ._constraints import raw_unit_sum, unit_sum
-from ..problems._shapes import as_images, as_kernels, as_map, check_kernel
+from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ._weighted import WeightedLayer, combined, stored
 
 
@@ -58,14 +58,13 @@ class _TVLayer(WeightedLayer):
                 counts = images if mask is None else images * mask
                 _checks.non_negative('y (with fidelity="poisson")', counts)
         empty = len(images) == 0
+        shapes = split_shape(one_sample(y), self._model.ndim)
         with full_precision(y):
             families = []
             for kernel in kernels:
                 if kernel is not None:
                     _checks.same_device("kernel", kernel, "y", y)
                     kernel = one_sample(as_kernels(kernel.to(images), images))
-                shape = tuple(y.shape[: -self._model.ndim - 1]), tuple(y.shape[-self._model.ndim - 1 :])
-                shapes = ((1,) if empty else shape[0], shape[1])
                 families.append(tv_family(one_sample(images), kernel, mask, self._model, *shapes))
             solution = self._run(combined(families, [one_sample(w) for w in lams]), start, callback)
         return finished(solution, y, (0,) if empty else None)
@@ -132,13 +131,7 @@ class TVDeblur(_TVLayer):
     ) -> None:
         super().__init__(
             ("lam", "steps", "kernel"),
-            method=method,
-            max_iter=max_iter,
-            tol=tol,
-            backward=backward,
-            backward_tol=backward_tol,
-            learn=learn,
-            per_iteration=per_iteration,
+            method, max_iter, tol, backward, backward_tol, learn, per_iteration
         )
         self._model = TVModel(
             boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
@@ -232,13 +225,7 @@ class TVDenoise(_TVLayer):
     ) -> None:
         super().__init__(
             ("lam", "steps"),
-            method=method,
-            max_iter=max_iter,
-            tol=tol,
-            backward=backward,
-            backward_tol=backward_tol,
-            learn=learn,
-            per_iteration=per_iteration,
+            method, max_iter, tol, backward, backward_tol, learn, per_iteration
         )
         self._model = TVModel(
             boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)

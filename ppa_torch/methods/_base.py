@@ -1,7 +1,6 @@
 """What a method is: frozen settings, and a pure map from state to state."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -119,11 +118,10 @@ class Method(Node, ABC, Generic[P, S]):
     def announce(self, problem: P) -> None:
         caveat = self.caveat(problem)
         if caveat is not None and not self.unchecked and not torch.compiler.is_compiling():
-            warnings.warn(
+            _checks.warn(
                 f"{type(self).__name__} has no convergence guarantee here: {caveat} "
                 "(unchecked=True silences this)",
                 _checks.NoGuaranteeWarning,
-                stacklevel=4,
             )
 
 

@@ -16,7 +16,7 @@ class LinearMap(Operator):
         forward: Maps ``(N, ...)`` to ``(N, ...)``, each sample on its own.
         like: A tensor with the shape, dtype and device of the input.
         adjoint: The adjoint. Autograd supplies it if it is left out.
-        norm: A bound on the spectral norm. It is estimated if it is left out.
+        norm: A bound on the spectral norm, or one per sample. It is estimated if it is left out.
     """
 
     def __init__(
@@ -24,7 +24,7 @@ class LinearMap(Operator):
         forward: Callable[[Tensor], Tensor],
         like: Tensor,
         adjoint: Callable[[Tensor], Tensor] | None = None,
-        norm: float | None = None,
+        norm: float | Tensor | None = None,
     ) -> None:
         self._forward, self._adjoint, self._norm = forward, adjoint, norm
         self._origin = torch.zeros_like(like)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._batch import along
 from .._modes import differentiated, perturbation
-from ._base import Adjoint, Identity, Operator, Solver, rounded_up
+from ._base import Adjoint, Diagonal, Identity, Operator, Solver, rounded_up
 
 
 def times(x: Tensor, matrix: Tensor) -> Tensor:
@@ -89,6 +89,26 @@ class Matrix(Operator):
         return solve
 
 
+class Flattened(Operator):
+    """Inner products with each of ``(m, *shape)``: ``(N, *shape) → (N, m)``."""
+
+    def __init__(self, stack: Tensor) -> None:
+        self.matrix, self.shape = Matrix(stack.flatten(1)), tuple(stack.shape[1:])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.matrix(x.flatten(1))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.matrix.adjoint(y).unflatten(1, self.shape)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return self.matrix.norm(like)
+
+    def shifted_solver(self, weight: Tensor, shift: Tensor, like: Tensor) -> Solver:
+        solve = self.matrix.shifted_solver(weight, shift, like.flatten(1))
+        return lambda rhs: solve(rhs.flatten(1)).view_as(rhs)
+
+
 class SparseMatrix(Operator):
     """A sparse ``(m, n)`` tensor of any layout, acting on ``(N, n)``."""
 
@@ -112,6 +132,8 @@ def adjoint_of(A: Operator, like: Tensor) -> Operator:
     """``Aᵀ`` as an operator, with as much of ``A``'s structure as carries over."""
     if isinstance(A, Matrix):
         return Matrix(A.matrix.mH)
+    if isinstance(A, Diagonal):
+        return Diagonal(A.weights.conj())
     return A if isinstance(A, Identity) else Adjoint(A, like)
 
 

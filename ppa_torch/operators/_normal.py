@@ -1,7 +1,6 @@
 """The normal equations ``Σ wᵢ AᵢᵀAᵢ x = r``, solved by the best means their structure allows."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._batch import added, along, dot, real_dtype, squared_norm, tiny
-from .._checks import ConvergenceWarning
+from .._checks import ConvergenceWarning, warn
 from .._modes import any_true, perturbation
 from ._base import Operator, Solver
 from ._blocks import Column
@@ -97,10 +96,9 @@ def _conjugate_gradients(apply: Solver, rhs: Tensor) -> Tensor:
         x, residual = x + step * direction, residual - step * product
         previous, error = error, squared_norm(residual)
         direction = residual + along(torch.where(active, error / previous, 0.0), x) * direction
-    warnings.warn(
+    warn(
         "conjugate gradients did not solve the normal equations in 2000 steps",
         ConvergenceWarning,
-        stacklevel=2,
     )
     return x
 

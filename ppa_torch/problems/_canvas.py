@@ -39,7 +39,7 @@ class Canvas(NamedTuple):
     def embed(self, x: Tensor) -> Tensor:
         """Put an image on the canvas, with its edge values carried outwards."""
         for axis in last_axes(len(self.shape)):
-            if x.shape[axis] not in (1, self.shape[axis]):
+            if x.shape[axis] == self.image[axis] != self.shape[axis]:
                 x = x.index_select(axis, self._positions(axis, x).clamp(0, self.image[axis] - 1))
         return x
 
@@ -91,12 +91,19 @@ class Mirrored(Set):
 
     def project(self, v: Tensor) -> Tensor:
         """Average each pixel with its mirror images. The rest of the canvas is free."""
+        return self._tie(v, 0.5)
+
+    def extend(self, v: Tensor) -> Tensor:
+        """Fill the margins from the image."""
+        return self._tie(v, 0.0)
+
+    def _tie(self, v: Tensor, margin_share: float) -> Tensor:
         v = v.clone()
         for axis in last_axes(len(self.image)):
             size, reach, full = self.image[axis], self.reach[axis], v.shape[axis]
             for inner, outer in ((0, full - reach), (size - reach, size)):
                 near, far = v.narrow(axis, inner, reach), v.narrow(axis, outer, reach)
-                mean = (near + far.flip(axis)) / 2
-                v.narrow(axis, inner, reach).copy_(mean)
-                v.narrow(axis, outer, reach).copy_(mean.flip(axis))
+                tied = (1 - margin_share) * near + margin_share * far.flip(axis)
+                v.narrow(axis, inner, reach).copy_(tied)
+                v.narrow(axis, outer, reach).copy_(tied.flip(axis))
         return v

@@ -11,14 +11,19 @@ def _with_axes(x: Tensor, count: int) -> Tensor:
     return x.reshape((1,) * (count - x.ndim) + tuple(x.shape))
 
 
-def as_images(y: Tensor, ndim: int) -> Tensor:
+def as_images(y: Tensor, ndim: int, name: str = "y") -> Tensor:
     space = _SPACE[ndim]
     if not ndim <= y.ndim <= ndim + 2 or 0 in y.shape[-ndim - 1 :]:
         raise ValueError(
-            f"y has shape {tuple(y.shape)}; expected ({space}), (C, {space}) or (N, C, {space}), "
+            f"{name} has shape {tuple(y.shape)}; expected ({space}), (C, {space}) or (N, C, {space}), "
             "with at least one pixel"
         )
     return _with_axes(y, ndim + 2)
+
+
+def split_shape(y: Tensor, ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shape of the batch, which is empty for a single image, and that of a sample."""
+    return tuple(y.shape[: -ndim - 1]), tuple(y.shape[-ndim - 1 :])
 
 
 def check_kernel(kernel: Tensor, ndim: int) -> None:

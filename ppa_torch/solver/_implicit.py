@@ -4,7 +4,6 @@ A cotangent ``g`` of ``v`` becomes the solution of ``(I − ∂T/∂v)ᵀ w = g`
 back through one recorded step to ``θ``. Nothing of the forward iterations is kept.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from .. import fused
 from .._batch import snap, squared_norm
-from .._checks import ConvergenceWarning
+from .._checks import ConvergenceWarning, warn
 from .._modes import any_true, perturbation, transformed
 from .._tree import mapped, rebuild
 from ..methods._schedule import Schedule
@@ -101,11 +100,10 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
             w, error = gmres(lambda w: w - pull(w), grad, tol, _MAX_PRODUCTS, stage.method.combine)
         if any_true(error > tol):
             reached = "" if transformed() else f"at residual {float(error.max()):.1e}, "
-            warnings.warn(
+            warn(
                 f"the implicit gradient's linear solve stopped {reached}short of "
                 f"backward_tol={tol:g}; a smaller tol usually cures this",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return w
 

@@ -1,6 +1,5 @@
 """From a problem and a method to a `Solution`."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -191,4 +190,4 @@ def _warn_if_short(run: Run, max_iter: int, tol: float) -> None:
     if readable(short):
         worst = float(run.residual.max())
         message = f"{int(short.sum())} of {len(short)} samples (residual {worst:.1e}): {message}"
-    warnings.warn(message, _checks.ConvergenceWarning, stacklevel=4)
+    _checks.warn(message, _checks.ConvergenceWarning)

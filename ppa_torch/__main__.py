@@ -1,0 +1,8 @@
+"""``python -m ppa_torch`` is the ``ppa-torch`` command, in the form that ``torchrun -m`` takes."""
+
+import sys
+
+from .imaging._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

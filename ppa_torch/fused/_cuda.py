@@ -1,0 +1,131 @@
+"""The CUDA backend: Triton kernels for the terms, and cuFFT through torch for the primal step.
+
+Nothing here reads a value on the host. Torch's allocator recycles memory, so ``reuse`` is unused.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._batch import added, along, constant
+from ..methods._schedule import Schedule, dual_residual
+from ..problems import Problem
+from . import _triton
+from ._layout import COEFFICIENTS, Geometry
+
+BLOCK = 256
+
+
+def _blocks(size: int) -> int:
+    return -(-size // BLOCK)
+
+
+def _launch(kernel: Any, like: Tensor, size: int, *arguments: Any, **constants: Any) -> None:
+    """Run ``kernel`` over ``size`` entries of each sample, on ``like``'s device."""
+    with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
+        kernel[len(like) * _blocks(size),](*arguments, size, _blocks(size), **constants, BLOCK=BLOCK)
+
+
+def _strides(x: Tensor) -> list[int]:
+    """Zero along each axis that is broadcast."""
+    return [0 if size == 1 else stride for size, stride in zip(x.shape, x.stride(), strict=True)]
+
+
+class TV:
+    def __init__(self, lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> None:
+        absent = (1,) * (5 - like.ndim)
+        self.lam = lam.detach().view(*lam.shape[:2], *absent, *lam.shape[2:])
+        self.shape = (like.shape[1], *absent, *like.shape[2:])
+        self.numbers = torch.cat([constant(v, like) for v in (geometry.floor, *geometry.scales)])
+        self.geometry, self.members = geometry, like.shape[1] if geometry.joint else 1
+        self.size = like.numel() // len(like)
+
+    def _update(
+        self, x: Tensor, s: Tensor, coef: Tensor, given: tuple[Tensor, Tensor] | None
+    ) -> tuple[Tensor, ...]:
+        backward, size, ndim = given is not None, self.size // self.members, s.shape[1]
+        out_s, out_q, pulled = torch.empty_like(s), torch.empty_like(s), torch.empty_like(x)
+        out_lam = x.new_empty(len(x), x.shape[1] // self.members, *x.shape[2:]) if backward else x
+        sums = x.new_empty(len(x), _blocks(size), COEFFICIENTS if backward else 3)
+        _launch(
+            _triton.tv_update,
+            x,
+            size,
+            *(x, s, self.lam, coef, self.numbers, *(given or (s, x)), out_s, out_q, out_lam, sums),
+            *(*self.shape, *self.geometry.extent, *_strides(self.lam)),
+            NDIM=ndim,
+            ISOTROPIC=self.geometry.isotropic,
+            MEMBERS=self.members,
+            BACKWARD=backward,
+        )
+        arguments = out_q, x if given is None else given[1], coef, self.numbers, pulled
+        _launch(_triton.tv_pull, x, self.size, *arguments, *self.shape[1:], NDIM=ndim)
+        return pulled, out_s, out_lam, sums
+
+    def forward(self, x: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
+        w, s_new, _, sums = self._update(x, s, coef, None)
+        return s_new, w, sums
+
+    def backward(
+        self, x: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_w: Tensor, of_lam: bool
+    ) -> tuple[Tensor, ...]:
+        *grads, sums = self._update(x, s, coef, (grad_new, grad_w))
+        return *grads, sums.sum(1)
+
+
+class Pointwise:
+    def __init__(self, kind: int, data: Tensor, weight: Tensor, like: Tensor, leads: bool) -> None:
+        self.kind, self.size = kind, like.numel() // len(like)
+        self.parameters = [t.detach().view(len(t), -1) for t in (data, weight)]
+
+    def _update(
+        self, g: Tensor, s: Tensor, coef: Tensor, given: tuple[Tensor, Tensor] | None
+    ) -> tuple[Tensor, ...]:
+        backward = given is not None
+        outputs = [torch.empty_like(s) if k < 2 or backward else s for k in range(4)]
+        sums = g.new_empty(len(g), _blocks(self.size), COEFFICIENTS if backward else 3)
+        tensors = g, s, *self.parameters, coef, *(given or (s, s)), *outputs, sums
+        strides = [stride for t in self.parameters for stride in _strides(t)]
+        _launch(_triton.pointwise_update, g, self.size, *tensors, *strides, KIND=self.kind, BACKWARD=backward)
+        return *outputs, sums
+
+    def forward(self, g: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
+        s_new, q, _, _, sums = self._update(g, s, coef, None)
+        return s_new, q, sums
+
+    def backward(
+        self, g: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_q: Tensor, _: bool
+    ) -> tuple[Tensor, ...]:
+        grad_s, grad_g, grad_data, grad_weight, sums = self._update(g, s, coef, (grad_new, grad_q))
+        return grad_g, grad_s, grad_data, grad_weight, sums.sum(1)
+
+
+class Fourier:
+    def __init__(self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor) -> None:
+        self.blur, self.offset, self.symbols = blur, offset, symbols.unbind()
+        self.shape, self.axes = like.shape[2:], tuple(range(2, like.ndim))
+
+    def solve(
+        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        pairs = zip(weights.unbind(1), self.symbols[1:], strict=True)
+        symbol = added([self.symbols[0], *(along(rho, w) * part for rho, part in pairs)])
+        spectrum = torch.fft.rfftn(w, dim=self.axes)
+        if u is not None and self.blur is not None:
+            spectrum.addcmul_(self.blur.conj(), torch.fft.rfftn(u, dim=self.axes))
+        if with_offset and self.offset is not None:
+            spectrum.sub_(self.offset)
+        spectrum.div_(symbol.neg_())
+        x = torch.fft.irfftn(spectrum, self.shape, self.axes)
+        return x, None if u is None else torch.fft.irfftn(spectrum * self.blur, self.shape, self.axes)
+
+
+def residual(problem: Problem) -> Callable[..., Tensor]:
+    def measure(sums: Sequence[Tensor], schedule: Schedule, primal: Tensor | None) -> Tensor:
+        totals = torch.stack([partial.sum(1) for partial in sums], 1)
+        return dual_residual(problem, totals, schedule, 0.0 if primal is None else primal)
+
+    return measure

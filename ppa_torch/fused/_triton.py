@@ -1,0 +1,214 @@
+"""Triton twins of the Numba term kernels. One program takes ``BLOCK`` pixels of one sample.
+
+Sizes are run-time arguments, so one compilation serves every image size. The formulas are those
+of `_layout`; the backward ones follow `_cpu_tv` and `_cpu_pointwise` name for name.
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from . import _layout
+
+Value = Any
+_COEFFICIENTS = tl.constexpr(_layout.COEFFICIENTS)
+_SQUARES, _ABSOLUTE = tl.constexpr(_layout.SQUARES), tl.constexpr(_layout.ABSOLUTE)
+_POISSON = tl.constexpr(_layout.POISSON)
+_SIZES = ["C", "Z", "Y", "X", "EZ", "EY", "EX", "LN", "LC", "LZ", "LY", "LX", "size", "blocks"]
+
+
+@triton.jit
+def _coefficients(coef: Value, n: Value) -> Value:
+    row = coef + n * _COEFFICIENTS
+    return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3), tl.load(row + 4)
+
+
+@triton.jit
+def _block(size: Value, blocks: Value, BLOCK: tl.constexpr) -> Value:
+    """The sample, the indices within it, and which of them exist."""
+    program = tl.program_id(0).to(tl.int64)
+    index = program % blocks * BLOCK + tl.arange(0, BLOCK)
+    return program // blocks, index, index < size
+
+
+@triton.jit
+def _neighbour(pixel: Value, Z: Value, Y: Value, X: Value, axis: tl.constexpr, back: tl.constexpr) -> Value:
+    """The offset to the next or the previous pixel along ``axis``, around the edge."""
+    if axis == 2:
+        stride, length = 1, X
+    elif axis == 1:
+        stride, length = X, Y
+    else:
+        stride, length = X * Y, Z
+    position = pixel // stride % length
+    if back:
+        offset = tl.where(position == 0, length - 1, -1)
+    else:
+        offset = tl.where(position == length - 1, 1 - length, 1)
+    return offset * stride
+
+
+@triton.jit
+def _difference(x: Value, at: Value, offset: Value, scale: Value, on: Value) -> Value:
+    return scale * (tl.load(x + at + offset, on, 0.0) - tl.load(x + at, on, 0.0))
+
+
+@triton.jit(do_not_specialize=_SIZES)
+def tv_update(
+    x: Value, s: Value, lam: Value, coef: Value, numbers: Value, grad_new: Value, grad_w: Value,
+    out_s: Value, out_q: Value, out_lam: Value, sums: Value,
+    C: Value, Z: Value, Y: Value, X: Value, EZ: Value, EY: Value, EX: Value,
+    LN: Value, LC: Value, LZ: Value, LY: Value, LX: Value, size: Value, blocks: Value,
+    NDIM: tl.constexpr, ISOTROPIC: tl.constexpr, MEMBERS: tl.constexpr, BACKWARD: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Forward: ``out_s, out_q = s', q``. Backward: the gradients of ``s``, ``g`` and ``lam``.
+
+    ``numbers`` holds the floor and then the scales, ``E*`` is the extent, and ``L*`` are the
+    strides of ``lam``. ``MEMBERS`` channels share a norm.
+    """
+    n, index, on = _block(size, blocks, BLOCK)
+    volume = Z.to(tl.int64) * Y * X
+    group, pixel = index // volume, index % volume
+    z, y, i = pixel // (Y * X), pixel // X % Y, pixel % X
+    before, sigma, gamma, after, lead = _coefficients(coef, n)
+    radius = tl.load(lam + n * LN + group * LC + z * LZ + y * LY + i * LX, on, 0.0)
+    zero = tl.zeros_like(radius)
+    a, b, c, d, e, of_carry, of_lam = zero, zero, zero, zero, zero, zero, zero
+
+    for norm in tl.static_range(1 if ISOTROPIC else NDIM):
+        squares, radial, factor, inverse = zero, zero, zero, zero
+        for sweep in tl.static_range(2):  # The first finds the group's length; the second uses it.
+            for member in tl.static_range(MEMBERS):
+                for k in tl.static_range(norm, NDIM if ISOTROPIC else norm + 1):
+                    at = (n * C + group + member) * volume + pixel
+                    field = ((n * NDIM + k) * C + group + member) * volume + pixel
+                    offset, scale = _neighbour(pixel, Z, Y, X, 3 - NDIM + k, False), tl.load(numbers + 1 + k)
+                    counted = (z + (NDIM - k == 3) < EZ) & (y + (NDIM - k == 2) < EY) & (i + (NDIM - k == 1) < EX)
+                    g = _difference(x, at, offset, scale, on)
+                    p = tl.load(s + field, on, 0.0) + before * g
+                    t = tl.where(counted, p + sigma * g, 0.0)
+                    change = t * factor - p
+                    if BACKWARD:
+                        of_q = _difference(grad_w, at, offset, scale, on)
+                        of_new = tl.load(grad_new + field, on, 0.0) + of_q
+                        of_r = gamma * of_new + lead * of_q
+                    if sweep == 0:
+                        squares += t * t
+                        if BACKWARD:
+                            radial += of_r * t
+                    elif BACKWARD:
+                        of_t = tl.where(counted, factor * (of_r - t * inverse * radial), 0.0)
+                        of_p = of_new - of_r + of_t
+                        tl.store(out_s + field, of_p, on)
+                        tl.store(out_q + field, before * of_p + sigma * of_t - after * of_new, on)
+                        a, b, c = a + of_p * g, b + of_t * g, c + of_new * change
+                        d, e = d - of_new * g, e + of_q * change
+                        if k == 0:
+                            of_carry += tl.load(x + at, on, 0.0) * tl.load(grad_w + at, on, 0.0)
+                    else:
+                        new = p + gamma * change - after * g
+                        tl.store(out_s + field, new, on)
+                        tl.store(out_q + field, new + lead * change, on)
+                        a, b, c = a + change * change, b + t * factor * t * factor, c + g * g
+            if sweep == 0:
+                cut = squares > radius * radius + tl.load(numbers)
+                inverse = tl.where(cut, 1 / tl.sqrt(tl.where(cut, squares, 1.0)), 0.0)
+                factor, radial = tl.where(cut, radius * inverse, 1.0), radial * inverse
+                of_lam += radial
+
+    _store_sums(sums, a, b, c, d, e, of_carry, BACKWARD)
+    if BACKWARD:
+        tl.store(out_lam + n * size + index, of_lam, on)
+
+
+@triton.jit
+def _store_sums(
+    sums: Value, a: Value, b: Value, c: Value, d: Value, e: Value, f: Value, BACKWARD: tl.constexpr
+) -> None:
+    """Three sums for the residual, or six for the coefficients' gradients."""
+    row = sums + tl.program_id(0).to(tl.int64) * (_COEFFICIENTS if BACKWARD else 3)
+    tl.store(row, tl.sum(a))
+    tl.store(row + 1, tl.sum(b))
+    tl.store(row + 2, tl.sum(c))
+    if BACKWARD:
+        tl.store(row + 3, tl.sum(d))
+        tl.store(row + 4, tl.sum(e))
+        tl.store(row + 5, tl.sum(f))
+
+
+@triton.jit(do_not_specialize=["Z", "Y", "X", "size", "blocks"])
+def tv_pull(
+    q: Value, x: Value, coef: Value, numbers: Value, w: Value, Z: Value, Y: Value, X: Value,
+    size: Value, blocks: Value, NDIM: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """``w = Dᵀq + carry·x``."""
+    n, index, on = _block(size, blocks, BLOCK)
+    total = tl.load(coef + (n + 1) * _COEFFICIENTS - 1) * tl.load(x + n * size + index, on, 0.0)
+    for k in tl.static_range(NDIM):
+        offset = _neighbour(index, Z, Y, X, 3 - NDIM + k, True)
+        total += _difference(q, (n * NDIM + k) * size + index, offset, tl.load(numbers + 1 + k), on)
+    tl.store(w + n * size + index, total, on)
+
+
+@triton.jit
+def _conjugate_prox(t: Value, sigma: Value, data: Value, weight: Value, KIND: tl.constexpr) -> Value:
+    """The value, and its derivatives in ``t``, ``sigma``, ``data`` and ``weight``."""
+    shifted, zero = t - sigma * data, tl.zeros_like(t)
+    if KIND == _SQUARES:
+        by_t = weight / (weight + sigma)
+        r = by_t * shifted
+        by_sigma, by_data = -by_t * data - r / (weight + sigma), -by_t * sigma
+        by_weight = (shifted - r) / (weight + sigma)
+    elif KIND == _ABSOLUTE:
+        by_weight = tl.where(shifted > weight, 1.0, tl.where(shifted < -weight, -1.0, zero))
+        by_t = 1 - by_weight * by_weight
+        r, by_sigma, by_data = by_t * shifted + by_weight * weight, -by_t * data, -by_t * sigma
+    elif KIND == _POISSON:
+        lag, seen = (t - weight) / 2, tl.where(weight > 0, 1.0, zero)
+        root = tl.sqrt(tl.maximum(lag * lag + sigma * weight * data, 0.0))
+        rate = tl.where(root > 0, seen / (2 * tl.where(root > 0, root, 1.0)), 0.0)
+        r, by_t = seen * (lag + weight - root), seen / 2 - rate * lag
+        by_sigma, by_data = -rate * weight * data, -rate * sigma * weight
+        by_weight = seen / 2 + rate * (lag - sigma * data)
+    else:
+        below, above = shifted < 0, t > sigma * weight
+        by_t, by_sigma = tl.where(below | above, 1.0, zero), -tl.where(below, data, tl.where(above, weight, 0.0))
+        r, by_data, by_weight = by_t * t + sigma * by_sigma, zero, zero
+    return r, by_t, by_sigma, by_data, by_weight
+
+
+@triton.jit(do_not_specialize=["DN", "DI", "WN", "WI", "size", "blocks"])
+def pointwise_update(
+    g: Value, s: Value, data: Value, weight: Value, coef: Value, grad_new: Value, grad_q: Value,
+    out_s: Value, out_q: Value, out_data: Value, out_weight: Value, sums: Value,
+    DN: Value, DI: Value, WN: Value, WI: Value, size: Value, blocks: Value,
+    KIND: tl.constexpr, BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Outputs as in `tv_update`. ``D*`` and ``W*`` are the strides of ``data`` and ``weight``."""
+    n, index, on = _block(size, blocks, BLOCK)
+    at = n * size + index
+    before, sigma, gamma, after, lead = _coefficients(coef, n)
+    image = tl.load(g + at, on, 0.0)
+    p = tl.load(s + at, on, 0.0) + before * image
+    parameters = tl.load(data + n * DN + index * DI, on, 0.0), tl.load(weight + n * WN + index * WI, on, 0.0)
+    r, by_t, by_sigma, by_data, by_weight = _conjugate_prox(p + sigma * image, sigma, parameters[0], parameters[1], KIND)
+    change, zero = r - p, tl.zeros_like(p)
+    if BACKWARD:
+        of_q = tl.load(grad_q + at, on, 0.0)
+        of_new = tl.load(grad_new + at, on, 0.0) + of_q
+        of_r = gamma * of_new + lead * of_q
+        of_t = of_r * by_t
+        of_p = of_new - of_r + of_t
+        tl.store(out_s + at, of_p, on)
+        tl.store(out_q + at, before * of_p + sigma * of_t - after * of_new, on)
+        tl.store(out_data + at, of_r * by_data, on)
+        tl.store(out_weight + at, of_r * by_weight, on)
+        of_sigma = of_t * image + of_r * by_sigma
+        _store_sums(sums, of_p * image, of_sigma, of_new * change, -of_new * image, of_q * change, zero, True)
+    else:
+        new = p + gamma * change - after * image
+        tl.store(out_s + at, new, on)
+        tl.store(out_q + at, new + lead * change, on)
+        _store_sums(sums, change * change, r * r, image * image, zero, zero, zero, False)

@@ -1,0 +1,104 @@
+"""Kernels from files and from specifications such as ``gaussian:2``."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .. import kernels
+from ._arrays import normalised
+from ._files import SUFFIXES, read_image
+from ._kernel_text import parse_table
+
+_SPECS: dict[str, tuple[str, range, Callable[..., Tensor]]] = {
+    "gaussian": ("SIGMA[,SIGMA[,SIGMA]]", range(1, 4), lambda *s: kernels.gaussian(s if len(s) > 1 else s[0])),
+    "disk": ("RADIUS", range(1, 2), kernels.disk),
+    "motion": ("LENGTH[,DEGREES]", range(1, 3), kernels.motion),
+    "shake": ("SIZE[,SEED]", range(1, 3), kernels.shake),
+}
+SPEC_HELP = ", ".join(f"{name}:{usage}" for name, (usage, _, _) in _SPECS.items())
+_LARGEST_FILE = 2**30
+
+
+def _from_spec(name: str, arguments: str) -> Tensor:
+    usage, counts, build = _SPECS[name]
+    try:
+        numbers = [int(word) if word.strip().isdigit() else float(word) for word in arguments.split(",")]
+        if len(numbers) in counts:
+            return build(*numbers)
+        reason = f"it has {len(numbers)} numbers"
+    except (TypeError, ValueError) as error:
+        reason = str(error)
+    raise ValueError(f"expected {name}:{usage} ({reason})")
+
+
+def _from_npy(path: Path) -> NDArray[Any]:
+    with path.open("rb") as file:
+        if file.read(6) != b"\x93NUMPY":
+            raise ValueError("the file is not in NumPy's .npy format")
+    try:  # Mapping the file checks its length, and refuses pickled objects.
+        return np.array(np.lib.format.open_memmap(path, "r"))
+    except (ValueError, EOFError, SyntaxError) as error:
+        raise ValueError(f"the .npy file is truncated or does not hold numbers ({error})") from error
+
+
+def _from_mat(path: Path) -> NDArray[Any]:
+    from scipy.io import loadmat
+
+    try:
+        variables = loadmat(path)
+    except NotImplementedError as error:
+        raise ValueError("the file is in MATLAB's 7.3 format; save it with -v7") from error
+    except Exception as error:  # The reader has many exception types.
+        raise ValueError(f"the .mat file is truncated or damaged ({error})") from error
+    arrays = {
+        name: value
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.size > 1
+    }
+    if len(arrays) != 1:
+        found = ", ".join(arrays) or "none"
+        raise ValueError(f"expected one numeric array in the .mat file; found {found}")
+    (array,) = arrays.values()
+    return np.moveaxis(array, 2, 0) if array.ndim == 3 else array  # MATLAB stacks are (H, W, D).
+
+
+def _from_image(path: Path) -> NDArray[Any]:
+    picture = read_image(path)
+    pixels = picture.pixels.astype(np.float64)
+    if picture.alpha is not None:
+        pixels = pixels * picture.alpha
+    if not (pixels == pixels[..., :1]).all() and np.isfinite(pixels).all():
+        raise ValueError("the image's colour channels differ; expected a grey kernel")
+    return pixels[..., 0]
+
+
+def read_kernel(source: str | os.PathLike[str]) -> Tensor:
+    """A kernel that sums to one, ``(h, w)`` or ``(d, h, w)``, from a file or a specification.
+
+    Files are PNG, JPEG, TIFF (a stack is 3-D), ``.npy``, ``.mat`` or text; none is unpickled.
+    Specifications are ``gaussian:SIGMA``, ``disk:RADIUS``, ``motion:LENGTH,DEGREES`` and
+    ``shake:SIZE,SEED``.
+    """
+    path = Path(source)
+    name, _, arguments = str(source).partition(":")
+    try:
+        if name.lower() in _SPECS and not path.is_file():
+            return _from_spec(name.lower(), arguments)
+        if not path.is_file():
+            raise ValueError(f"there is no such file, and it is none of {SPEC_HELP}")
+        if path.stat().st_size > _LARGEST_FILE:
+            raise ValueError("the file is larger than 1 GiB")
+        readers = {".npy": _from_npy, ".mat": _from_mat, **dict.fromkeys(SUFFIXES, _from_image)}
+        array = np.atleast_2d(readers.get(path.suffix.lower(), lambda p: parse_table(p.read_bytes()))(path))
+        if array.dtype.kind not in "biuf" or array.ndim > 3 or array.size == 0:
+            raise ValueError(f"it holds {array.dtype} of shape {array.shape}; expected real numbers on 2 or 3 axes")
+        kernel = torch.from_numpy(array.astype(np.float64, "C"))
+        return normalised(kernel, kernel[None, None])[0, 0].to(torch.get_default_dtype())
+    except ValueError as error:
+        raise ValueError(f"kernel {source}: {str(error).removeprefix('kernel ')}") from error

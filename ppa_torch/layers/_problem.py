@@ -1,0 +1,163 @@
+"""Any problem and method as a trainable layer, and plug-and-play restoration."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._batch import constant
+from ..functions import Denoiser, LeastSquares
+from ..methods import Method
+from ..methods._registry import as_method
+from ..operators import Convolution, Operator
+from ..problems import Composite, Problem, Term
+from ..problems._forms import Tuning
+from ..problems._shapes import as_images, as_kernels, split_shape
+from ..solver import Solution
+from ..solver._solve import Callback, full_precision
+from ._base import SolverLayer, working
+from ._constraints import positive as as_positive
+from ._constraints import raw_positive
+
+
+class ProblemLayer(SolverLayer):
+    """Solves ``build(*inputs, **parameters)`` in each call. Solver options are `TVDeblur`'s.
+
+    Args:
+        build: Returns a problem. If it is a module, its parameters train with the layer's.
+        free: Starting values of parameters to learn, by the name under which ``build`` takes them.
+        positive: The same, for parameters that must stay positive.
+        learn: ``"steps"`` also learns the method's step sizes, within its convergence region.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> layer = ppa.ProblemLayer(ppa.models.trend_filter, positive={"lam": 0.5})
+        >>> layer(torch.arange(5.0)).round(decimals=3).abs()
+        tensor([0., 1., 2., 3., 4.], grad_fn=<AbsBackward0>)
+    """
+
+    def __init__(
+        self,
+        build: Callable[..., Problem],
+        *,
+        free: Mapping[str, float | Tensor] | None = None,
+        positive: Mapping[str, float | Tensor] | None = None,
+        method: str | Method[Any, Any] | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        backward: str = "unrolled",
+        backward_tol: float | None = None,
+        learn: str | Iterable[str] = (),
+        per_iteration: bool = False,
+    ) -> None:
+        super().__init__(("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration)
+        self.build, self.free, self.raw_positive = build, nn.ParameterDict(), nn.ParameterDict()
+        for name, value in (free or {}).items():
+            self.free[name] = self._parameter(torch.as_tensor(value) * 1.0)
+        for name, value in (positive or {}).items():
+            self.raw_positive[name] = self._parameter(raw_positive(name, torch.as_tensor(value)))
+
+    def learned(self) -> dict[str, Tensor]:
+        """The parameters as ``build`` gets them, with a leading axis of steps if ``per_iteration``."""
+        return {**self.free, **{name: as_positive(raw) for name, raw in self.raw_positive.items()}}
+
+    def forward(self, *inputs: Any, **named: Any) -> Any:
+        """The solution for these inputs."""
+        return self.solve(*inputs, **named).x
+
+    def solve(self, *inputs: Any, start: Any = None, callback: Callback | None = None, **named: Any) -> Solution:
+        """As `forward`, with the whole `Solution`; `ppa.solve` explains ``start`` and ``callback``."""
+        steps = [learned := self.learned()]
+        if self.per_iteration and learned:
+            steps = [{name: value[k] for name, value in learned.items()} for k in range(self.max_iter)]
+        problems = [self.build(*inputs, **{**values, **named}) for values in steps]
+        if not isinstance(problems[0], Problem):
+            raise TypeError(f"build returned a {type(problems[0]).__name__}; expected a ppa.Problem")
+        with full_precision(problems[0].like):
+            return self._run(problems, start, callback)
+
+
+class PlugAndPlay(SolverLayer):
+    """Restores ``y ≈ Ax`` with a denoiser in place of the prior's proximal map.
+
+    The data step is exact. Convergence is guaranteed only for a firmly non-expansive denoiser
+    (Venkatakrishnan, Bouman and Wohlberg 2013; Ryu et al. 2019). Solver options are `TVDeblur`'s.
+
+    Args:
+        denoiser: A module from ``(N, C, H, W)`` to the same, or a list with one for each step.
+        penalty: The weight of the denoiser's output against the data. It is part of the model: the
+            fixed point depends on it, and is the same for ADMM, PDHG and C-PPA.
+        max_iter: The number of steps: 8, or one per denoiser. With ``backward="implicit"`` or a
+            ``tol``, the layer runs to its fixed point instead.
+        learn: ``"steps"`` learns the penalty and the relaxation.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> layer = ppa.PlugAndPlay(torch.nn.Conv2d(1, 1, 3, padding=1), max_iter=4)
+        >>> layer(torch.rand(2, 1, 16, 16), ppa.kernels.gaussian(1.0)).shape
+        torch.Size([2, 1, 16, 16])
+    """
+
+    def __init__(
+        self,
+        denoiser: nn.Module | Sequence[nn.Module],
+        penalty: float = 0.1,
+        *,
+        method: str | Method[Any, Any] = "admm",
+        max_iter: int | None = None,
+        tol: float | None = None,
+        backward: str = "unrolled",
+        backward_tol: float | None = None,
+        learn: str | Iterable[str] = (),
+        per_iteration: bool = False,
+    ) -> None:
+        denoisers = list(denoiser) if isinstance(denoiser, Sequence | nn.ModuleList) else [denoiser]
+        _checks.number("penalty", penalty)
+        if len(denoisers) != 1 and (backward == "implicit" or max_iter not in (None, len(denoisers))):
+            raise ValueError(
+                f"denoiser has {len(denoisers)} modules; expected one, or one for each of max_iter "
+                "unrolled steps"
+            )
+        if backward != "implicit" and tol is None:
+            max_iter, tol = max_iter or (8 if len(denoisers) == 1 else len(denoisers)), 0.0
+        super().__init__(("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration)
+        self.denoisers, self.penalty = nn.ModuleList(denoisers), penalty
+
+    def _method(self) -> Method[Any, Any]:
+        """Over-relaxation is proved only for proximal maps, so a named method goes without."""
+        method = as_method(self.method)
+        changes: dict[str, Any] = {"unchecked": True}
+        if isinstance(self.method, str) and "relaxation" in method.ranges:
+            changes["relaxation"] = 1.2 if self.method == "cppa" else 1.0
+        return replace(method, **changes)
+
+    def forward(self, y: Tensor, kernel: Tensor | Operator) -> Tensor:
+        """Restore ``y``, blurred circularly by ``kernel``, or measured by an `Operator`."""
+        return self.solve(y, kernel).x
+
+    def solve(
+        self, y: Tensor, kernel: Tensor | Operator, *, start: Any = None, callback: Callback | None = None
+    ) -> Solution:
+        """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
+        shape = None
+        with full_precision(y):
+            if isinstance(kernel, Operator):
+                data = LeastSquares(y, kernel)
+            else:
+                _checks.floating("y", y)
+                _checks.floating("kernel", kernel)
+                images, shape = as_images(working(y), 2), split_shape(y, 2)[0]
+                data = LeastSquares(images, Convolution(as_kernels(kernel.to(images), images), y.shape[-2:]))
+            x0 = data.operator.adjoint(data.target)
+            tuning = Tuning(constant(self.penalty, x0).expand(len(x0), 1))
+            problems = [
+                Composite(data, [Term(Denoiser(module))], x0, _tuning=tuning, _batch_shape=shape)
+                for module in self.denoisers
+            ]
+            solution = self._run(problems, start, callback)
+        if shape is not None:
+            solution.x = solution.x.reshape(y.shape).to(y.dtype)
+        return solution

@@ -1,0 +1,53 @@
+"""Named problems for `ppa_torch.solve`. Leading axes of the data are a batch."""
+
+from ._imaging import mri, total_variation, tv_l1_recovery
+from ._matrices import (
+    latent_inverse_covariance,
+    low_rank,
+    matrix_completion,
+    nearest_correlation,
+    nonnegative_factorisation,
+    robust_pca,
+    sparse_inverse_covariance,
+    stable_pca,
+)
+from ._programs import block_partitioned, exchange, linear_program, projection, semidefinite_program
+from ._regression import (
+    best_subset,
+    boolean_least_squares,
+    consensus_lasso,
+    fused_lasso,
+    generalised_lasso,
+    group_norms,
+    lasso,
+    norm_approximation,
+    trend_filter,
+)
+
+__all__ = [
+    "best_subset",
+    "block_partitioned",
+    "boolean_least_squares",
+    "consensus_lasso",
+    "exchange",
+    "fused_lasso",
+    "generalised_lasso",
+    "group_norms",
+    "lasso",
+    "latent_inverse_covariance",
+    "linear_program",
+    "low_rank",
+    "matrix_completion",
+    "mri",
+    "nearest_correlation",
+    "nonnegative_factorisation",
+    "norm_approximation",
+    "projection",
+    "robust_pca",
+    "semidefinite_program",
+    "sparse_inverse_covariance",
+    "stable_pca",
+    "total_variation",
+    "trend_filter",
+    "tv_l1_recovery",
+]

@@ -1,0 +1,125 @@
+"""Problems whose variable is a matrix. Inputs are ``(..., m, n)``."""
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import Scalar, along, constant, total
+from ..functions import (
+    L1,
+    Ball,
+    Box,
+    Distance,
+    LogDet,
+    NuclearNorm,
+    PSDCone,
+    Rank,
+    Tilted,
+    WeightedSquares,
+)
+from ..operators import Diagonal, Identity
+from ..operators._blocks import Column
+from ..problems import Block, Composite, Separable, Term
+from ..problems._factorisation import NonNegativeFactorisation
+from ..problems._forms import Tuning
+from ._inputs import batched, square, weight
+from ._regression import ConstrainedFit
+
+
+def _identities(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
+
+
+def _observed(M: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """``M`` with zeros where it is not seen, and the mask, with one batch axis; the batch shape."""
+    values, shape = batched("M", M, 2)
+    if mask is not None and not _checks.broadcasts(mask.shape, M.shape):
+        raise ValueError(f"mask has shape {tuple(mask.shape)}; expected {tuple(M.shape)}, as M")
+    seen = torch.ones_like(values) > 0 if mask is None else (mask != 0).expand_as(M).reshape(values.shape)
+    return torch.where(seen, values, 0.0), seen, shape
+
+
+def nearest_correlation(C: Tensor) -> Separable:
+    """``½‖X − C‖²`` subject to ``X ⪰ 0`` and a unit diagonal."""
+    C, shape = square("C", C)
+    identity = _identities(C)
+    blocks = [Block(Distance(C, PSDCone()), Diagonal(identity[:1]), identity)]
+    tuning = Tuning(constant(2.0, C).expand(len(C), 1))
+    return Separable(blocks, identity, _batch_shape=shape, _tuning=tuning, _method="contraction")
+
+
+def matrix_completion(M: Tensor, mask: Tensor) -> Separable:
+    """``‖X‖_*`` subject to ``X = M`` where ``mask`` is true. ``M`` is not read elsewhere."""
+    M, seen, shape = _observed(M, mask)
+    blocks = [Block(NuclearNorm(), Diagonal(seen.to(M.dtype)), torch.zeros_like(M))]
+    return Separable(blocks, M, _batch_shape=shape, _method="contraction")
+
+
+def _sparsity(lam: Scalar | None, M: Tensor) -> L1:
+    return L1(weight("lam", max(M.shape[1:]) ** -0.5 if lam is None else lam, M))
+
+
+def robust_pca(M: Tensor, lam: Scalar | None = None) -> Separable:
+    """``‖L‖_* + lam·‖S‖₁`` subject to ``L + S = M``; ``lam`` defaults to ``1/√max(m, n)``."""
+    M, shape = batched("M", M, 2)
+    blocks = [Block(h, Identity(), torch.zeros_like(M)) for h in (NuclearNorm(), _sparsity(lam, M))]
+    return Separable(blocks, M, _batch_shape=shape)
+
+
+def stable_pca(M: Tensor, noise: Scalar, lam: Scalar | None = None, *, nonnegative: bool = False) -> Separable:
+    """`robust_pca` with ``L + S + Z = M`` and ``‖Z‖ ≤ noise``; the solution is ``(L, S, Z)``.
+
+    ``nonnegative`` also asks for ``L ≥ 0``, and appends the copy of ``L`` that meets it exactly.
+    """
+    M, shape = batched("M", M, 2)
+    zero, functions = torch.zeros_like(M), [NuclearNorm(), _sparsity(lam, M), Ball(weight("noise", noise, M))]
+    if not nonnegative:
+        return Separable([Block(h, Identity(), zero) for h in functions], M, _batch_shape=shape)
+    columns = [Column([Identity(a), Identity(b)], M) for a, b in ((1, 1), (1, 0), (1, 0), (0, -1))]
+    blocks = [Block(h, A, zero) for h, A in zip([*functions, Box(0.0)], columns, strict=True)]
+    return Separable(blocks, columns[1](M), _batch_shape=shape)
+
+
+def sparse_inverse_covariance(S: Tensor, lam: Scalar) -> Composite:
+    """The graphical LASSO: ``⟨S, X⟩ − log det X + lam·‖X‖₁``."""
+    S, shape = square("S", S)
+    terms = [Term(L1(weight("lam", lam, S)))]
+    return Composite(Tilted(LogDet(), S), terms, _identities(S), _batch_shape=shape)
+
+
+def latent_inverse_covariance(S: Tensor, lam: Scalar, trace_weight: Scalar) -> Separable:
+    """``⟨S, R⟩ − log det R + lam·‖P‖₁ + trace_weight·tr L``, with ``R = P − L`` and ``L ⪰ 0``.
+
+    The solution is ``(R, P, L)`` (Chandrasekaran, Parrilo and Willsky 2012).
+    """
+    S, shape = square("S", S)
+    identity, zero = _identities(S), torch.zeros_like(S)
+    blocks = [
+        Block(Tilted(LogDet(), S), Identity(), identity),
+        Block(L1(weight("lam", lam, S)), Identity(-1.0), identity),
+        Block(Tilted(PSDCone(), weight("trace_weight", trace_weight, S) * identity), Identity(), zero),
+    ]
+    return Separable(blocks, zero, _batch_shape=shape)
+
+
+def low_rank(M: Tensor, rank: int, mask: Tensor | None = None) -> Composite:
+    """``½‖mask·(X − M)‖²`` with rank at most ``rank``. Not convex: a heuristic."""
+    _checks.integer("rank", rank)
+    M, seen, shape = _observed(M, mask)
+    f, tuning = WeightedSquares(M, seen.to(M.dtype)), Tuning(constant(1.5, M).expand(len(M), 1))
+    return ConstrainedFit(f, [Term(Rank(rank))], M, _batch_shape=shape, _tuning=tuning)
+
+
+def nonnegative_factorisation(
+    M: Tensor, rank: int, mask: Tensor | None = None, *, seed: int = 0
+) -> NonNegativeFactorisation:
+    """``½‖mask·(UV − M)‖²`` over ``U, V ≥ 0``, from a seeded start. Not convex: a heuristic."""
+    _checks.integer("rank", rank)
+    M, seen, shape = _observed(M, mask)
+    generator, (rows, columns) = torch.Generator().manual_seed(seed), M.shape[1:]
+    scale = along((4 * total(M.abs()) / (rank * total(seen).clamp_min(1))).sqrt(), M)
+    U, V = (
+        scale * torch.rand(size, generator=generator, dtype=M.dtype).to(M.device)
+        for size in ((rows, rank), (rank, columns))
+    )
+    return NonNegativeFactorisation(M, seen, (U, V), _batch_shape=shape, _method="factorisation-admm")

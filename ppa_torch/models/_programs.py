@@ -1,0 +1,75 @@
+"""Conic programs, and problems put together from the user's own functions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..functions import Box, Function, LeastSquares, PSDCone, Set, Tilted
+from ..functions._base import Blockwise
+from ..operators import Identity, Operator
+from ..operators._blocks import Packing, Row
+from ..operators._matrix import Flattened, as_operator
+from ..problems import Block, Composite, Separable, Term
+from ._inputs import batched, regression
+
+
+def _common_batch(c: Tensor, b: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    shape = torch.broadcast_shapes(c.shape[:-ndim], b.shape[:-1])
+    return c.expand(*shape, *c.shape[-ndim:]), b.expand(*shape, -1)
+
+
+def linear_program(c: Tensor, A: Operator | Tensor, b: Tensor, *, inequality: bool = False) -> Separable:
+    """``⟨c, x⟩`` subject to ``x ≥ 0`` and ``Ax = b``, or ``Ax ≥ b`` if ``inequality``."""
+    c, b = _common_batch(c, b, 1)
+    A, b, x0, shape = regression(A, b)
+    blocks = [Block(Tilted(Box(0.0), batched("c", c, 1)[0]), A, x0)]
+    return Separable(blocks, b, inequality, _batch_shape=shape)
+
+
+def semidefinite_program(C: Tensor, A: Tensor, b: Tensor) -> Separable:
+    """``⟨C, X⟩`` subject to ``X ⪰ 0`` and ``⟨Aᵢ, X⟩ = bᵢ``; ``A`` is ``(m, n, n)``, symmetric."""
+    C, b = _common_batch(C, b, 2)
+    (C, shape), b = batched("C", C, 2), batched("b", b, 1)[0]
+    if A.shape != (b.shape[1], *C.shape[1:]):
+        raise ValueError(f"A has shape {tuple(A.shape)}; expected {(b.shape[1], *C.shape[1:])}")
+    blocks = [Block(Tilted(PSDCone(), C), Flattened(A), torch.zeros_like(C))]
+    return Separable(blocks, b, _batch_shape=shape)
+
+
+def projection(y: Tensor, sets: Sequence[Set]) -> Composite:
+    """The point nearest to ``y``, of shape ``(..., n)``, in the intersection of ``sets``."""
+    y, shape = batched("y", y, 1)
+    return Composite(LeastSquares(y), [Term(each) for each in sets], y, _batch_shape=shape)
+
+
+def exchange(costs: Sequence[Function], total: Tensor) -> Separable:
+    """``Σ costᵢ(xᵢ)`` subject to ``Σ xᵢ = total``, of shape ``(..., n)``."""
+    total, shape = batched("total", total, 1)
+    blocks = [Block(cost, Identity(), torch.zeros_like(total)) for cost in costs]
+    return Separable(blocks, total, _batch_shape=shape, _method="exchange")
+
+
+@dataclass(eq=False)
+class _Partitioned(Composite):
+    packing: Packing = field(kw_only=True)
+
+    def _present(self, x: Tensor) -> tuple[Tensor, ...]:
+        return self.packing.split(x)
+
+
+def block_partitioned(
+    fs: Sequence[Function],
+    hs: Sequence[Function],
+    blocks: Sequence[Sequence[Operator | Tensor]],
+    x0: Sequence[Tensor],
+) -> Composite:
+    """``Σⱼ fⱼ(xⱼ) + Σᵢ hᵢ(Σⱼ Aᵢⱼxⱼ)``, with ``blocks[i][j] = Aᵢⱼ`` and each ``x0[j]`` batched."""
+    if len(blocks) != len(hs) or any(len(row) != len(fs) for row in [x0, *blocks]):
+        raise ValueError(f"expected {len(hs)} rows of {len(fs)} blocks, and {len(fs)} starts in x0")
+    packing = Packing(x0)
+    rows = [Row([as_operator(A) for A in row], packing) for row in blocks]
+    terms = [Term(h, row) for h, row in zip(hs, rows, strict=True)]
+    f, start = Blockwise(fs, packing), packing.join(x0)
+    return _Partitioned(f, terms, start, packing=packing, _method="block-splitting")

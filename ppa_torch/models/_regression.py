@@ -1,0 +1,140 @@
+"""Sparse and regularised regression. ``b`` is ``(..., m)``; ``A`` is a matrix or an operator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import Scalar
+from ..functions import (
+    L1,
+    Boolean,
+    Box,
+    Cardinality,
+    Function,
+    GroupNorm,
+    LeastSquares,
+    LInf,
+    Shifted,
+    Zero,
+)
+from ..operators import Difference, Matrix, Operator
+from ..operators._matrix import adjoint_of, as_operator
+from ..problems import Composite, Term
+from ..problems._forms import Tuning
+from ..problems._lasso import lasso_family
+from ._inputs import batched, regression, weight
+
+
+@dataclass(eq=False)
+class _DualLasso(Composite):
+    """``½‖y + b‖²`` subject to ``|Aᵀy| ≤ lam``, whose multiplier is minus the LASSO's ``x``."""
+
+    primal: Composite = field(kw_only=True)
+    _refines_with_dual = True
+
+    def objective(self, x: Tensor) -> Tensor:
+        return self.primal.objective(x)
+
+    def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+        return self.primal._refine(-p[0], (-self.terms[0].A(x),))
+
+    def _gap(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor | None:
+        return self.primal._gap(x, p)
+
+
+def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -> Composite:
+    """``½‖Ax − b‖² + lam·‖x‖₁``. With ``dual`` the methods run on the dual, and still report ``x``."""
+    A, b, x0, shape = regression(A, b)
+    lam = weight("lam", lam, b)
+    if isinstance(A, Matrix) and not b.is_complex():
+        primal = lasso_family(A, b, shape)(lam)
+    else:
+        primal = Composite(L1(lam), [Term(LeastSquares(b), A)], x0, _batch_shape=shape)
+    if not dual:
+        return primal
+    tuning = None if primal._tuning is None else Tuning(1 / primal._tuning.penalties)
+    terms = [Term(Box(-lam, lam), adjoint_of(A, x0))]
+    return _DualLasso(LeastSquares(-b), terms, -b, primal=primal, _batch_shape=shape, _tuning=tuning)
+
+
+def generalised_lasso(A: Operator | Tensor, b: Tensor, F: Operator | Tensor, lam: Scalar) -> Composite:
+    """``½‖Ax − b‖² + lam·‖Fx‖₁``."""
+    A, b, x0, shape = regression(A, b)
+    F = as_operator(F)
+    terms = [Term(L1(weight("lam", lam, F(x0))), F)]
+    return Composite(LeastSquares(b, A), terms, x0, _batch_shape=shape)
+
+
+def fused_lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, fusion: Scalar) -> Composite:
+    """``½‖Ax − b‖² + lam·‖x‖₁ + fusion·Σ|xᵢ₊₁ − xᵢ|``."""
+    A, b, x0, shape = regression(A, b)
+    terms = [Term(L1(weight("fusion", fusion, b)), Difference(1))]
+    return Composite(L1(weight("lam", lam, b)), terms, x0, LeastSquares(b, A), _batch_shape=shape)
+
+
+def trend_filter(y: Tensor, lam: Scalar, order: int = 2) -> Composite:
+    """``½‖x − y‖² + lam·‖Dᵏx‖₁``: order 1 is 1-D TV, and order 2 is piecewise linear."""
+    y, shape = batched("y", y, 1)
+    _checks.integer("order", order)
+    if order >= y.shape[1]:
+        raise ValueError(f"order is {order}; expected less than the length of y, {y.shape[1]}")
+    terms = [Term(L1(weight("lam", lam, y)), Difference(order))]
+    return Composite(LeastSquares(y), terms, y, _batch_shape=shape)
+
+
+def norm_approximation(
+    A: Operator | Tensor, b: Tensor, norm: float = 1, f: Function | None = None
+) -> Composite:
+    """``f(x) + ‖Ax − b‖``, in the norm 1, 2 or ``math.inf``."""
+    A, b, x0, shape = regression(A, b)
+    norms = {1: L1(), 2: GroupNorm(), float("inf"): LInf()}
+    if norm not in norms:
+        raise ValueError(f"norm is {norm!r}; expected 1, 2 or math.inf")
+    return Composite(f or Zero(), [Term(Shifted(norms[norm], b), A)], x0, _batch_shape=shape)
+
+
+def group_norms(
+    A: Operator | Tensor, b: Tensor, groups: Sequence[Operator | Tensor], lam: Scalar = 1.0
+) -> Composite:
+    """``½‖Ax − b‖² + lam·Σ‖Bᵢx‖₂``, for the matrices ``Bᵢ`` in ``groups``."""
+    A, b, x0, shape = regression(A, b)
+    terms = [Term(GroupNorm(weight("lam", lam, b)), as_operator(B)) for B in groups]
+    return Composite(LeastSquares(b, A), terms, x0, _batch_shape=shape)
+
+
+def consensus_lasso(parts: Sequence[tuple[Operator | Tensor, Tensor]], lam: Scalar) -> Composite:
+    """``Σ ½‖Aᵢx − bᵢ‖² + lam·‖x‖₁``, for the pairs ``(Aᵢ, bᵢ)`` that this process holds."""
+    if not parts:
+        raise ValueError("parts is empty; expected at least one pair (A, b)")
+    operators, targets, starts, shapes = zip(*(regression(A, b) for A, b in parts), strict=True)
+    terms = [Term(LeastSquares(b), A) for A, b in zip(operators, targets, strict=True)]
+    f = L1(weight("lam", lam, starts[0]))
+    return Composite(f, terms, starts[0], _batch_shape=shapes[0], _method="consensus")
+
+
+def _constrained_fit(A: Operator | Tensor, b: Tensor, domain: Function) -> Composite:
+    """These heuristics settle only if the penalty is about as large as the data term's curvature."""
+    A, b, x0, shape = regression(A, b)
+    tuning = Tuning((A.norm(x0) ** 2 / 2).expand(len(b)).unsqueeze(1))
+    return ConstrainedFit(LeastSquares(b, A), [Term(domain)], x0, _batch_shape=shape, _tuning=tuning)
+
+
+class ConstrainedFit(Composite):
+    """Reports the nearest point of the set that is its one term."""
+
+    def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+        return self.terms[0].h.prox(x, torch.ones_like(x[:1]))
+
+
+def best_subset(A: Operator | Tensor, b: Tensor, count: int) -> Composite:
+    """``½‖Ax − b‖²`` with at most ``count`` non-zero entries. Not convex: a heuristic."""
+    _checks.integer("count", count)
+    return _constrained_fit(A, b, Cardinality(count))
+
+
+def boolean_least_squares(A: Operator | Tensor, b: Tensor) -> Composite:
+    """``½‖Ax − b‖²`` with every entry 0 or 1. Not convex: a heuristic."""
+    return _constrained_fit(A, b, Boolean())

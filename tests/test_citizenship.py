@@ -1,0 +1,160 @@
+"""The layers behave as PyTorch users expect of any module."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from helpers import BACKWARDS, LAYERS, METHODS, small
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import ppa_torch as ppa
+
+each_layer = pytest.mark.parametrize("kind", LAYERS)
+LEARN = {"deblur": ["lam", "steps", "kernel"], "denoise": ["lam", "steps"], "lasso": ["lam", "steps", "dictionary"]}
+
+
+@each_layer
+@pytest.mark.parametrize("learns", [False, True])
+def test_copies_and_state_dicts_give_the_same_results(kind, learns):
+    options = {"learn": LEARN[kind] if learns else (), "method": ppa.CPPA(relaxation=1.5)}
+    layer, y = small(kind, **options)
+    for tensor in layer.state_dict().values():
+        tensor.mul_(1.1).add_(0.01)
+    expected, other = layer(y), small(kind, **options)[0]
+    other.load_state_dict(layer.state_dict())
+    for twin in (other, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        assert torch.equal(twin(y), expected)
+    assert "lam=" in repr(layer)
+
+
+def test_stored_weights_keep_their_names_and_meaning():
+    """Format 1. Whatever changes here needs a migration."""
+    assert list(small("deblur")[0].state_dict()) == ["lam", "kernel"]
+    assert list(small("lasso", learn=LEARN["lasso"])[0].state_dict()) == ["raw_steps", "raw_lam", "dictionary"]
+    layer = ppa.TVDeblur(torch.ones(1, 2), learn=LEARN["deblur"], max_iter=1, per_iteration=True)
+    stored = {"raw_steps": [[1.0, -2.0]], "raw_lam": [-2.0], "raw_kernel": [[[0.0, -1.0]]]}
+    layer.load_state_dict({name: torch.tensor(value) for name, value in stored.items()})
+    assert layer.lam.item() == pytest.approx(0.135335, rel=1e-5)
+    assert layer.kernel.flatten().tolist() == pytest.approx([0.731059, 0.268941], rel=1e-5)
+    assert layer(torch.tensor([[0.0, 1.0, 1.0, 0.0]]))[0].tolist() == pytest.approx(STORED, abs=1e-5)
+
+
+STORED = [0.0]
+
+
+@each_layer
+def test_inference_mode_then_training(kind):
+    layer, y = small(kind, learn=LEARN[kind])
+    with torch.inference_mode():
+        expected = layer(y.clone())
+    x = layer(y)
+    x.sum().backward()
+    torch.testing.assert_close(x, expected)
+    assert all(p.grad.isfinite().all() for p in layer.parameters())
+
+
+@each_layer
+def test_memory_layout_does_not_matter(kind):
+    layer, y = small(kind)
+    layouts = [y.mT.contiguous().mT, torch.stack([y, y], -1)[..., 0], torch.cat([y[0].flatten()[:1], y.flatten()])[1:].view_as(y)]
+    if y.ndim == 4:
+        layouts.append(y.contiguous(memory_format=torch.channels_last))
+    for strided in layouts:
+        torch.testing.assert_close(layer(strided), layer(y))
+
+
+@each_layer
+def test_the_result_may_be_changed_in_place(kind):
+    layer, y = small(kind, tol=0, max_iter=4, learn=LEARN[kind])
+    grads = [
+        torch.autograd.grad(finish(layer(y)).sum(), list(layer.parameters()))
+        for finish in (torch.relu, torch.relu_)
+    ]
+    torch.testing.assert_close(*grads)
+
+
+@each_layer
+@pytest.mark.parametrize("backward", BACKWARDS)
+def test_empty_batches(kind, backward):
+    layer, y = small(kind, backward=backward, learn=["lam"])
+    solution = layer.solve(y[:0].requires_grad_())
+    solution.x.sum().backward()
+    assert solution.x.shape == (0, *layer(y).shape[1:])
+    assert solution.iterations.shape == solution.gap.shape == (0,)
+    assert layer.raw_lam.grad == 0
+
+
+@each_layer
+@pytest.mark.parametrize("backward", BACKWARDS)
+def test_vmap_and_grad_give_per_sample_results(kind, backward):
+    layer, y = small(kind, torch.float64, backward=backward, tol=1e-5)
+    torch.testing.assert_close(torch.func.vmap(layer)(y), layer(y))
+
+    def loss(y, lam):
+        return layer(y, lam=lam).square().sum()
+
+    lam = torch.tensor([0.02, 0.03, 0.05], dtype=torch.float64)
+    found = torch.func.vmap(torch.func.grad(loss, (0, 1)))(y, lam)
+    expected = torch.autograd.grad(loss(y.requires_grad_(), lam.requires_grad_()), (y, lam))
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "backend"),
+    [
+        ("denoise", {}, "inductor"),
+        ("deblur", {"method": "cppa", "boundary": "reflect", "bounds": (0, 1)}, "aot_eager"),
+        ("deblur", {"per_iteration": True, "backward": "checkpoint"}, "aot_eager"),
+        ("lasso", {"method": "pdhg"}, "aot_eager"),
+        ("lasso", {"backward": "implicit"}, "aot_eager"),
+    ],
+    ids=str,
+)
+def test_compiles_as_one_graph(kind, options, backend):
+    torch.compiler.reset()
+    layer, y = small(kind, tol=0, max_iter=2, learn=LEARN[kind], **options)
+    results = [run(y) for run in (layer, torch.compile(layer, fullgraph=True, backend=backend))]
+    grads = [torch.autograd.grad(x.square().sum(), layer.raw_lam) for x in results]
+    torch.testing.assert_close(*zip(results, grads, strict=True), atol=1e-4, rtol=1e-3)
+
+
+def test_a_compiled_implicit_gradient_approaches_the_exact_one():
+    torch.compiler.reset()
+    layer = ppa.TVDenoise(0.1, ndim=1, method=ppa.ADMM(1.0, 1.0), backward="implicit", tol=0, max_iter=12)
+    y = torch.tensor([0.0, 1.0, 3.0], requires_grad=True)
+    torch.compile(layer, fullgraph=True, backend="eager")(y)[0].backward()
+    assert y.grad.tolist() == pytest.approx([1, 0, 0], abs=0.02)
+
+
+@each_layer
+@pytest.mark.parametrize("method", ["admm", "cppa"])
+def test_exports(kind, method):
+    layer, y = small(kind, method=method, tol=0, max_iter=3, learn=["lam"])
+    exported = torch.export.export(layer, (y,)).module()
+    torch.testing.assert_close(exported(y.flip(0) * 2), layer(y.flip(0) * 2), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", [*LAYERS, "everything", "learned"])
+def test_fake_cuda_tensors_find_no_host_read_and_no_cpu_tensor(kind, method):
+    if kind == "everything":
+        layer, y = small("deblur", method=method, tol=0, max_iter=2, boundary="reflect", fidelity="poisson", bounds=(0, 1))
+    elif kind == "learned":
+        layer, y = ppa.LearnedDeblur(2), torch.rand(1, 3, 12, 12)
+    else:
+        layer, y = small(kind, method=method, tol=0, max_iter=2, learn=LEARN[kind])
+    with FakeTensorMode(), torch.no_grad():
+        tensors = {name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in layer.state_dict().items()}
+        inputs = [torch.empty(shape, device="cuda") for shape in [y.shape, (3, 3)][: 1 + (kind == "learned")]]
+        x = torch.func.functional_call(layer, tensors, tuple(inputs))
+    assert x.device.type == "cuda"
+    assert len(x) == len(y)
+
+
+@each_layer
+@pytest.mark.parametrize("backward", ["unrolled", "checkpoint"])
+def test_meta_tensors_find_no_host_read_in_the_backward_pass(kind, backward):
+    layer, y = small(kind, tol=0, max_iter=3, learn=LEARN[kind], backward=backward)
+    layer.to("meta")(y.to("meta")).sum().backward()
+    assert all(p.grad.is_meta for p in layer.parameters())

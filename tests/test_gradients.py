@@ -1,0 +1,144 @@
+import pytest
+import torch
+from helpers import BACKWARDS, LAYERS, METHODS, blurred, distance, photograph, rand, randn, random_kernel
+from torch.autograd import gradcheck, gradgradcheck
+
+import ppa_torch as ppa
+
+
+def as_function(kind, lam_map=False, **options):
+    """The layer as a function of its input, its kernel or dictionary, and ``lam``."""
+    if kind == "lasso":
+        layer, inputs = ppa.Lasso(**options), [randn(2, 4), randn(4, 6), 0.3 + rand(2, 6 if lam_map else 1)]
+    else:
+        lam = 0.02 + 0.02 * rand(*((2, 1, 4, 5) if lam_map else (2,)))
+        layer, inputs = ppa.TVDenoise(**options), [rand(2, 1, 4, 5) + 0.2, lam]
+        if kind == "deblur":
+            kernel = random_kernel(2, 3) + torch.eye(2, 3) * torch.tensor([1.0, 0, 0])
+            layer, inputs = ppa.TVDeblur(**options), [inputs[0], kernel, lam]
+    return layer, [t.requires_grad_() for t in inputs]
+
+
+def limits(backward):
+    return {"tol": 1e-11, "max_iter": 100_000} if backward == "implicit" else {"tol": 0, "max_iter": 9}
+
+
+@pytest.mark.parametrize("backward", BACKWARDS)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", LAYERS)
+def test_gradcheck(kind, method, backward):
+    layer, inputs = as_function(kind, True, method=method, backward=backward, **limits(backward))
+    assert gradcheck(layer, inputs, fast_mode=backward == "implicit", atol=1e-6, rtol=1e-4)
+
+
+@pytest.mark.parametrize("backward", BACKWARDS)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"boundary": "open", "bounds": (0.1, 0.7)},
+        {"boundary": "reflect", "fidelity": "poisson"},
+        {"fidelity": "l1", "isotropic": False},
+    ],
+    ids=str,
+)
+def test_gradcheck_with_more_terms(options, method, backward):
+    layer, inputs = as_function("deblur", method=method, backward=backward, **limits(backward), **options)
+    assert gradcheck(layer, inputs, fast_mode=True, atol=1e-6, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", [*LAYERS, "open"])
+def test_double_backward_and_forward_mode(kind, method):
+    options = {"boundary": "open", "bounds": (0.1, 0.7)} if kind == "open" else {}
+    layer, inputs = as_function("deblur" if options else kind, method=method, tol=0, max_iter=4, **options)
+    assert gradgradcheck(layer, inputs, fast_mode=True)
+    assert gradcheck(layer, inputs, fast_mode=True, check_forward_ad=True)
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+def test_implicit_mode_refuses_what_it_would_get_wrong(kind):
+    layer, inputs = as_function(kind, backward="implicit")
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.grad(layer(*inputs).square().sum(), inputs, create_graph=True)
+    with pytest.raises(RuntimeError, match="no forward mode"):
+        torch.func.jvp(layer, tuple(inputs), tuple(inputs))
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+def test_checkpointing_gives_the_unrolled_gradient_when_samples_stop_apart(kind):
+    layer, inputs = as_function(kind, tol=1e-5)
+    solution = layer.solve(*inputs)
+    assert solution.iterations[0] != solution.iterations[1]
+    expected = torch.autograd.grad(solution.x.square().sum(), inputs)
+    layer.backward = "checkpoint"
+    torch.testing.assert_close(torch.autograd.grad(layer(*inputs).square().sum(), inputs), expected)
+
+
+def photograph_gradients(dtype, **options):
+    torch.manual_seed(0)
+    sharp, kernel = photograph(), ppa.kernels.gaussian(1.5).double()
+    inputs = [t.to(dtype).requires_grad_() for t in (blurred(sharp, kernel), kernel, torch.tensor(2e-3))]
+    return torch.autograd.grad((ppa.TVDeblur(**options)(*inputs) - sharp).square().sum(), inputs)
+
+
+@pytest.fixture(scope="module")
+def converged_gradients():
+    """By unrolling, so that the reference shares nothing with the implicit solve."""
+    return photograph_gradients(torch.float64, tol=0, max_iter=6000)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_implicit_defaults_are_accurate_on_a_photograph(method, converged_gradients):
+    found = photograph_gradients(torch.float32, method=method, backward="implicit")
+    errors = [distance(*pair) for pair in zip(found, converged_gradients, strict=True)]
+    print(f"{method}: errors of the input, kernel and lam gradients {errors}")
+    assert errors[0] < 0.05
+    assert max(errors[1:]) < 0.01
+
+
+def test_the_implicit_solve_warns_when_it_falls_short():
+    with pytest.warns(ppa.ConvergenceWarning, match="backward_tol=1e-12"):
+        photograph_gradients(torch.float32, backward="implicit", tol=1e-3, backward_tol=1e-12)
+
+
+def saved_bytes(run):
+    """The distinct storage that autograd holds for the backward pass."""
+    storages = {}
+
+    def pack(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        run()
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+def saved_images(steps, **options):
+    y = torch.rand(1, 1, 64, 64, requires_grad=True)
+    learn = ["lam", "steps", "kernel"]
+    layer = ppa.TVDeblur(ppa.kernels.disk(2), tol=0, max_iter=steps, learn=learn, **options)
+    return saved_bytes(lambda: layer(y)) / y.nbytes
+
+
+def test_implicit_memory_does_not_grow():
+    assert saved_images(20, backward="implicit") == saved_images(2000, backward="implicit")
+
+
+def test_unrolled_admm_saves_three_images_a_step():
+    assert (saved_images(97) - saved_images(33)) / 64 < 3.01
+
+
+def test_checkpointing_keeps_about_the_square_root_of_the_states():
+    def peak(steps):
+        y = torch.rand(1, 1, 64, 64, requires_grad=True)
+        layer = ppa.TVDeblur(ppa.kernels.disk(2), tol=0, max_iter=steps, backward="checkpoint")
+        with torch.profiler.profile(profile_memory=True) as profile:
+            layer(y).sum().backward()
+        events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+        changes = [e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]
+        return torch.tensor(changes).cumsum(0).max() / y.nbytes
+
+    assert peak(400) < 2.3 * peak(100)
+    assert peak(400) < 3 * 400 / 5
