@@ -104,7 +104,9 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
     for k in bar:
         decay = (1 + math.cos(math.pi * k / args.iterations)) / 2
         optimiser.param_groups[0]["lr"] = args.rate * min((k + 1) / 100, decay)
-        batch = training_data.batch(images, args.batch, args.side, args.synthetic, [args.seed, rank, k])
+        imperfect = 0.6 if 3 * k >= args.iterations else 0.0  # Exact kernels are learned first.
+        seed = [args.seed, rank, k]
+        batch = training_data.batch(images, args.batch, args.side, args.synthetic, seed, imperfect)
         optimiser.zero_grad()
         log_error(network, batch, device).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)

@@ -16,6 +16,8 @@ PHOTOGRAPHS = [
     *("hubble_deep_field", "immunohistochemistry", "text", "chelsea", "coins"),
 ]
 NOISE = (0.002, 0.06)
+QUIET = 0.007
+"""Below this noise level, errors in a measured kernel matter as much as the noise."""
 
 
 def load(folder: Path | None, side: int) -> tuple[list[Tensor], list[Tensor]]:
@@ -90,10 +92,24 @@ def _kernel(size: int, rng: np.random.Generator) -> Tensor:
     return pad(kernel, [(size - len(kernel)) // 2] * 4)
 
 
+def _as_measured(kernel: Tensor, noise: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """What a real camera gives: a kernel that is a little wrong, and noise that is not white."""
+    error = conv2d(torch.from_numpy(rng.normal(size=kernel.shape)).float(), ppa.kernels.gaussian(0.7, 3)[None, None], padding=1)
+    kernel = (kernel * (1 + rng.uniform(0, 0.4) * error)).clamp_min(0)
+    softening = ppa.kernels.gaussian(rng.uniform(0.2, 0.45), 3)[None, None]
+    kernel = conv2d(kernel, softening, padding=1)
+    noise = conv2d(1.3 * noise, ppa.kernels.gaussian(rng.uniform(0.3, 0.65), 3)[None, None], padding=1)
+    return kernel / kernel.sum(), noise
+
+
 def batch(
-    images: list[Tensor], count: int, side: int, synthetic: float, seed: list[int]
+    images: list[Tensor], count: int, side: int, synthetic: float, seed: list[int], imperfect: float = 0.0
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Blurred crops, kernels, noise levels and the sharp crops; a function of ``seed`` alone."""
+    """Blurred crops, kernels, noise levels and the sharp crops; a function of ``seed`` alone.
+
+    ``synthetic`` is the share of drawn scenes, and ``imperfect`` that of quiet crops whose kernel
+    and noise are as a camera gives them.
+    """
     rng = np.random.default_rng(seed)
     size, scenes = int(rng.choice([11, 15, 19, 23, 27])), []
     for _ in range(count):
@@ -104,10 +120,14 @@ def batch(
         scenes.append(scene * rng.uniform(0.7, 1.3) * rng.choice([-1, 1], p=[0.2, 0.8]))
     sharp = torch.stack(scenes).unsqueeze(1)
     kernels = torch.stack([_kernel(size, rng) for _ in range(count)]).unsqueeze(1)
-    blurred = conv2d(sharp.transpose(0, 1), kernels.flip(2, 3), groups=count).transpose(0, 1)
     noise = torch.from_numpy(np.exp(rng.uniform(*np.log(NOISE), count))).float()
-    blurred = blurred + noise.view(-1, 1, 1, 1) * torch.from_numpy(rng.normal(size=blurred.shape)).float()
+    draws = torch.from_numpy(rng.normal(size=(count, 1, side - size + 1, side - size + 1))).float()
     # The level that the model is told is a little off, as an estimate would be.
     told = noise * torch.from_numpy(np.exp(rng.normal(0, 0.05, count))).float()
-    edge = size // 2
+    actual, edge = kernels.clone(), size // 2
+    for i in range(count):
+        if noise[i] < QUIET and rng.random() < imperfect:
+            actual[i], draws[i] = _as_measured(kernels[i], draws[i], rng)
+    blurred = conv2d(sharp.transpose(0, 1), actual.flip(2, 3), groups=count).transpose(0, 1)
+    blurred = blurred + noise.view(-1, 1, 1, 1) * draws
     return blurred, kernels, told, sharp[..., edge:-edge, edge:-edge]

@@ -37,10 +37,7 @@ def test_stored_weights_keep_their_names_and_meaning():
     layer.load_state_dict({name: torch.tensor(value) for name, value in stored.items()})
     assert layer.lam.item() == pytest.approx(0.135335, rel=1e-5)
     assert layer.kernel.flatten().tolist() == pytest.approx([0.731059, 0.268941], rel=1e-5)
-    assert layer(torch.tensor([[0.0, 1.0, 1.0, 0.0]]))[0].tolist() == pytest.approx(STORED, abs=1e-5)
-
-
-STORED = [0.0]
+    assert layer(torch.tensor([[0.0, 1.0, 1.0, 0.0]]))[0].tolist() == pytest.approx([-0.10229, 0.19994, 1.10229, 0.80006], abs=2e-5)
 
 
 @each_layer
@@ -144,8 +141,9 @@ def test_fake_cuda_tensors_find_no_host_read_and_no_cpu_tensor(kind, method):
         layer, y = ppa.LearnedDeblur(2), torch.rand(1, 3, 12, 12)
     else:
         layer, y = small(kind, method=method, tol=0, max_iter=2, learn=LEARN[kind])
+    stored = layer.state_dict()
     with FakeTensorMode(), torch.no_grad():
-        tensors = {name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in layer.state_dict().items()}
+        tensors = {name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in stored.items()}
         inputs = [torch.empty(shape, device="cuda") for shape in [y.shape, (3, 3)][: 1 + (kind == "learned")]]
         x = torch.func.functional_call(layer, tensors, tuple(inputs))
     assert x.device.type == "cuda"

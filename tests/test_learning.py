@@ -107,7 +107,7 @@ def test_any_problem_becomes_a_trainable_layer():
     noisy = clean + 0.2 * randn(8, 30)
     layer = ppa.ProblemLayer(ppa.models.trend_filter, positive={"lam": 0.01}, method="cppa", learn="steps", max_iter=15, per_iteration=True)
     optimiser, losses = torch.optim.Adam(layer.parameters(), 0.3), []
-    for _ in range(12):
+    for _ in range(20):
         optimiser.zero_grad()
         losses.append((layer(noisy, order=1) - clean).square().mean())
         losses[-1].backward()

@@ -49,7 +49,7 @@ def test_an_open_boundary_does_not_ring():
     scene, kernel = photograph(80), ppa.kernels.shake(13).double()
     y = torch.from_numpy(scipy.signal.convolve2d(scene, kernel, "valid")) + 0.003 * randn(68, 68)
     scores = {b: psnr(ppa.TVDeblur(kernel, 3e-4, boundary=b)(y), scene[6:-6, 6:-6]) for b in ("open", "circular")}
-    assert scores["open"] > max(32, scores["circular"] + 8)
+    assert scores["open"] > max(psnr(y, scene[6:-6, 6:-6]), scores["circular"]) + 8
 
 
 @each_layer

@@ -64,7 +64,7 @@ def case(name):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_agrees_with_cvxpy(name, method):
     solve, reference = case(name)
-    solution = solve(method=method, tol=1e-7, max_iter=100_000)
+    solution = solve(method=method, tol=1e-6, max_iter=100_000)
     assert reference.value(solution.x) == pytest.approx(reference.optimum, rel=1e-6)
     assert solution.objective == pytest.approx(reference.optimum, rel=1e-5)
 

@@ -1,5 +1,7 @@
 """Functions of the eigenvalues or singular values of the matrices in the last two axes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import torch

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _checks
 from .._batch import along, constant, tiny
 from ..layers import LearnedDeblur, TVDeblur, TVDenoise
-from ..layers._noise import estimate_noise, tv_weight
+from ..layers._noise import estimate_noise, noise_at_zeros, tv_weight
 from ..problems._shapes import as_map
 from ..solver import Progress
 from ._arrays import Held, Image, as_tensor, channels_first, normalised, spatial_axes
@@ -134,7 +134,14 @@ class _Job:
         self.survey = self._survey()
         if noise_std is not None:
             _checks.number("noise_std", noise_std, closed=True)
-        self.noise = estimate_noise(self.survey) if noise_std is None else constant(noise_std, self.survey)
+        self.noise = self._noise() if noise_std is None else constant(noise_std, self.survey)
+
+    def _noise(self) -> Tensor:
+        noise, images = estimate_noise(self.survey), self.held.images
+        if self.kernels is None or self.ndim != 2 or self.mask is not None:
+            return noise
+        middle = (slice(max(size // 2 - 512, 0), size // 2 + 512) for size in images.shape[2:])
+        return noise.maximum(noise_at_zeros(self.held.read((..., *middle), images.device), self.kernels))
 
     def _survey(self) -> Tensor:
         """Bands of rows from all over the image, with NaN between them and where it is masked."""

@@ -23,7 +23,7 @@ from ..problems._shapes import as_images, as_kernels
 from ..problems._tv import TVModel, tv_family
 from ..solver._solve import Options, full_precision, solve_stages
 from ._base import one_sample, working
-from ._noise import estimate_noise
+from ._noise import estimate_noise, noise_at_zeros
 from ._shrinkage import Shrinkage
 from ._tv import check_not_zero
 
@@ -106,7 +106,7 @@ class LearnedDeblur(nn.Module):
         if images.is_cpu:
             check_not_zero(kernels, 2)
         count, images = len(images), one_sample(images)
-        noise = self._noise(images, noise_std)
+        noise = self._noise(images, kernels, noise_std)
         with full_precision(y):
             mixing = torch.tensor(_OPPONENT, dtype=images.dtype, device=images.device)
             coloured = images.shape[1] == 3 and kernels.shape[1] == 1
@@ -122,9 +122,10 @@ class LearnedDeblur(nn.Module):
                 x = torch.einsum("dc,ndhw->nchw", mixing, x)
         return x[:count].reshape(y.shape).to(y.dtype)
 
-    def _noise(self, images: Tensor, noise_std: float | Tensor | None) -> Tensor:
+    def _noise(self, images: Tensor, kernels: Tensor, noise_std: float | Tensor | None) -> Tensor:
         if noise_std is None:
-            return snap(estimate_noise(images).clamp_min(_LEAST_NOISE), per_octave=32)
+            estimate = estimate_noise(images).maximum(noise_at_zeros(images, kernels))
+            return snap(estimate.clamp_min(_LEAST_NOISE), per_octave=32)
         if not isinstance(noise_std, Tensor):
             _checks.number("noise_std", noise_std, closed=True)
         noise = one_sample(constant(noise_std, images)).flatten()

@@ -1,6 +1,7 @@
 """The noise level of an image, and the TV weight that suits it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from .._batch import squared_norm, tiny
 from ..problems._tv import TVModel
 
 _MEDIAN_OF_NORMAL = 0.6745
+_LARGEST_PATCH = 1024
 
 
 def estimate_noise(images: Tensor) -> Tensor:
@@ -24,6 +26,35 @@ def estimate_noise(images: Tensor) -> Tensor:
     sizes = residual.abs().flatten(1)
     median = torch.where(sizes > 0, sizes, torch.nan).nanmedian(1).values
     return median.nan_to_num(0.0) / _MEDIAN_OF_NORMAL
+
+
+def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
+    """The noise at the middle frequencies that the blur removes, in ``(N, C, H, W)``; or zero.
+
+    Demosaicing and compression smooth a camera's noise, so the finest scale understates it, and a
+    measured kernel's errors act as more noise. Both show where the kernel's spectrum vanishes.
+    """
+    for axis in (2, 3):
+        size = min(images.shape[axis], _LARGEST_PATCH)
+        images = images.narrow(axis, (images.shape[axis] - size) // 2, size)
+    height, width = images.shape[2:]
+    if min(height, width) < 6 * max(kernels.shape[2:]):  # The window would smear the zeros.
+        return images.new_zeros(len(images))
+    options: dict[str, Any] = {"dtype": images.dtype, "device": images.device}
+    window = torch.hann_window(height, **options).unsqueeze(1) * torch.hann_window(width, **options)
+    patch = images.detach() - images.detach().mean((2, 3), keepdim=True)
+    power = torch.fft.rfft2(patch * window).abs().square() / window.square().sum()
+    radius = torch.hypot(torch.fft.fftfreq(height, **options).unsqueeze(1), torch.fft.rfftfreq(width, **options))
+    gain = torch.fft.rfft2(kernels.detach().to(images), (height, width)).abs()
+    band = ((radius > 0.2) & (radius < 0.35)).expand_as(power)
+    removed, kept = band & (gain < 0.04), band & (gain > 0.08)
+
+    def typical(values: Tensor, where: Tensor) -> Tensor:
+        return torch.where(where, values, torch.nan).flatten(1).nanmedian(1).values.nan_to_num(0.0)
+
+    leak = typical(power / gain**2, kept) * typical(gain**2, removed)
+    variance = (typical(power, removed) - leak).clamp_min(0) / math.log(2)  # Median to mean.
+    return variance.sqrt() * (removed.flatten(1).sum(1) >= 50)
 
 
 def tv_weight(images: Tensor, kernels: Tensor | None, noise: Tensor, model: TVModel) -> Tensor:

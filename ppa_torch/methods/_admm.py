@@ -1,5 +1,7 @@
 """The alternating direction method of multipliers, for ``f(x) + Σ hᵢ(Aᵢx)``."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 

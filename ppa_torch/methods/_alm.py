@@ -1,5 +1,7 @@
 """The augmented Lagrangian method and its proximal point forms."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from torch import Tensor

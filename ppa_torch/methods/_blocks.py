@@ -1,5 +1,7 @@
 """ADMM that sweeps over the blocks of a separable problem."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """Contraction methods on a relaxed proximal point prediction (He, Fu and Jiang 2009)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any, Self
 

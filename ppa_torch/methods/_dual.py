@@ -1,5 +1,7 @@
 """Gradient methods on the dual of a strongly convex problem."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 

@@ -1,5 +1,7 @@
 """ADMM for non-negative factorisation with missing entries."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 

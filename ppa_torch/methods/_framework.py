@@ -1,5 +1,7 @@
 """The prediction-correction framework: its convergence check, and the ergodic average."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 

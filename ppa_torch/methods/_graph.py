@@ -1,5 +1,7 @@
 """Decentralised ADMM: agents on a graph, each of which talks only to its neighbours."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """ADMM that touches one block of a partitioned operator at a time."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 

@@ -1,5 +1,7 @@
 """ADMM for agents that each hold one function, in one process or across ``torch.distributed``."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 

@@ -1,5 +1,7 @@
 """PDHG and the customised proximal point algorithm: two presets of one primal-dual step."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 

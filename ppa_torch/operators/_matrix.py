@@ -1,5 +1,6 @@
 """Dense and sparse matrices."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,14 @@ def times(x: Tensor, matrix: Tensor) -> Tensor:
     if matrix.shape[0] == 1:
         return x @ matrix[0]
     return (x.unsqueeze(1) @ matrix).squeeze(1)
+
+
+def _product(matrix: Tensor) -> Callable[[Tensor, Tensor | None], Tensor]:
+    """``(x, offset) ↦ times(x, matrix) + offset``, in one call where that is possible."""
+    if matrix.shape[0] > 1:
+        return lambda x, offset: times(x, matrix) if offset is None else times(x, matrix) + offset
+    shared = matrix[0]
+    return lambda x, offset: torch.mm(x, shared) if offset is None else torch.addmm(offset, x, shared)
 
 
 def _small_gram(matrix: Tensor) -> Tensor:
@@ -73,18 +82,32 @@ class Matrix(Operator):
         return rounded_up(self.values[:, -1].sqrt())
 
     def shifted_solver(self, weight: Tensor, shift: Tensor, like: Tensor) -> Solver:
-        weight, shift = along(weight, like), along(shift, like)
-        inverse = 1 / (weight * self.values + shift)
+        ridge = self.ridge_solver(None, shift / weight)
+        scale = along(-1 / weight, like)
+        return lambda rhs: ridge(scale * rhs)
 
-        def solve(rhs: Tensor) -> Tensor:
-            coordinates = times(rhs, self.basis)
-            solved = coordinates * inverse
-            if self.drift is not None and differentiated(self.drift):
+    def ridge_solver(self, target: Tensor | None, shift: Tensor) -> Solver:
+        """``w ↦ argmin ½‖Ax − target‖² + shift/2·‖x‖² + ⟨w, x⟩``.
+
+        Forming ``Aᵀ·target − w`` first would lose the digits of ``w`` when ``shift`` is small.
+        """
+        shift, drift = shift.unsqueeze(1), self.drift
+        drift = drift if drift is not None and differentiated(drift) else None
+        inverse, outer = 1 / (self.values + shift), -1 / shift
+        known = None
+        if target is not None and self.wide:
+            known = shift * times(target, self.vectors.conj())
+        elif target is not None:
+            known = -times(self.adjoint(target), self.basis)
+        gain = inverse / shift if self.wide else -inverse
+        forth, back = _product(self.basis), _product(self.basis.mH)
+
+        def solve(w: Tensor) -> Tensor:
+            coordinates = corrected = forth(w, known)
+            if drift is not None:
                 for _ in range(2):  # Each round makes one more order of derivative exact.
-                    solved = (coordinates - weight * times(solved, self.drift)) * inverse
-            if self.wide:  # Woodbury's formula.
-                return (rhs - times(weight * solved, self.basis.mH)) / shift
-            return times(solved, self.basis.mH)
+                    corrected = coordinates - times(corrected * inverse, drift)
+            return back(corrected * gain, outer * w if self.wide else None)  # Woodbury, if wide.
 
         return solve
 

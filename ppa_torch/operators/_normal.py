@@ -1,8 +1,10 @@
 """The normal equations ``Σ wᵢ AᵢᵀAᵢ x = r``, solved by the best means their structure allows."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,7 +17,12 @@ from ._blocks import Column
 from ._fourier import filtered
 from ._matrix import times
 
+T = TypeVar("T")
 _LARGEST_DENSE = 512
+
+
+def _known(values: list[T | None]) -> list[T]:
+    return [value for value in values if value is not None]
 
 
 class NormalEquations:
@@ -45,11 +52,11 @@ class NormalEquations:
             symbol = added(terms if shift is None else [*terms, along(shift, like)])
             return 1 / (symbol + (symbol == 0))  # A free direction gets no push; it stays at zero.
 
-        diagonals = [d for _, A in weighted if (d := A.gram_diagonal(like)) is not None]
+        diagonals = _known([A.gram_diagonal(like) for _, A in weighted])
         if len(diagonals) == len(weighted):
             diagonal = reciprocal(diagonals)
             return lambda rhs: rhs * diagonal
-        spectra = [s for _, A in weighted if (s := A.gram_spectrum(like)) is not None]
+        spectra = _known([A.gram_spectrum(like) for _, A in weighted])
         if len(spectra) == len(weighted) and all(s[1] == spectra[0][1] for s in spectra):
             symbol = reciprocal([spectrum for spectrum, _ in spectra])
             return lambda rhs: filtered(rhs, symbol, spectra[0][1])

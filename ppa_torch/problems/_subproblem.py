@@ -6,18 +6,14 @@ from torch import Tensor
 
 from .._batch import along, constant
 from ..functions import Function, LeastSquares, Zero
-from ..operators import Operator
+from ..operators import Matrix, Operator
 from ..operators._base import Solver
 from ..operators._normal import NormalEquations
 
 
-def is_quadratic(f: Function) -> bool:
-    return isinstance(f, Zero | LeastSquares)
-
-
 def is_easy(f: Function, operators: Sequence[Operator]) -> bool:
     """Whether the `Subproblem` is a linear system or a proximal map."""
-    return is_quadratic(f) or all(A.gram_scale is not None for A in operators)
+    return isinstance(f, Zero | LeastSquares) or all(A.gram_scale is not None for A in operators)
 
 
 class Subproblem:
@@ -25,16 +21,20 @@ class Subproblem:
 
     def __init__(self, f: Function, operators: Sequence[Operator], like: Tensor) -> None:
         self.f, self.like = f, like
-        self.offset = None
-        if isinstance(f, LeastSquares):
-            operators, self.offset = [*operators, f.operator], f.operator.adjoint(f.target)
-        self.equations = NormalEquations(operators, like)
+        self.offset, self.equations = None, NormalEquations(operators, like)
+        is_ridge = isinstance(f, LeastSquares) and isinstance(f.operator, Matrix) and not self.equations.general
+        if isinstance(f, LeastSquares) and not is_ridge:
+            self.offset = f.operator.adjoint(f.target)
+            self.equations = NormalEquations([*operators, f.operator], like)
 
     def solver(self, penalties: Sequence[Tensor]) -> Solver:
-        if is_quadratic(self.f):
-            solve, offset = self.equations.solver([*penalties, constant(1.0, self.like)]), self.offset
+        f, offset = self.f, self.offset
+        if offset is not None or isinstance(f, Zero):
+            solve = self.equations.solver([*penalties, constant(1.0, self.like)])
             return lambda w: solve(-w if offset is None else offset - w)
         scale = self.equations.scale(penalties)
         assert scale is not None, "callers check is_easy"
+        if isinstance(f, LeastSquares) and isinstance(f.operator, Matrix):
+            return f.operator.ridge_solver(f.target, scale)
         step = along(1 / scale, self.like)
-        return lambda w: self.f.prox(-step * w, step)
+        return lambda w: f.prox(-step * w, step)

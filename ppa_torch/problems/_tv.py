@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from .. import _checks
@@ -20,6 +21,7 @@ from ..functions import (
     Zero,
 )
 from ..operators import Convolution, Gradient, Identity, Operator
+from ..operators._fourier import last_axes
 from ._canvas import Canvas, Mirrored, make_canvas
 from ._forms import Composite, Term
 from ._tv_gap import tv_gap
@@ -127,7 +129,10 @@ def tv_family(
         others.append(Term(Mirrored(canvas, reach)))
     rules += ["constraint"] * (1 + len(others) - len(rules))
     tune = TVTuner(y, statistics, blur, gradient, model.fidelity, rules)
-    x0 = y if kernel is None else y / along(tune.gain, y)
+    x0 = y
+    if kernel is not None:  # Undo the kernel's gain, unless it passes almost no mean.
+        gain, peak = kernel.sum(last_axes(model.ndim), keepdim=True), along(tune.gain, y)
+        x0 = y / torch.where(gain.abs() > 0.1 * peak, gain, peak)
 
     def problem(lam: Tensor) -> TVProblem:
         joint = model.channels == "joint"

@@ -31,11 +31,12 @@ RULES = {
     "tv on a canvas": Rule(0.16, 0.85, 0.35),
     "l2": Rule(0.4, 0.42, 0.01),
     "l2 without blur": Rule(0.33, 0.66, 0.1),
-    "l1": Rule(15.0, 0.38, 0.02),
+    "l1": Rule(6.0, 0.38, 0.02),
     "poisson": Rule(5.0, 0.5, 0.01),
     "constraint": Rule(0.15, 0.85, 0.35),
 }
-_RAMP = 200.0
+_RAMPS = {"l2": 200.0, "poisson": 200.0, "l1": 8.0}
+"""With L1 fidelity the problem is nearly a linear program, whose tail large penalties slow."""
 
 
 class Statistics(NamedTuple):
@@ -79,7 +80,7 @@ class TVTuner:
         self.gain = blur.norm(y).expand_as(mean)
         self.steepness = math.sqrt(sum(scale**2 for scale in gradient.scales) / 2)
         curvatures = {"l2": torch.ones_like(mean), "l1": 1 / self.spread, "poisson": 1 / mean}
-        self.curvature = curvatures[fidelity]
+        self.curvature, self.ramp = curvatures[fidelity], _RAMPS[fidelity]
 
         is_data = [name.startswith(fidelity) for name in rules]
         units = [torch.ones_like(mean) if data else self.gain**2 for data in is_data]
@@ -115,4 +116,4 @@ class TVTuner:
             misfit = misfit + rho**2 * total(weighted * laplacian) / pixels
         growth = torch.stack([torch.full_like(pull[:1], rule.growth) for rule in self.rules], 1)
         yardstick = Yardstick(misfit, self.compliance, self.rounding)
-        return Tuning(snap(self._penalties(pull / contrast)), growth, _RAMP, yardstick)
+        return Tuning(snap(self._penalties(pull / contrast)), growth, self.ramp, yardstick)

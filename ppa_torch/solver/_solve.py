@@ -129,6 +129,7 @@ def solve_stages(
     else:
         x = reader.primal(run.state)
     summary = problem._unbatch((run.iterations, run.residual <= tol, run.residual))
+    x = mapped(Tensor.clone, x)  # The state and the backward pass may hold the same memory.
     return Solution(problem._present(x), mapped(Tensor.detach, run.state), *summary, reader)
 
 

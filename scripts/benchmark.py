@@ -1,0 +1,51 @@
+"""Time ppa_torch's defaults beside tuned peers, at equal accuracy. Run nothing else meanwhile.
+
+    pip install ".[benchmark]"
+    python scripts/benchmark.py                 # every section
+    python scripts/benchmark.py reference step  # some
+    python scripts/benchmark.py --device cuda   # ppa_torch and deepinv on the GPU
+"""
+
+import argparse
+import platform
+from pathlib import Path
+
+import torch
+from benchmarks import costs, deblurring, denoising, lasso, methods, training
+
+SECTIONS = {
+    "reference": deblurring.reference,
+    "deblurring": deblurring.others,
+    "step": costs.step,
+    "denoising": denoising.run,
+    "training": training.run,
+    "lasso": lasso.forward,
+    "lasso-backward": lasso.backward,
+    "methods": methods.run,
+    "losses": costs.losses,
+    "start-up": costs.start_up,
+    "scaling": costs.scaling,
+    "photograph": costs.photograph,
+    "learned": costs.learned,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--plot", type=Path, default="out/convergence.png", help="for 'methods'")
+    args = parser.parse_args()
+    if set(args.sections) - set(SECTIONS):
+        parser.error(f"expected sections from: {', '.join(SECTIONS)}")
+    if args.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("--device cuda needs a CUDA device, and there is none")
+    where = torch.cuda.get_device_name(args.device) if args.device.type == "cuda" else platform.machine()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {where}")
+    for name in args.sections or SECTIONS:
+        print(f"\n## {name}", flush=True)
+        SECTIONS[name](args)
+
+
+if __name__ == "__main__":
+    main()

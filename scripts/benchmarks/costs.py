@@ -1,0 +1,120 @@
+"""What a step costs, where ppa_torch loses, start-up, and growth with size."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.ndimage
+import torch
+from skimage import data
+
+import ppa_torch as ppa
+
+from . import deblurring, lasso
+from .problems import Deblurring, SparseCoding, reference_problem
+from .timing import header, ms, race, row
+
+_PRELUDE = """
+import sys, time
+def peak():
+    with open('/proc/self/status') as status:
+        return next(int(line.split()[1]) for line in status if line.startswith('VmHWM')) * 1024
+def timed(run):
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+"""
+
+
+def _fresh(code: str, **environment: str) -> list[float]:
+    """The numbers that ``code`` prints in a new process. Memory is read as Linux reports it."""
+    command, folder = [sys.executable, "-c", _PRELUDE + code], Path(__file__).parents[1]
+    result = subprocess.run(command, env=os.environ | environment, cwd=folder, stdout=subprocess.PIPE, text=True, check=True)
+    return [float(word) for word in result.stdout.split()]
+
+
+def step(args: Namespace) -> None:
+    """The time of 50 more steps, over 50 pairs of ``rfft2`` and ``irfft2``."""
+    header("image", "ADMM step", "FFT pair", "ratio")
+    for shape in [(1, 1, 512, 512), (1, 1, 1024, 1024), (1, 3, 321, 481), (16, 3, 128, 128)]:
+        problem = Deblurring(shape, ppa.kernels.gaussian(2.0, 15), 1e-3, args.device)
+        runs = {n: partial(ppa.TVDeblur(problem.kernel, tol=0, max_iter=n), problem.y) for n in (5, 55)}
+        runs["pairs"] = lambda y=problem.y: [torch.fft.irfft2(torch.fft.rfft2(y), y.shape[2:]).shape for _ in range(50)]
+        seconds = race(runs, 3)
+        one, pair = (seconds[55] - seconds[5]) / 50, seconds["pairs"] / 50
+        row("×".join(str(n) for n in shape if n > 1), ms(one), ms(pair), f"{one / pair:.2f}")
+
+
+def losses(args: Namespace) -> None:
+    print("One very sparse LASSO: 500×5000, 10 non-zeros, lam 0.5\n")
+    lasso.compare(SparseCoding(500, 5000, 1, lam=0.5, density=0.002), args.device)
+    print("\nTiny images\n")
+    deblurring.print_header()
+    for side in (16, 64):
+        deblurring.compare(Deblurring((1, 1, side, side), ppa.kernels.gaussian(1.0), 1e-3, args.device), f"{side}×{side}", 3)
+
+
+def start_up(args: Namespace) -> None:
+    code = f"""
+print(timed(lambda: __import__('torch')), timed(lambda: __import__('ppa_torch')))
+import torch, ppa_torch as ppa
+layer, y = ppa.TVDeblur(ppa.kernels.gaussian(2.0), tol=0, max_iter=30).to('{args.device}'), torch.rand(512, 512, device='{args.device}')
+print(*(timed(lambda: layer(y).cpu()) for _ in range(2)), timed(lambda: layer(y.requires_grad_()).sum().backward()))
+"""
+    header("kernel cache", "import torch", "import ppa_torch", "first call", "second call", "first backward")
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("cold", "warm"):
+            row(name, *(f"{t:.2f} s" for t in _fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)))
+
+
+def scaling(args: Namespace) -> None:
+    """The reference problem's kernel and weight, on ``camera`` repeated."""
+    header("image", "time", "steps", "time per pixel", "peak memory above start-up")
+    for copies in ((1, 1), (2, 5)):
+        seconds, steps, pixels, memory = _fresh(f"""
+import torch, ppa_torch as ppa
+from benchmarks.problems import reference_problem
+problem = reference_problem(torch.device('{args.device}'))
+layer, y = ppa.TVDeblur(problem.kernel), problem.y.repeat(1, 1, *{copies})
+ppa.TVDeblur(problem.kernel, tol=1.0)(y[..., :32, :32])
+before = peak()
+print(min(timed(lambda: layer(y).cpu()) for _ in range(3)), int(layer.solve(y).iterations), y.numel(), peak() - before)
+""")
+        row(f"{512 * copies[0]}×{512 * copies[1]}", ms(seconds), int(steps), f"{1e9 * seconds / pixels:.0f} ns", f"{memory / 1e6:.0f} MB")
+
+
+def photograph(args: Namespace) -> None:
+    """The command, from JPEG to JPEG, on ``astronaut`` mirrored out to size and shaken."""
+    kernel, rng = ppa.kernels.shake(15).numpy()[..., None], np.random.default_rng(0)
+    photo = np.pad(data.astronaut().astype(np.float32), ((0, 512), (0, 512), (0, 0)), "symmetric")
+    photo = scipy.ndimage.convolve(photo, kernel, mode="wrap") + rng.normal(0, 2.55, photo.shape)
+    photo = np.tile(photo.clip(0, 255).round().astype(np.uint8), (4, 6, 1))
+    header("photograph", "time", "time per pixel", "peak memory")
+    with tempfile.TemporaryDirectory() as folder:
+        for height, width in ((1265, 1897), (4000, 6000)):
+            source = Path(folder, f"{height}.jpg")
+            ppa.imaging.write_image(source, ppa.imaging.Picture(photo[:height, :width]))
+            line = ["deblur", str(source), "-k", "shake:15", "-o", f"{folder}/out/", "-q", "--device", str(args.device)]
+            seconds, memory = _fresh(f"""
+import torch, ppa_torch as ppa
+from ppa_torch.imaging._cli import main
+ppa.deblur(torch.rand(3, 32, 32), torch.ones(3, 3))
+print(timed(lambda: main({line}) and sys.exit(1)), peak())
+""")
+            row(f"{height * width / 1e6:.1f} MP", f"{seconds:.1f} s", f"{1e6 * seconds / (height * width):.2f} µs", f"{memory / 1e9:.2f} GB")
+
+
+def learned(args: Namespace) -> None:
+    problem, model = reference_problem(args.device), ppa.LearnedDeblur.pretrained().to(args.device)
+    runs = {
+        "LearnedDeblur, 512² grey, 27×27 kernel": partial(model, problem.y, ppa.kernels.shake(27).to(args.device)),
+        "30 FFT pairs": lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)],
+    }
+    header("work", "time")
+    for name, seconds in race(runs, 3).items():
+        row(name, ms(seconds))

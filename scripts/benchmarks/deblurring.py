@@ -1,0 +1,85 @@
+"""TV deblurring to 1e-3 of the optimal objective.
+
+Each peer gets its best step size, and stops at the first iterate that is good enough, which only
+hindsight can tell. ppa_torch runs on its defaults, and so pays for deciding when to stop.
+"""
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+import ppa_torch as ppa
+
+from . import peers
+from .problems import Deblurring, reference_problem
+from .timing import header, ms, race, row, steps_until
+
+ACCURACY = 1e-3
+
+
+def _steps(problem: Deblurring, method: object, most: int) -> int | None:
+    layer = ppa.TVDeblur(problem.kernel, problem.lam, method=method, tol=0, max_iter=most)
+    return steps_until(
+        lambda x: problem.error(x) <= ACCURACY,
+        lambda watch: layer.solve(problem.y, callback=lambda progress: watch(progress.x)),
+    )
+
+
+def _tuned(problem: Deblurring, method: Callable[[float], object], setting: float) -> float:
+    """Walk in factors of √2 while that saves steps. The same algorithm runs here, to save time."""
+    fewest = _steps(problem, method(setting), 1000) or 1000
+    for factor in (2**0.5, 2**-0.5):
+        start = setting
+        while fewest > 1 and (steps := _steps(problem, method(setting * factor), fewest - 1)):
+            setting, fewest = setting * factor, steps
+        if setting != start:
+            break
+    return setting
+
+
+def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False) -> None:
+    rho = _tuned(problem, lambda rho: ppa.ADMM(rho, 1.8), 25 * problem.lam)
+    tau = _tuned(problem, lambda tau: ppa.PDHG(tau, 0.99 / (8 * tau)), 0.007 / problem.lam)
+    runs, steps, settings = {}, {}, {"sporco": rho, "pyproximal": tau, "deepinv": tau}
+    for name, setting in settings.items():
+        solve = partial(getattr(peers, name), problem, setting)
+        steps[name] = steps_until(lambda x: problem.error(x) <= ACCURACY, partial(solve, 2000))
+        runs[name] = partial(solve, steps[name])
+    layer = ppa.TVDeblur(problem.kernel, problem.lam)
+    steps["hindsight"], solution = _steps(problem, None, 1000), layer.solve(problem.y)
+    assert problem.error(solution.x) <= ACCURACY
+    runs["ours"] = partial(layer, problem.y)
+    runs["hindsight"] = partial(ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps["hindsight"]), problem.y)
+    if detailed:
+        runs["floor"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)]
+    seconds = race(runs, rounds)
+    fastest = min(seconds[name] for name in settings)
+    row(
+        label,
+        *(f"{ms(seconds[name])} ({steps[name]})" for name in settings),
+        f"{ms(seconds['ours'])} ({int(solution.iterations.max())})",
+        f"{problem.error(solution.x):.0e}",
+        f"{fastest / seconds['ours']:.1f}×",
+        f"{fastest / seconds['hindsight']:.1f}× ({steps['hindsight']})",
+    )
+    if detailed:
+        print(f"\nSPORCO's rho {rho:.3g}; the others' primal step {tau:.3g}; 30 FFT pairs {ms(seconds['floor'])}")
+
+
+def print_header() -> None:
+    header("problem", "SPORCO", "pyproximal", "deepinv", "ppa_torch", "its error", "ratio", "stopped in hindsight")
+
+
+def reference(args: Namespace) -> None:
+    print_header()
+    compare(reference_problem(args.device), "reference", rounds=5, detailed=True)
+
+
+def others(args: Namespace) -> None:
+    print_header()
+    for shape in [(1, 1, 1024, 1024), (1, 3, 321, 481), (16, 3, 128, 128)]:
+        for name, kernel, lam in [("shake", ppa.kernels.shake(21), 3e-4), ("streak", ppa.kernels.motion(15, 30), 1e-2)]:
+            label = f"{'×'.join(str(n) for n in shape if n > 1)}, {name}, {lam:g}"
+            compare(Deblurring(shape, kernel, lam, args.device), label, rounds=2)

@@ -1,0 +1,102 @@
+"""The Triton kernels: interpreted and compiled anywhere, and run where there is a GPU."""
+
+import itertools
+import os
+
+import pytest
+import torch
+from helpers import BACKWARDS, LAYERS, METHODS, python, small
+from test_fused import CASES, outputs
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import ppa_torch as ppa
+from ppa_torch.fused import _switch
+
+triton = pytest.importorskip("triton")
+from ppa_torch.fused import _cuda, _triton  # noqa: E402
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+def interpreted():
+    _switch._load = lambda device: _cuda
+    for name, method in zip(CASES, itertools.cycle(["admm", "cppa"]), strict=False):
+        torch.testing.assert_close(*outputs(name, method, steps=3), rtol=1e-9, atol=1e-10)
+        print(name, "agrees")
+
+
+def test_interpreted_triton_equals_the_plain_step():
+    """Triton picks the interpreter on import, so this runs in a process of its own."""
+    code = "import test_cuda; test_cuda.interpreted()"
+    result = python("-c", code, cwd=os.path.dirname(__file__), TRITON_INTERPRET="1")
+    assert result.stdout.count("agrees") == len(CASES)
+
+
+VARIANTS = [
+    (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 1, "BACKWARD": False}, "fp32"),
+    (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 3, "BACKWARD": True}, "fp32"),
+    (_triton.tv_update, {"NDIM": 3, "ISOTROPIC": False, "MEMBERS": 1, "BACKWARD": True}, "fp64"),
+    (_triton.tv_pull, {"NDIM": 3}, "fp32"),
+    *((_triton.pointwise_update, {"KIND": kind, "BACKWARD": True}, "fp32") for kind in range(4)),
+    (_triton.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
+]
+
+
+@pytest.mark.parametrize(("kernel", "constants", "dtype"), VARIANTS)
+def test_kernels_compile_for_sm_80(kernel, constants, dtype):
+    from triton.backends.compiler import GPUTarget
+
+    constants = {**constants, "BLOCK": _cuda.BLOCK}
+    signature = {
+        p.name: "constexpr" if p.name in constants else "i32" if p.do_not_specialize else f"*{dtype}"
+        for p in kernel.params
+    }
+    source = triton.compiler.ASTSource(kernel, signature, constants)
+    compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32))
+    assert ".target sm_80" in compiled.asm["ptx"]
+    assert compiled.asm["cubin"]
+
+
+@pytest.mark.parametrize("method", ["admm", "cppa"])
+def test_the_kernels_are_given_contiguous_cuda_tensors_and_nothing_is_read(method, monkeypatch):
+    given = []
+    monkeypatch.setattr(_switch, "backend", lambda like: _cuda)
+    monkeypatch.setattr(_cuda, "_launch", lambda *arguments, **constants: given.extend(arguments))
+    layer = ppa.TVDeblur(method=method, boundary="open", bounds=(0, 1), tol=0, max_iter=3)
+    with FakeTensorMode():
+        x = layer(torch.empty(2, 3, 9, 8, device="cuda"), torch.empty(3, 3, device="cuda"), 0.01)
+    tensors = [t for t in given if isinstance(t, torch.Tensor)]
+    assert tensors
+    assert all(t.device.type == "cuda" and t.is_contiguous() for t in [x, *tensors])
+
+
+@needs_gpu
+@pytest.mark.parametrize(("name", "method"), list(itertools.product(CASES, METHODS)))
+def test_triton_equals_the_plain_step_on_the_gpu(name, method):
+    torch.testing.assert_close(*outputs(name, method, "cuda"), rtol=1e-8, atol=1e-9)
+
+
+@needs_gpu
+@pytest.mark.parametrize("backward", BACKWARDS)
+@pytest.mark.parametrize("kind", LAYERS)
+def test_the_gpu_agrees_with_the_cpu(kind, backward):
+    layer, y = small(kind, torch.float64, backward=backward, learn=["lam"], tol=1e-7)
+    results = []
+    for device in ("cpu", "cuda"):
+        x = layer.to(device)(y.to(device))
+        results.append((x.cpu(), torch.autograd.grad(x.square().sum(), layer.raw_lam)[0].cpu()))
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
+
+
+@needs_gpu
+@pytest.mark.parametrize("kind", ["deblur", "denoise"])
+def test_tol_zero_never_waits_for_the_gpu(kind):
+    layer, y = (each.cuda() for each in small(kind, tol=0, max_iter=5, learn=["lam", "steps"]))
+    expected = layer(y)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        x = layer(y)
+        x.sum().backward()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    torch.testing.assert_close(x, expected)

@@ -1,0 +1,98 @@
+"""The fused steps against the plain ones: values, residuals and gradients."""
+
+import itertools
+
+import pytest
+import torch
+from helpers import METHODS, python, rand, randn, small
+
+import ppa_torch as ppa
+from ppa_torch.fused import _cpu, _threads
+
+CASES = {
+    "even": ((2, 2, 6, 8), {}),
+    "odd": ((1, 3, 7, 9), {"isotropic": False}),
+    "one row": ((2, 1, 3, 2), {"boundary": "open"}),
+    "joint poisson": ((2, 3, 6, 7), {"channels": "joint", "fidelity": "poisson", "boundary": "open"}),
+    "reflect l1 box": ((2, 2, 6, 7), {"boundary": "reflect", "fidelity": "l1", "bounds": (0.2, 0.7)}),
+    "1-D": ((2, 2, 300), {"ndim": 1, "channels": "joint", "isotropic": False}),
+    "3-D": ((2, 1, 4, 5, 6), {"ndim": 3, "spacing": (2.0, 1.0, 0.5), "boundary": "open"}),
+    "denoise": ((2, 2, 6, 7), None),
+    "lasso": ((3, 5), None),
+}
+
+
+def outputs(name, method, device="cpu", dtype=torch.float64, steps=5):
+    """The result and its gradients, with the fused kernels on and then off."""
+    torch.manual_seed(0)
+    shape, options = CASES[name]
+    solver = {"method": method, "tol": 0, "max_iter": steps, "learn": ["steps"]}
+    inputs = {"lam": 0.1 * rand(shape[0], 1, *shape[2:]) if name != "even" else 0.1 * rand(2)}
+    if name == "lasso":
+        layer, inputs = ppa.Lasso(**solver), {"dictionary": randn(5, 8), "lam": rand(3, 8)}
+    elif options is None:
+        layer = ppa.TVDenoise(**solver)
+    else:
+        layer, inputs["kernel"] = ppa.TVDeblur(**solver, **options), rand(shape[1], *(3, 2, 2)[: len(shape) - 2])
+        if "boundary" in options:
+            inputs["mask"] = rand(*shape[2:]) + 0.2
+    layer, y = layer.to(device, dtype), rand(*shape).to(device, dtype).requires_grad_()
+    inputs = {key: value.to(device, dtype).requires_grad_() for key, value in inputs.items()}
+    results = []
+    for fused in (True, False):
+        with ppa.fused_kernels(fused):
+            solution = layer.solve(y, **inputs)
+            grads = torch.autograd.grad(solution.x.pow(3).sum(), [y, layer.raw_steps, *inputs.values()])
+            with torch.no_grad():
+                results.append((solution.x, solution.residual, layer(y, **inputs), *grads))
+    return results
+
+
+@pytest.mark.parametrize(("name", "method"), list(itertools.product(CASES, METHODS)))
+def test_numba_equals_the_plain_step(name, method):
+    torch.testing.assert_close(*outputs(name, method), rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_numba_equals_the_plain_step_in_single_precision(name):
+    torch.testing.assert_close(*outputs(name, "admm", dtype=torch.float32), rtol=2e-3, atol=2e-3)
+
+
+def test_a_long_run_equals_the_plain_one():
+    torch.testing.assert_close(*outputs("one row", "cppa", steps=80), rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize("pool", ["openmp", "python"])
+@pytest.mark.parametrize("name", ["joint poisson", "3-D"])
+def test_threads_change_nothing(name, pool, monkeypatch):
+    monkeypatch.setattr(_threads, "_LEAST_PER_THREAD", 1)
+    if pool == "python":
+        monkeypatch.setattr(_threads, "_openmp", lambda: 0)
+    torch.testing.assert_close(*outputs(name, "cppa"), rtol=1e-9, atol=1e-10)
+
+
+def test_the_fused_path_is_the_default_and_the_switch_turns_it_off(monkeypatch):
+    launched, launch = [], _cpu.launch
+    monkeypatch.setattr(_cpu, "launch", lambda k, *rest: launched.append(k.__name__) or launch(k, *rest))
+    layer, y = small("deblur", tol=0, max_iter=2, learn=["lam"])
+    with ppa.fused_kernels(False):
+        layer(y).sum().backward()
+    assert not launched
+    layer(y).sum().backward()
+    assert set(launched) == {"forward", "pull", "solve", "backward"}
+
+
+def test_new_sizes_and_options_compile_nothing():
+    kernels = [_cpu._cpu_tv.forward, _cpu._cpu_tv.pull, _cpu._cpu_spectral.solve]
+    for shape, ndim in [((8, 8), 2), ((2, 3, 9, 5), 2), ((7,), 1), ((1, 1, 4), 3), ((1, 1), 2)]:
+        ppa.TVDenoise(ndim=ndim, isotropic=ndim == 2)(torch.rand(shape))
+    assert all(len(kernel.signatures) <= 2 for kernel in kernels)  # One for each precision.
+
+
+def test_the_environment_switch_and_a_light_import():
+    code = (
+        "import sys, torch, ppa_torch as ppa; ppa.TVDenoise()(torch.rand(8, 8));"
+        "print([m for m in ('numba', 'torchvision', 'matplotlib', 'tifffile') if m in sys.modules])"
+    )
+    assert python("-c", code, PPA_TORCH_FUSED="0").stdout.strip() == "[]"
