@@ -20,7 +20,9 @@ y = ppa.transforms.BlurAndNoise(true_kernel, noise_std=0.005, boundary="circular
 # A descent direction is enough here, so both solves may be loose, and may even fall short.
 warnings.filterwarnings("ignore", "the implicit gradient", ppa.ConvergenceWarning)
 guess = ppa.kernels.gaussian(1.5, size=len(true_kernel))
-layer = ppa.TVDeblur(guess, 1e-3, learn=["kernel"], backward="implicit", tol=3e-4, backward_tol=0.03)
+layer = ppa.TVDeblur(
+    guess, 1e-3, learn=["kernel"], backward="implicit", tol=3e-4, backward_tol=0.03
+)
 optimiser, state = torch.optim.Adam(layer.parameters(), 0.15), None
 for step in range(args.iterations):
     solution = layer.solve(y, start=state)

@@ -24,7 +24,10 @@ def error(clean: Tensor, noise: Tensor) -> Tensor:
 
 
 torch.manual_seed(0)
-training, held_out = torch.cat([patches(data.coins()), patches(data.brick())]), patches(data.camera())[::8]
+training, held_out = (
+    torch.cat([patches(data.coins()), patches(data.brick())]),
+    patches(data.camera())[::8],
+)
 held_out_noise = torch.randn_like(held_out)
 layer = ppa.Lasso(torch.randn(64, 96) / 8, 0.1, learn=["dictionary", "lam"], backward="implicit")
 optimiser = torch.optim.Adam(layer.parameters(), 0.01)
@@ -35,4 +38,5 @@ for step in range(args.iterations):
     optimiser.step()
     if step % 100 == 0 or step == args.iterations - 1:
         with torch.no_grad():
-            print(f"step {step:3}: held-out patches {-10 * error(held_out, held_out_noise).log10():.2f} dB")
+            score = -10 * error(held_out, held_out_noise).log10()
+        print(f"step {step:3}: held-out patches {score:.2f} dB")

@@ -54,4 +54,6 @@ for _ in range(args.iterations):
 with torch.no_grad():
     y = noisy(held_out)
     single = max(psnr(layer(y, lam=0.01 * k)) for k in range(4, 12))
-    print(f"noisy {psnr(y):.2f} dB, best single lam {single:.2f} dB, learned map {psnr(restore(y)):.2f} dB")
+    print(f"noisy            {psnr(y):.2f} dB")
+    print(f"best single lam  {single:.2f} dB")
+    print(f"learned map      {psnr(restore(y)):.2f} dB")

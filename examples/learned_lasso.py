@@ -42,4 +42,6 @@ with torch.no_grad():
     print(f" 10 learned steps:   error {decibels(layer, *fresh):.1f} dB")
     for steps in (10, 50, 200):
         solvers = [ppa.Lasso(A, 0.005 * 2 ** (k / 2), tol=0, max_iter=steps) for k in range(9)]
-        print(f"{steps:3} untrained steps: error {min(decibels(s, *fresh) for s in solvers):.1f} dB")
+        print(
+            f"{steps:3} untrained steps: error {min(decibels(s, *fresh) for s in solvers):.1f} dB"
+        )

@@ -16,7 +16,9 @@ _LARGEST_SIDE = 4001
 def _side(reach: float) -> int:
     side = 2 * math.ceil(reach - 1e-9) + 1
     if side > _LARGEST_SIDE:
-        raise ValueError(f"the kernel would be {side} pixels wide; expected {_LARGEST_SIDE} at most")
+        raise ValueError(
+            f"the kernel would be {side} pixels wide; expected {_LARGEST_SIDE} at most"
+        )
     return side
 
 

@@ -31,7 +31,8 @@ class BlurAndNoise(v2.Transform):
 
     Example:
         >>> import torch, ppa_torch as ppa
-        >>> blurred, kernel, noise_std = ppa.transforms.BlurAndNoise(9).sample(torch.rand(3, 32, 32))
+        >>> degrade = ppa.transforms.BlurAndNoise(9)
+        >>> blurred, kernel, noise_std = degrade.sample(torch.rand(3, 32, 32))
         >>> blurred.shape, kernel.shape
         (torch.Size([3, 32, 32]), torch.Size([9, 9]))
     """
@@ -84,4 +85,6 @@ class BlurAndNoise(v2.Transform):
             x = Mirrored(canvas, kernel.shape[-2:]).extend(canvas.embed(x))
         y = canvas.crop(Convolution(kernel, canvas.shape)(x))
         y = y + params["noise_std"] * torch.randn_like(y)
-        return (y if inpt.is_floating_point() else (y.clamp(0, 1) * full_scale).round()).to(inpt.dtype)
+        return (y if inpt.is_floating_point() else (y.clamp(0, 1) * full_scale).round()).to(
+            inpt.dtype
+        )

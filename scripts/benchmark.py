@@ -1,9 +1,9 @@
 """Time ppa_torch's defaults beside tuned peers, at equal accuracy. Run nothing else meanwhile.
 
-    pip install ".[benchmark]"
-    python scripts/benchmark.py                 # every section
-    python scripts/benchmark.py reference step  # some
-    python scripts/benchmark.py --device cuda   # ppa_torch and deepinv on the GPU
+pip install ".[benchmark]"
+python scripts/benchmark.py                 # every section
+python scripts/benchmark.py reference step  # some
+python scripts/benchmark.py --device cuda   # ppa_torch and deepinv on the GPU
 """
 
 import argparse
@@ -31,7 +31,9 @@ SECTIONS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--plot", type=Path, default="out/convergence.png", help="for 'methods'")
@@ -40,7 +42,11 @@ def main() -> None:
         parser.error(f"expected sections from: {', '.join(SECTIONS)}")
     if args.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a CUDA device, and there is none")
-    where = torch.cuda.get_device_name(args.device) if args.device.type == "cuda" else platform.machine()
+    where = (
+        torch.cuda.get_device_name(args.device)
+        if args.device.type == "cuda"
+        else platform.machine()
+    )
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {where}")
     for name in args.sections or SECTIONS:
         print(f"\n## {name}", flush=True)

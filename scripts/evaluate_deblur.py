@@ -35,7 +35,9 @@ FACTORS = 2 ** np.arange(-1, 1.1, 0.5)
 
 def load(path: Path) -> Array:
     pixels = ppa.imaging.read_image(path).pixels
-    return pixels.astype(np.float32) / (np.iinfo(pixels.dtype).max if pixels.dtype.kind in "ui" else 1)
+    return pixels.astype(np.float32) / (
+        np.iinfo(pixels.dtype).max if pixels.dtype.kind in "ui" else 1
+    )
 
 
 def load_kernels(sources: list[str]) -> dict[str, Array]:
@@ -67,7 +69,9 @@ def synthetic(folder: Path, kernels: dict[str, Array], noise: float) -> Iterator
         top, left = ((size - 1) // 2 for size in kernel.shape)
         edge = max(30, max(kernel.shape) // 2)
         truth = sharp[edge:-edge, edge:-edge]
-        window = np.s_[edge - top : edge - top + len(truth), edge - left : edge - left + truth.shape[1]]
+        window = np.s_[
+            edge - top : edge - top + len(truth), edge - left : edge - left + truth.shape[1]
+        ]
         y = (blurred + noise * rng.standard_normal(blurred.shape)).astype(np.float32)
         yield y, kernel, lambda x, window=window, truth=truth: psnr(x[window], truth)
 
@@ -81,7 +85,10 @@ def captured(folder: Path, kernels: dict[str, Array]) -> Iterator[Case]:
 
 
 def chosen_lam(y: Array, kernel: Array) -> float:
-    images, kernels = torch.from_numpy(y).permute(2, 0, 1)[None], torch.from_numpy(kernel)[None, None]
+    images, kernels = (
+        torch.from_numpy(y).permute(2, 0, 1)[None],
+        torch.from_numpy(kernel)[None, None],
+    )
     noise = estimate_noise(images).maximum(noise_at_zeros(images, kernels))
     model = TVModel(channels="joint" if y.shape[2] == 3 else "separate")
     return float(tv_weight(images, kernels, noise, model))
@@ -90,7 +97,10 @@ def chosen_lam(y: Array, kernel: Array) -> float:
 def report(label: str, cases: list[Case], args: argparse.Namespace) -> None:
     if not cases:
         raise SystemExit(f"evaluate_deblur: {args.images} holds no images for these kernels")
-    models = {"tv": "tv", "learned": "learned" in args.models and ppa.LearnedDeblur.pretrained(args.weights)}
+    models = {
+        "tv": "tv",
+        "learned": "learned" in args.models and ppa.LearnedDeblur.pretrained(args.weights),
+    }
     scores: dict[str, list] = {name: [] for name in args.models}
     sweep = []
     for y, kernel, score in tqdm(cases, label, leave=False, disable=None):
@@ -106,10 +116,14 @@ def report(label: str, cases: list[Case], args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("protocol", choices=["synthetic", "captured"])
     parser.add_argument("images", type=Path)
-    parser.add_argument("--kernels", nargs="+", required=True, help="folders, files or specifications")
+    parser.add_argument(
+        "--kernels", nargs="+", required=True, help="folders, files or specifications"
+    )
     parser.add_argument("--noise", type=float, nargs="+", default=[0.01], help="for synthetic")
     parser.add_argument("--models", nargs="+", choices=["tv", "learned"], default=["tv", "learned"])
     parser.add_argument("--weights", type=Path, help="of the learned model (default: the shipped)")

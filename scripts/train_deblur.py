@@ -60,7 +60,9 @@ def save(path: Path, model: torch.nn.Module, optimiser: torch.optim.Optimizer, n
         file.write(safetensors.torch.save(tensors, {"notes": json.dumps(notes)}))
 
 
-def resume(path: Path, model: torch.nn.Module, optimiser: torch.optim.Optimizer, recipe: dict) -> dict:
+def resume(
+    path: Path, model: torch.nn.Module, optimiser: torch.optim.Optimizer, recipe: dict
+) -> dict:
     with safetensors.safe_open(path, "pt") as file:
         notes = json.loads(file.metadata()["notes"])
     changed = {name: value for name, value in notes["recipe"].items() if recipe[name] != value}
@@ -88,7 +90,9 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
     model = ppa.LearnedDeblur(args.steps).to(device)
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.98))
 
-    recipe = {k: str(v) for k, v in vars(args).items() if k not in ("run", "device", "validate_every")}
+    recipe = {
+        k: str(v) for k, v in vars(args).items() if k not in ("run", "device", "validate_every")
+    }
     checkpoint, weights = args.run / "checkpoint.safetensors", args.run / "weights.safetensors"
     notes = {"recipe": recipe, "done": 0, "best": -math.inf}
     if checkpoint.exists():
@@ -113,7 +117,9 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
         optimiser.step()
         if rank == 0 and ((k + 1) % args.validate_every == 0 or k + 1 == args.iterations):
             with torch.no_grad():
-                score = -sum(float(log_error(model, b, device)) for b in validation) / len(validation)
+                score = -sum(float(log_error(model, b, device)) for b in validation) / len(
+                    validation
+                )
             if score > notes["best"]:
                 with ppa.imaging.atomic_file(weights, overwrite=True) as file:
                     file.write(model.to_bytes())

@@ -40,7 +40,9 @@ def load(folder: Path | None, side: int) -> tuple[list[Tensor], list[Tensor]]:
         raise ValueError(f"{folder} holds {len(arrays)} images; expected two or more")
     scales = [np.iinfo(a.dtype).max if a.dtype.kind in "ui" else 1 for a in arrays]
     pairs = zip(arrays, scales, strict=True)
-    images = [torch.from_numpy(a / np.float32(scale)).float().permute(2, 0, 1) for a, scale in pairs]
+    images = [
+        torch.from_numpy(a / np.float32(scale)).float().permute(2, 0, 1) for a, scale in pairs
+    ]
     held_out = max(len(images) // 6, 1)
     return images[:-held_out], images[-held_out:]
 
@@ -50,7 +52,9 @@ def _crop(image: Tensor, side: int, rng: np.random.Generator) -> Tensor:
     height, width = image.shape[1:]
     span = min(round(side * 2 ** max(rng.uniform(-0.5, 1.2), 0)), height, width)
     weights = torch.from_numpy(rng.dirichlet(np.ones(len(image)))).float().view(-1, 1, 1)
-    corners = zip(rng.integers(height - span + 1, size=3), rng.integers(width - span + 1, size=3), strict=True)
+    corners = zip(
+        rng.integers(height - span + 1, size=3), rng.integers(width - span + 1, size=3), strict=True
+    )
     crops = [(image[:, y : y + span, x : x + span] * weights).sum(0) for y, x in corners]
     crop = max(crops, key=lambda c: float(c.diff().abs().mean()))
     return interpolate(crop[None, None], (side, side), mode="bicubic", antialias=True)[0, 0]
@@ -72,7 +76,10 @@ def _dead_leaves(texture: Tensor, rng: np.random.Generator) -> Tensor:
             along, gap = rng.normal(size=2), rng.uniform(8, 24)
             across = gap * np.array([-along[1], along[0]]) / np.hypot(*along)
             for k in range(rng.integers(1, 9)):
-                ends = [*(centre + k * across - 2 * radius * along), *(centre + k * across + 2 * radius * along)]
+                ends = [
+                    *(centre + k * across - 2 * radius * along),
+                    *(centre + k * across + 2 * radius * along),
+                ]
                 draw.line(ends, fill=grey, width=round(gap / 2.5))
     small = canvas.convert("F").resize(texture.shape, Image.Resampling(rng.choice([2, 3])))
     share = rng.uniform(0.15, 0.6)
@@ -94,16 +101,27 @@ def _kernel(size: int, rng: np.random.Generator) -> Tensor:
 
 def _as_measured(kernel: Tensor, noise: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """What a real camera gives: a kernel that is a little wrong, and noise that is not white."""
-    error = conv2d(torch.from_numpy(rng.normal(size=kernel.shape)).float(), ppa.kernels.gaussian(0.7, 3)[None, None], padding=1)
+    error = conv2d(
+        torch.from_numpy(rng.normal(size=kernel.shape)).float(),
+        ppa.kernels.gaussian(0.7, 3)[None, None],
+        padding=1,
+    )
     kernel = (kernel * (1 + rng.uniform(0, 0.4) * error)).clamp_min(0)
     softening = ppa.kernels.gaussian(rng.uniform(0.2, 0.45), 3)[None, None]
     kernel = conv2d(kernel, softening, padding=1)
-    noise = conv2d(1.3 * noise, ppa.kernels.gaussian(rng.uniform(0.3, 0.65), 3)[None, None], padding=1)
+    noise = conv2d(
+        1.3 * noise, ppa.kernels.gaussian(rng.uniform(0.3, 0.65), 3)[None, None], padding=1
+    )
     return kernel / kernel.sum(), noise
 
 
 def batch(
-    images: list[Tensor], count: int, side: int, synthetic: float, seed: list[int], imperfect: float = 0.0
+    images: list[Tensor],
+    count: int,
+    side: int,
+    synthetic: float,
+    seed: list[int],
+    imperfect: float = 0.0,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Blurred crops, kernels, noise levels and the sharp crops; a function of ``seed`` alone.
 

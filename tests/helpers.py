@@ -141,6 +141,8 @@ def python(*arguments, ranks=None, check=True, cwd=ROOT, **environment):
     if sys.platform == "linux":
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     command = [sys.executable, *launcher, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=400)
+    result = subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=400
+    )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result

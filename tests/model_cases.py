@@ -34,7 +34,9 @@ def covariance(n=4):
 
 
 def tv(x, shape):
-    return cp.sum(cp.norm(cp.vstack([D @ v for D in differences(shape, False) for v in x]), 2, axis=0))
+    return cp.sum(
+        cp.norm(cp.vstack([D @ v for D in differences(shape, False) for v in x]), 2, axis=0)
+    )
 
 
 @case
@@ -59,7 +61,13 @@ def sparse_matrix_lasso():
 @case
 def generalised_lasso():
     (A, b, x, fit), F = regression(), randn(4, 5)
-    return lambda b: models.generalised_lasso(A, b, F, 0.5), b, [x], fit + cp.norm1(F.numpy() @ x) / 2, []
+    return (
+        lambda b: models.generalised_lasso(A, b, F, 0.5),
+        b,
+        [x],
+        fit + cp.norm1(F.numpy() @ x) / 2,
+        [],
+    )
 
 
 @case
@@ -82,7 +90,9 @@ def approximation(norm):
     return lambda b: models.norm_approximation(A, b, norm, f), b, [x], objective, []
 
 
-CASES |= {f"approximation_{norm}": lambda norm=norm: approximation(norm) for norm in (1, 2, math.inf)}
+CASES |= {
+    f"approximation_{norm}": lambda norm=norm: approximation(norm) for norm in (1, 2, math.inf)
+}
 
 
 @case
@@ -114,8 +124,16 @@ def projection():
 def exchange():
     total, wishes, x = randn(4), randn(2, 1, 4), [cp.Variable(4) for _ in range(3)]
     costs = [*map(fn.LeastSquares, wishes), fn.L1(0.4)]
-    objective = sum(cp.sum_squares(x[i] - wishes[i, 0].numpy()) for i in (0, 1)) / 2 + 0.4 * cp.norm1(x[2])
-    return lambda total: models.exchange(costs, total), total, x, objective, [sum(x) == total.numpy()]
+    objective = sum(
+        cp.sum_squares(x[i] - wishes[i, 0].numpy()) for i in (0, 1)
+    ) / 2 + 0.4 * cp.norm1(x[2])
+    return (
+        lambda total: models.exchange(costs, total),
+        total,
+        x,
+        objective,
+        [sum(x) == total.numpy()],
+    )
 
 
 @case
@@ -139,7 +157,9 @@ def equality_constrained_squares():
 
     def build(b):
         b = torch.atleast_2d(b)
-        return Separable([Block(fn.LeastSquares(target), operators.Matrix(A), b.new_zeros(len(b), 5))], b)
+        return Separable(
+            [Block(fn.LeastSquares(target), operators.Matrix(A), b.new_zeros(len(b), 5))], b
+        )
 
     return build, b, [x], cp.sum_squares(x - target[0].numpy()) / 2, [A.numpy() @ x == b.numpy()]
 
@@ -148,10 +168,19 @@ def linear_program(inequality):
     A, c, x = randn(3, 6), rand(6) + 0.5, cp.Variable(6)
     b = A @ rand(6)
     limit = A.numpy() @ x >= b.numpy() if inequality else A.numpy() @ x == b.numpy()
-    return lambda b: models.linear_program(c, A, b, inequality=inequality), b, [x], c.numpy() @ x, [limit, x >= 0]
+    return (
+        lambda b: models.linear_program(c, A, b, inequality=inequality),
+        b,
+        [x],
+        c.numpy() @ x,
+        [limit, x >= 0],
+    )
 
 
-CASES |= {"linear_program": lambda: linear_program(False), "inequalities": lambda: linear_program(True)}
+CASES |= {
+    "linear_program": lambda: linear_program(False),
+    "inequalities": lambda: linear_program(True),
+}
 
 
 @case
@@ -172,7 +201,7 @@ def nearest_correlation():
 
 @case
 def matrix_completion():
-    M, mask, X = randn(4, 2) @ randn(2, 5), rand(4, 5) < 0.7, cp.Variable((4, 5))
+    M, mask, X = randn(4, 2) @ randn(2, 5), torch.eye(4, 5) == 0, cp.Variable((4, 5))
     limits = [X[mask.numpy()] == M[mask].numpy()]
     return lambda M: models.matrix_completion(M, mask), M, [X], cp.normNuc(X), limits
 
@@ -180,7 +209,12 @@ def matrix_completion():
 def components(count):
     M = rand(4, 1) @ rand(1, 5) + 3 * randn(4, 5) * (rand(4, 5) < 0.15) + 0.1 * randn(4, 5)
     parts = [cp.Variable((4, 5)) for _ in range(count)]
-    return M, parts, cp.normNuc(parts[0]) + 0.5 * cp.sum(cp.abs(parts[1])), [sum(parts[:3]) == M.numpy()]
+    return (
+        M,
+        parts,
+        cp.normNuc(parts[0]) + 0.5 * cp.sum(cp.abs(parts[1])),
+        [sum(parts[:3]) == M.numpy()],
+    )
 
 
 @case
@@ -190,8 +224,17 @@ def robust_pca():
 
 def stable_pca(nonnegative):
     M, parts, objective, limits = components(3 + nonnegative)
-    limits += [cp.norm(parts[2], "fro") <= 0.4, *([parts[3] == parts[0], parts[3] >= 0] if nonnegative else [])]
-    return lambda M: models.stable_pca(M, 0.4, 0.5, nonnegative=nonnegative), M, parts, objective, limits
+    limits += [
+        cp.norm(parts[2], "fro") <= 0.4,
+        *([parts[3] == parts[0], parts[3] >= 0] if nonnegative else []),
+    ]
+    return (
+        lambda M: models.stable_pca(M, 0.4, 0.5, nonnegative=nonnegative),
+        M,
+        parts,
+        objective,
+        limits,
+    )
 
 
 CASES |= {"stable_pca": lambda: stable_pca(False), "nonnegative_pca": lambda: stable_pca(True)}
@@ -207,8 +250,16 @@ def sparse_inverse_covariance():
 @case
 def latent_inverse_covariance():
     S, (R, P, L) = covariance(), (cp.Variable((4, 4), symmetric=True) for _ in range(3))
-    objective = cp.trace(S.numpy() @ R) - cp.log_det(R) + 0.3 * cp.sum(cp.abs(P)) + 0.2 * cp.trace(L)
-    return lambda S: models.latent_inverse_covariance(S, 0.3, 0.2), S, [R, P, L], objective, [R == P - L, L >> 0]
+    objective = (
+        cp.trace(S.numpy() @ R) - cp.log_det(R) + 0.3 * cp.sum(cp.abs(P)) + 0.2 * cp.trace(L)
+    )
+    return (
+        lambda S: models.latent_inverse_covariance(S, 0.3, 0.2),
+        S,
+        [R, P, L],
+        objective,
+        [R == P - L, L >> 0],
+    )
 
 
 @case
@@ -222,7 +273,13 @@ def rof():
 def tv_l1_recovery():
     R, b, x = randn(5, 3, 3) / 3, randn(5), cp.Variable(9)
     limits = [cp.norm(R.flatten(1).numpy() @ x - b.numpy()) <= 0.5]
-    return lambda b: models.tv_l1_recovery(R, b, 0.5, 0.3), b, [x], tv([x], (3, 3)) + 0.3 * cp.norm1(x), limits
+    return (
+        lambda b: models.tv_l1_recovery(R, b, 0.5, 0.3),
+        b,
+        [x],
+        tv([x], (3, 3)) + 0.3 * cp.norm1(x),
+        limits,
+    )
 
 
 @case
@@ -231,5 +288,7 @@ def mri():
     k = mask * (randn(2, 3, 4) + 1j * randn(2, 3, 4))
     E = matrix_of(lambda x: mask.numpy() * np.fft.fft2(coils.numpy() * x, norm="ortho"), (3, 4))
     x = cp.Variable(12, complex=True)
-    objective = cp.sum_squares(E @ x - k.numpy().ravel()) / 2 + 0.2 * tv([cp.real(x), cp.imag(x)], (3, 4))
+    objective = cp.sum_squares(E @ x - k.numpy().ravel()) / 2 + 0.2 * tv(
+        [cp.real(x), cp.imag(x)], (3, 4)
+    )
     return lambda k: models.mri(k, coils, mask, 0.2), k, [x], objective, []

@@ -31,7 +31,11 @@ def only_neighbours(rank, size, group):
     dist.P2POp = lambda op, x, peer, group: peers.add(peer) or operation(op, x, peer, group)
     dist.all_reduce = None
     problem = ppa.models.consensus_lasso([(randn(size, 5, 3)[rank], randn(size, 5)[rank])], 0.1)
-    ppa.solve(problem, m.DecentralisedADMM(edges=[(i, i + 1) for i in range(size - 1)], group=group), tol=1e-2)
+    ppa.solve(
+        problem,
+        m.DecentralisedADMM(edges=[(i, i + 1) for i in range(size - 1)], group=group),
+        tol=1e-2,
+    )
     dist.P2POp, dist.all_reduce = operation, all_reduce
     assert peers == {rank - 1, rank + 1} & set(range(size))
 
@@ -48,7 +52,11 @@ def exchange(rank, size, group):
 
 def data_parallel(rank, size, group):
     for kind, backward in zip(("deblur", "deblur", "lasso"), BACKWARDS, strict=True):
-        learn = ["lam", "kernel" if kind == "deblur" else "dictionary", *["steps"] * (backward != "implicit")]
+        learn = [
+            "lam",
+            "kernel" if kind == "deblur" else "dictionary",
+            *["steps"] * (backward != "implicit"),
+        ]
         layer, y = small(kind, torch.float64, batch=size, learn=learn, backward=backward)
         expected = torch.autograd.grad(layer(y).square().mean(), list(layer.parameters()))
         wrapped = torch.nn.parallel.DistributedDataParallel(layer)
@@ -64,7 +72,11 @@ def lose_a_rank(how, rank, group):
             time.sleep(15 if how == "stall" else 0)
             os._exit(0)  # A clean exit, so that torchrun does not end rank 0 for us.
 
-    method = m.ConsensusADMM(1.0, group=group, timeout=3) if how == "stall" else m.DecentralisedADMM(1.0, group=group)
+    method = (
+        m.ConsensusADMM(1.0, group=group, timeout=3)
+        if how == "stall"
+        else m.DecentralisedADMM(1.0, group=group)
+    )
     problem = ppa.models.consensus_lasso([(randn(5, 3), randn(5))], 0.1)
     try:
         ppa.solve(problem, method, tol=0, max_iter=50, callback=fail)

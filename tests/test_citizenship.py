@@ -11,7 +11,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import ppa_torch as ppa
 
 each_layer = pytest.mark.parametrize("kind", LAYERS)
-LEARN = {"deblur": ["lam", "steps", "kernel"], "denoise": ["lam", "steps"], "lasso": ["lam", "steps", "dictionary"]}
+LEARN = {
+    "deblur": ["lam", "steps", "kernel"],
+    "denoise": ["lam", "steps"],
+    "lasso": ["lam", "steps", "dictionary"],
+}
 
 
 @each_layer
@@ -31,13 +35,19 @@ def test_copies_and_state_dicts_give_the_same_results(kind, learns):
 def test_stored_weights_keep_their_names_and_meaning():
     """Format 1. Whatever changes here needs a migration."""
     assert list(small("deblur")[0].state_dict()) == ["lam", "kernel"]
-    assert list(small("lasso", learn=LEARN["lasso"])[0].state_dict()) == ["raw_steps", "raw_lam", "dictionary"]
+    assert list(small("lasso", learn=LEARN["lasso"])[0].state_dict()) == [
+        "raw_steps",
+        "raw_lam",
+        "dictionary",
+    ]
     layer = ppa.TVDeblur(torch.ones(1, 2), learn=LEARN["deblur"], max_iter=1, per_iteration=True)
     stored = {"raw_steps": [[1.0, -2.0]], "raw_lam": [-2.0], "raw_kernel": [[[0.0, -1.0]]]}
     layer.load_state_dict({name: torch.tensor(value) for name, value in stored.items()})
     assert layer.lam.item() == pytest.approx(0.135335, rel=1e-5)
     assert layer.kernel.flatten().tolist() == pytest.approx([0.731059, 0.268941], rel=1e-5)
-    assert layer(torch.tensor([[0.0, 1.0, 1.0, 0.0]]))[0].tolist() == pytest.approx([-0.10229, 0.19994, 1.10229, 0.80006], abs=2e-5)
+    assert layer(torch.tensor([[0.0, 1.0, 1.0, 0.0]]))[0].tolist() == pytest.approx(
+        [-0.10229, 0.19994, 1.10229, 0.80006], abs=2e-5
+    )
 
 
 @each_layer
@@ -54,7 +64,11 @@ def test_inference_mode_then_training(kind):
 @each_layer
 def test_memory_layout_does_not_matter(kind):
     layer, y = small(kind)
-    layouts = [y.mT.contiguous().mT, torch.stack([y, y], -1)[..., 0], torch.cat([y[0].flatten()[:1], y.flatten()])[1:].view_as(y)]
+    layouts = [
+        y.mT.contiguous().mT,
+        torch.stack([y, y], -1)[..., 0],
+        torch.cat([y[0].flatten()[:1], y.flatten()])[1:].view_as(y),
+    ]
     if y.ndim == 4:
         layouts.append(y.contiguous(memory_format=torch.channels_last))
     for strided in layouts:
@@ -118,7 +132,9 @@ def test_compiles_as_one_graph(kind, options, backend):
 
 def test_a_compiled_implicit_gradient_approaches_the_exact_one():
     torch.compiler.reset()
-    layer = ppa.TVDenoise(0.1, ndim=1, method=ppa.ADMM(1.0, 1.0), backward="implicit", tol=0, max_iter=12)
+    layer = ppa.TVDenoise(
+        0.1, ndim=1, method=ppa.ADMM(1.0, 1.0), backward="implicit", tol=0, max_iter=12
+    )
     y = torch.tensor([0.0, 1.0, 3.0], requires_grad=True)
     torch.compile(layer, fullgraph=True, backend="eager")(y)[0].backward()
     assert y.grad.tolist() == pytest.approx([1, 0, 0], abs=0.02)
@@ -136,15 +152,28 @@ def test_exports(kind, method):
 @pytest.mark.parametrize("kind", [*LAYERS, "everything", "learned"])
 def test_fake_cuda_tensors_find_no_host_read_and_no_cpu_tensor(kind, method):
     if kind == "everything":
-        layer, y = small("deblur", method=method, tol=0, max_iter=2, boundary="reflect", fidelity="poisson", bounds=(0, 1))
+        layer, y = small(
+            "deblur",
+            method=method,
+            tol=0,
+            max_iter=2,
+            boundary="reflect",
+            fidelity="poisson",
+            bounds=(0, 1),
+        )
     elif kind == "learned":
         layer, y = ppa.LearnedDeblur(2), torch.rand(1, 3, 12, 12)
     else:
         layer, y = small(kind, method=method, tol=0, max_iter=2, learn=LEARN[kind])
     stored = layer.state_dict()
     with FakeTensorMode(), torch.no_grad():
-        tensors = {name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in stored.items()}
-        inputs = [torch.empty(shape, device="cuda") for shape in [y.shape, (3, 3)][: 1 + (kind == "learned")]]
+        tensors = {
+            name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in stored.items()
+        }
+        inputs = [
+            torch.empty(shape, device="cuda")
+            for shape in [y.shape, (3, 3)][: 1 + (kind == "learned")]
+        ]
         x = torch.func.functional_call(layer, tensors, tuple(inputs))
     assert x.device.type == "cuda"
     assert len(x) == len(y)

@@ -12,10 +12,17 @@ from ppa_torch.imaging._cli import main
 @pytest.fixture(autouse=True)
 def photos(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    y = blurred(photograph(), ppa.kernels.gaussian(1.5), boundary="reflect").clamp(0, 1).numpy()[..., None]
+    y = (
+        blurred(photograph(), ppa.kernels.gaussian(1.5), boundary="reflect")
+        .clamp(0, 1)
+        .numpy()[..., None]
+    )
     write_image("in/a.png", Picture((255 * y).astype(np.uint8)))
     write_image("in/b.tif", Picture(y.astype(np.float32)))
-    write_image("in/c.png", Picture((65535 * y.repeat(3, 2)).astype(np.uint16), (65535 * y).astype(np.uint16), b"icc"))
+    write_image(
+        "in/c.png",
+        Picture((65535 * y.repeat(3, 2)).astype(np.uint16), (65535 * y).astype(np.uint16), b"icc"),
+    )
     return tmp_path
 
 
@@ -25,7 +32,10 @@ def run(line):
 
 @pytest.mark.parametrize("model", ["tv", "learned"])
 def test_one_file_with_a_comparison(model, capsys):
-    assert run(f"deblur in/c.png --kernel gaussian:1.5 -o x.png --compare check.png --model {model}") == 0
+    assert (
+        run(f"deblur in/c.png --kernel gaussian:1.5 -o x.png --compare check.png --model {model}")
+        == 0
+    )
     before, after = read_image("in/c.png"), read_image("x.png")
     scores = [psnr(p.pixels[..., 0] / 65535, photograph()) for p in (before, after)]
     assert scores[1] > scores[0] + 2
@@ -93,16 +103,37 @@ def test_help_shows_the_kernel_forms_and_examples(capsys):
 
 
 def test_every_public_png_and_exif_file_goes_through(data, photos):
-    assert main(["denoise", str(data / "png"), str(data / "exif"), "-o", "out", "-q", "--lam", "0.01"]) == 0
+    assert (
+        main(["denoise", str(data / "png"), str(data / "exif"), "-o", "out", "-q", "--lam", "0.01"])
+        == 0
+    )
     for source in [*(data / "png").iterdir(), *(data / "exif").iterdir()]:
         before, after = read_image(source), read_image(photos / "out" / source.name)
-        assert (after.pixels.shape, after.pixels.dtype) == (before.pixels.shape, before.pixels.dtype)
+        assert (after.pixels.shape, after.pixels.dtype) == (
+            before.pixels.shape,
+            before.pixels.dtype,
+        )
         np.testing.assert_equal((after.alpha, after.profile), (before.alpha, before.profile))
-        assert np.abs(after.pixels.astype(int) - before.pixels).mean() < 0.03 * np.iinfo(after.pixels.dtype).max
+        assert (
+            np.abs(after.pixels.astype(int) - before.pixels).mean()
+            < 0.03 * np.iinfo(after.pixels.dtype).max
+        )
 
 
 def test_ranks_share_a_folder_and_one_failure_stops_nobody(photos):
     (photos / "in/0.png").touch()
-    result = python("-m", "ppa_torch", "deblur", "in", "-k", "disk:2", "-o", "out", ranks=2, check=False, cwd=photos)
+    result = python(
+        "-m",
+        "ppa_torch",
+        "deblur",
+        "in",
+        "-k",
+        "disk:2",
+        "-o",
+        "out",
+        ranks=2,
+        check=False,
+        cwd=photos,
+    )
     assert result.returncode != 0
     assert result.stdout.count("->") == len(list((photos / "out").iterdir())) == 3

@@ -48,7 +48,11 @@ def test_kernels_compile_for_sm_80(kernel, constants, dtype):
 
     constants = {**constants, "BLOCK": _cuda.BLOCK}
     signature = {
-        p.name: "constexpr" if p.name in constants else "i32" if p.do_not_specialize else f"*{dtype}"
+        p.name: "constexpr"
+        if p.name in constants
+        else "i32"
+        if p.do_not_specialize
+        else f"*{dtype}"
         for p in kernel.params
     }
     source = triton.compiler.ASTSource(kernel, signature, constants)

@@ -31,7 +31,12 @@ def assert_same(a, b):
 @pytest.mark.parametrize(
     ("suffix", "shape", "dtype"),
     [
-        *((s, (5, 7, c), d) for s in (".png", ".tif") for c in (1, 3) for d in (np.uint8, np.uint16)),
+        *(
+            (s, (5, 7, c), d)
+            for s in (".png", ".tif")
+            for c in (1, 3)
+            for d in (np.uint8, np.uint16)
+        ),
         (".tif", (5, 7, 3), np.float32),
         (".tif", (5, 7, 2), np.int16),
         (".tiff", (3, 5, 4, 1), np.float32),
@@ -39,7 +44,9 @@ def assert_same(a, b):
     ],
 )
 def test_lossless_formats_keep_everything(tmp_path, suffix, shape, dtype, alpha):
-    picture = Picture(noise(*shape, dtype=dtype), noise(*shape[:-1], 1, dtype=dtype) if alpha else None, PROFILE)
+    picture = Picture(
+        noise(*shape, dtype=dtype), noise(*shape[:-1], 1, dtype=dtype) if alpha else None, PROFILE
+    )
     write_image(tmp_path / f"a{suffix}", picture)
     assert_same(read_image(tmp_path / f"a{suffix}"), picture)
 
@@ -60,17 +67,26 @@ def test_images_are_upright_as_a_viewer_shows_them(tmp_path, suffix, orientation
         assert suffix == ".tif" or written.getexif()[271] == "maker"
 
 
-@pytest.mark.parametrize(("mode", "suffix"), [("P", ".png"), ("P", ".tif"), ("1", ".png"), ("1", ".tif"), ("CMYK", ".jpg")])
+@pytest.mark.parametrize(
+    ("mode", "suffix"),
+    [("P", ".png"), ("P", ".tif"), ("1", ".png"), ("1", ".tif"), ("CMYK", ".jpg")],
+)
 def test_palettes_bits_and_ink_look_the_same_after_a_round_trip(tmp_path, mode, suffix):
     Image.fromarray(noise(2, 2, 3)).resize((32, 32)).convert(mode).save(tmp_path / f"a{suffix}")
     write_image(tmp_path / f"b{suffix}", read_image(tmp_path / f"a{suffix}"))
-    with Image.open(tmp_path / f"a{suffix}") as before, Image.open(tmp_path / f"b{suffix}") as after:
+    with (
+        Image.open(tmp_path / f"a{suffix}") as before,
+        Image.open(tmp_path / f"b{suffix}") as after,
+    ):
         difference = np.array(before.convert("RGB"), int) - np.array(after.convert("RGB"))
     assert abs(difference).max() <= (4 if suffix == ".jpg" else 0)
 
 
 def test_an_imagej_hyperstack_keeps_its_axes_and_spacing(tmp_path):
-    stack, metadata = noise(4, 2, 5, 6, dtype=np.uint16), {"axes": "ZCYX", "spacing": 0.3, "unit": "um"}
+    stack, metadata = (
+        noise(4, 2, 5, 6, dtype=np.uint16),
+        {"axes": "ZCYX", "spacing": 0.3, "unit": "um"},
+    )
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata=metadata, resolution=(8, 8))
     picture = read_image(tmp_path / "a.tif")
     assert picture.pixels.shape == (4, 5, 6, 2)
@@ -101,13 +117,16 @@ def test_every_file_of_the_png_suite(data, tmp_path):
 
 def test_the_rotated_photograph_matches_the_upright_one(data):
     upright, rotated = (read_image(data / "exif" / f"Landscape_{n}.jpg").pixels for n in (1, 6))
-    assert np.abs(upright.astype(int) - rotated).mean() < 3
+    # They are compressed separately, and each shows its own number.
+    assert np.corrcoef(upright.ravel(), rotated.ravel())[0, 1] > 0.98
 
 
 @pytest.mark.parametrize("kept", [0.0, 0.01, 0.5, 0.9])
 @pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif", "stack.tif"])
 def test_truncated_files_are_refused(tmp_path, name, kept):
-    write_image(tmp_path / name, Picture(noise(9, 16, 16, 1) if name == "stack.tif" else noise(40, 40, 3)))
+    write_image(
+        tmp_path / name, Picture(noise(9, 16, 16, 1) if name == "stack.tif" else noise(40, 40, 3))
+    )
     whole = (tmp_path / name).read_bytes()
     (tmp_path / name).write_bytes(whole[: int(kept * len(whole))])
     with pytest.raises(ValueError, match="truncated|empty"):
@@ -225,7 +244,9 @@ def test_no_file_is_unpickled(tmp_path):
     assert not (tmp_path / "unpickled").exists()
 
 
-@pytest.mark.parametrize("spec", ["gaussian", "gaussian:0", "disk:1,2", "motion:x", "shake:8", "disk:1e9", "blob:2"])
+@pytest.mark.parametrize(
+    "spec", ["gaussian", "gaussian:0", "disk:1,2", "motion:x", "shake:8", "disk:1e9", "blob:2"]
+)
 def test_bad_specifications_get_a_message(spec):
     with pytest.raises(ValueError, match="expected|no such file"):
         read_kernel(spec)

@@ -16,7 +16,10 @@ CONVEX = {
     "shifted": (fn.Shifted(fn.L1(), C), lambda x: (cp.sum(cp.abs(x - c)), [])),
     "tilted": (fn.Tilted(fn.Box(0.0), C), lambda x: (cp.sum(cp.multiply(c, x)), [x >= 0])),
     "squares": (fn.WeightedSquares(C, W), lambda x: (cp.sum(cp.multiply(w, (x - c) ** 2)) / 2, [])),
-    "distance": (fn.Distance(C, fn.Box(high=0.2)), lambda x: (cp.sum_squares(x - c) / 2, [x <= 0.2])),
+    "distance": (
+        fn.Distance(C, fn.Box(high=0.2)),
+        lambda x: (cp.sum_squares(x - c) / 2, [x <= 0.2]),
+    ),
     "poisson": (fn.Poisson(W), lambda x: (cp.sum(cp.kl_div(w, x)), [])),
     "ball": (fn.Ball(0.5, C), lambda x: (0, [cp.norm(x - c, "fro") <= 0.5])),
     "half-space": (fn.HalfSpace(C, -4.0), lambda x: (0, [cp.sum(cp.multiply(c, x)) <= -4])),
@@ -45,8 +48,12 @@ def test_moreau_identity_and_firm_non_expansiveness(name):
     assert (moved.square().sum((1, 2)) <= (moved * (u - v)).sum((1, 2)) + 1e-12).all()
 
 
-@pytest.mark.parametrize("spectrum", [(2, 2, 2, 2), (3, 3, -1, -1), (2, 2, 0.1, 0.1), (4, 3, 0.2, -2)])
-@pytest.mark.parametrize("f", [fn.PSDCone(), fn.LogDet(), fn.NuclearNorm(0.8)], ids=lambda f: type(f).__name__)
+@pytest.mark.parametrize(
+    "spectrum", [(2, 2, 2, 2), (3, 3, -1, -1), (2, 2, 0.1, 0.1), (4, 3, 0.2, -2)]
+)
+@pytest.mark.parametrize(
+    "f", [fn.PSDCone(), fn.LogDet(), fn.NuclearNorm(0.8)], ids=lambda f: type(f).__name__
+)
 def test_spectral_gradients_hold_at_repeated_eigenvalues(f, spectrum):
     Q = torch.linalg.qr(randn(4, 4)).Q
     matrix = (Q * torch.tensor(spectrum) @ Q.T)[None].requires_grad_()

@@ -11,10 +11,17 @@ from ppa_torch.fused import _cpu, _threads
 
 CASES = {
     "even": ((2, 2, 6, 8), {}),
+    "open, one lam": ((2, 2, 6, 7), {"boundary": "open"}),
     "odd": ((1, 3, 7, 9), {"isotropic": False}),
     "one row": ((2, 1, 3, 2), {"boundary": "open"}),
-    "joint poisson": ((2, 3, 6, 7), {"channels": "joint", "fidelity": "poisson", "boundary": "open"}),
-    "reflect l1 box": ((2, 2, 6, 7), {"boundary": "reflect", "fidelity": "l1", "bounds": (0.2, 0.7)}),
+    "joint poisson": (
+        (2, 3, 6, 7),
+        {"channels": "joint", "fidelity": "poisson", "boundary": "open"},
+    ),
+    "reflect l1 box": (
+        (2, 2, 6, 7),
+        {"boundary": "reflect", "fidelity": "l1", "bounds": (0.2, 0.7)},
+    ),
     "1-D": ((2, 2, 300), {"ndim": 1, "channels": "joint", "isotropic": False}),
     "3-D": ((2, 1, 4, 5, 6), {"ndim": 3, "spacing": (2.0, 1.0, 0.5), "boundary": "open"}),
     "denoise": ((2, 2, 6, 7), None),
@@ -27,13 +34,20 @@ def outputs(name, method, device="cpu", dtype=torch.float64, steps=5):
     torch.manual_seed(0)
     shape, options = CASES[name]
     solver = {"method": method, "tol": 0, "max_iter": steps, "learn": ["steps"]}
-    inputs = {"lam": 0.1 * rand(shape[0], 1, *shape[2:]) if name != "even" else 0.1 * rand(2)}
+    inputs = {
+        "lam": 0.1 * rand(shape[0], 1, *shape[2:])
+        if name not in ("even", "open, one lam")
+        else 0.1 * rand(2)
+    }
     if name == "lasso":
         layer, inputs = ppa.Lasso(**solver), {"dictionary": randn(5, 8), "lam": rand(3, 8)}
     elif options is None:
         layer = ppa.TVDenoise(**solver)
     else:
-        layer, inputs["kernel"] = ppa.TVDeblur(**solver, **options), rand(shape[1], *(3, 2, 2)[: len(shape) - 2])
+        layer, inputs["kernel"] = (
+            ppa.TVDeblur(**solver, **options),
+            rand(shape[1], *(3, 2, 2)[: len(shape) - 2]),
+        )
         if "boundary" in options:
             inputs["mask"] = rand(*shape[2:]) + 0.2
     layer, y = layer.to(device, dtype), rand(*shape).to(device, dtype).requires_grad_()
@@ -42,7 +56,9 @@ def outputs(name, method, device="cpu", dtype=torch.float64, steps=5):
     for fused in (True, False):
         with ppa.fused_kernels(fused):
             solution = layer.solve(y, **inputs)
-            grads = torch.autograd.grad(solution.x.pow(3).sum(), [y, layer.raw_steps, *inputs.values()])
+            grads = torch.autograd.grad(
+                solution.x.pow(3).sum(), [y, layer.raw_steps, *inputs.values()]
+            )
             with torch.no_grad():
                 results.append((solution.x, solution.residual, layer(y, **inputs), *grads))
     return results
@@ -64,23 +80,27 @@ def test_a_long_run_equals_the_plain_one():
 
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("pool", ["openmp", "python"])
-@pytest.mark.parametrize("name", ["joint poisson", "3-D"])
+@pytest.mark.parametrize("name", ["joint poisson", "3-D", "even"])
 def test_threads_change_nothing(name, pool, monkeypatch):
     monkeypatch.setattr(_threads, "_LEAST_PER_THREAD", 1)
     if pool == "python":
         monkeypatch.setattr(_threads, "_openmp", lambda: 0)
-    torch.testing.assert_close(*outputs(name, "cppa"), rtol=1e-9, atol=1e-10)
+    torch.testing.assert_close(
+        *outputs(name, "admm" if name == "even" else "cppa"), rtol=1e-9, atol=1e-10
+    )
 
 
 def test_the_fused_path_is_the_default_and_the_switch_turns_it_off(monkeypatch):
     launched, launch = [], _cpu.launch
-    monkeypatch.setattr(_cpu, "launch", lambda k, *rest: launched.append(k.__name__) or launch(k, *rest))
+    monkeypatch.setattr(
+        _cpu, "launch", lambda k, *rest: launched.append(k.__name__) or launch(k, *rest)
+    )
     layer, y = small("deblur", tol=0, max_iter=2, learn=["lam"])
     with ppa.fused_kernels(False):
         layer(y).sum().backward()
     assert not launched
     layer(y).sum().backward()
-    assert set(launched) == {"forward", "pull", "solve", "backward"}
+    assert set(launched) == {"forward", "solve", "backward"}
 
 
 def test_new_sizes_and_options_compile_nothing():

@@ -1,6 +1,16 @@
 import pytest
 import torch
-from helpers import BACKWARDS, LAYERS, METHODS, blurred, distance, photograph, rand, randn, random_kernel
+from helpers import (
+    BACKWARDS,
+    LAYERS,
+    METHODS,
+    blurred,
+    distance,
+    photograph,
+    rand,
+    randn,
+    random_kernel,
+)
 from torch.autograd import gradcheck, gradgradcheck
 
 import ppa_torch as ppa
@@ -9,7 +19,10 @@ import ppa_torch as ppa
 def as_function(kind, lam_map=False, **options):
     """The layer as a function of its input, its kernel or dictionary, and ``lam``."""
     if kind == "lasso":
-        layer, inputs = ppa.Lasso(**options), [randn(2, 4), randn(4, 6), 0.3 + rand(2, 6 if lam_map else 1)]
+        layer, inputs = (
+            ppa.Lasso(**options),
+            [randn(2, 4), randn(4, 6), 0.3 + rand(2, 6 if lam_map else 1)],
+        )
     else:
         lam = 0.02 + 0.02 * rand(*((2, 1, 4, 5) if lam_map else (2,)))
         layer, inputs = ppa.TVDenoise(**options), [rand(2, 1, 4, 5) + 0.2, lam]
@@ -20,7 +33,9 @@ def as_function(kind, lam_map=False, **options):
 
 
 def limits(backward):
-    return {"tol": 1e-11, "max_iter": 100_000} if backward == "implicit" else {"tol": 0, "max_iter": 9}
+    return (
+        {"tol": 1e-11, "max_iter": 100_000} if backward == "implicit" else {"tol": 0, "max_iter": 9}
+    )
 
 
 @pytest.mark.parametrize("backward", BACKWARDS)
@@ -43,7 +58,9 @@ def test_gradcheck(kind, method, backward):
     ids=str,
 )
 def test_gradcheck_with_more_terms(options, method, backward):
-    layer, inputs = as_function("deblur", method=method, backward=backward, **limits(backward), **options)
+    layer, inputs = as_function(
+        "deblur", method=method, backward=backward, **limits(backward), **options
+    )
     assert gradcheck(layer, inputs, fast_mode=True, atol=1e-6, rtol=1e-3)
 
 
@@ -51,7 +68,9 @@ def test_gradcheck_with_more_terms(options, method, backward):
 @pytest.mark.parametrize("kind", [*LAYERS, "open"])
 def test_double_backward_and_forward_mode(kind, method):
     options = {"boundary": "open", "bounds": (0.1, 0.7)} if kind == "open" else {}
-    layer, inputs = as_function("deblur" if options else kind, method=method, tol=0, max_iter=4, **options)
+    layer, inputs = as_function(
+        "deblur" if options else kind, method=method, tol=0, max_iter=4, **options
+    )
     assert gradgradcheck(layer, inputs, fast_mode=True)
     assert gradcheck(layer, inputs, fast_mode=True, check_forward_ad=True)
 
@@ -78,7 +97,9 @@ def test_checkpointing_gives_the_unrolled_gradient_when_samples_stop_apart(kind)
 def photograph_gradients(dtype, **options):
     torch.manual_seed(0)
     sharp, kernel = photograph(), ppa.kernels.gaussian(1.5).double()
-    inputs = [t.to(dtype).requires_grad_() for t in (blurred(sharp, kernel), kernel, torch.tensor(2e-3))]
+    inputs = [
+        t.to(dtype).requires_grad_() for t in (blurred(sharp, kernel), kernel, torch.tensor(2e-3))
+    ]
     return torch.autograd.grad((ppa.TVDeblur(**options)(*inputs) - sharp).square().sum(), inputs)
 
 

@@ -32,7 +32,9 @@ def test_agrees_with_cvxpy_and_scikit_learn(shape, method):
 @pytest.mark.parametrize("weights", ["one", "each", "some free"])
 def test_gap_bounds_the_true_error_and_closes(weights, method):
     A, b = randn(10, 16), randn(10)
-    lam = {"one": rand(()), "each": rand(16), "some free": rand(16) * (torch.arange(16) > 2)}[weights]
+    lam = {"one": rand(()), "each": rand(16), "some free": rand(16) * (torch.arange(16) > 2)}[
+        weights
+    ]
     best = optimum(A, b, lam)
     for steps in (1, 4, 20, 3000):
         solution = ppa.Lasso(A, lam, method=method, tol=0, max_iter=steps).solve(b)

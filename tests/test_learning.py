@@ -26,11 +26,15 @@ def true_norm(A, like):
 def test_any_raw_values_keep_every_step_convergent(kind, method, scale, monkeypatch):
     kind, options = ("deblur", {"boundary": "open"}) if kind == "open" else (kind, {})
     learn = ["lam", "steps", *OPERATOR[kind]]
-    layer, y = small(kind, batch=1, method=method, learn=learn, per_iteration=True, max_iter=3, **options)
+    layer, y = small(
+        kind, batch=1, method=method, learn=learn, per_iteration=True, max_iter=3, **options
+    )
     for name, parameter in layer.named_parameters():
         parameter.data = wild(parameter.shape, 3.0 if name == "dictionary" else scale)
     seen, advance = [], _solve.advance
-    monkeypatch.setattr(_solve, "advance", lambda stages, *rest: seen.extend(stages) or advance(stages, *rest))
+    monkeypatch.setattr(
+        _solve, "advance", lambda stages, *rest: seen.extend(stages) or advance(stages, *rest)
+    )
     assert layer(y).isfinite().all()
     assert (layer.lam > 0).all()
     if kind == "deblur":
@@ -78,7 +82,15 @@ def test_untrained_parameters_change_nothing(kind, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_gradients_of_per_step_parameters(method, backward):
     learn = ["lam", "steps", "kernel"]
-    layer, y = small("deblur", torch.float64, method=method, backward=backward, learn=learn, per_iteration=True, max_iter=4)
+    layer, y = small(
+        "deblur",
+        torch.float64,
+        method=method,
+        backward=backward,
+        learn=learn,
+        per_iteration=True,
+        max_iter=4,
+    )
     names, values = zip(*layer.named_parameters(), strict=True)
     values = [(v + 0.1 * torch.randn_like(v)).detach().requires_grad_() for v in values]
 
@@ -92,7 +104,9 @@ def test_gradients_of_per_step_parameters(method, backward):
 def test_training_lowers_the_error(method):
     sharp, kernel = photograph(32), ppa.kernels.disk(2)
     y = blurred(sharp, kernel, 0.03)
-    layer = ppa.TVDeblur(kernel, 3e-4, method=method, learn=["lam", "steps"], per_iteration=True, max_iter=4)
+    layer = ppa.TVDeblur(
+        kernel, 3e-4, method=method, learn=["lam", "steps"], per_iteration=True, max_iter=4
+    )
     optimiser, losses = torch.optim.Adam(layer.parameters(), 0.2), []
     for _ in range(20):
         optimiser.zero_grad()
@@ -105,7 +119,14 @@ def test_training_lowers_the_error(method):
 def test_any_problem_becomes_a_trainable_layer():
     clean = torch.arange(30.0).div(10).floor().double().expand(8, -1)
     noisy = clean + 0.2 * randn(8, 30)
-    layer = ppa.ProblemLayer(ppa.models.trend_filter, positive={"lam": 0.01}, method="cppa", learn="steps", max_iter=15, per_iteration=True)
+    layer = ppa.ProblemLayer(
+        ppa.models.trend_filter,
+        positive={"lam": 0.01},
+        method="cppa",
+        learn="steps",
+        max_iter=15,
+        per_iteration=True,
+    )
     optimiser, losses = torch.optim.Adam(layer.parameters(), 0.3), []
     for _ in range(20):
         optimiser.zero_grad()

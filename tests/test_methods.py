@@ -41,14 +41,19 @@ def problem_of(name):
 @pytest.mark.parametrize(("name", "method"), VARIANTS, ids=str)
 def test_every_setting_reaches_the_same_optimum(name, method):
     build, data = problem_of(name)
-    best = ppa.solve(build(data), "admm", tol=1e-10).objective
+    best = ppa.solve(build(data), "admm", tol=1e-10).objective.item()
     assert ppa.solve(build(data), method, tol=1e-8).objective == pytest.approx(best, rel=1e-6)
 
 
 def example_for(name):
     special = {"alm": "equality_constrained_squares", "douglas-rachford": "lasso"}
     general = "projection" if name in ("consensus", "decentralised") else "generalised_lasso"
-    return problem_of(special.get(name, "exchange" if name in ("exchange", "back-substitution", "parallel-admm") else general))
+    return problem_of(
+        special.get(
+            name,
+            "exchange" if name in ("exchange", "back-substitution", "parallel-admm") else general,
+        )
+    )
 
 
 CONVEX = [name for name in NAMED if name != "factorisation-admm"]
@@ -74,11 +79,15 @@ def test_every_method_is_batched_and_runs_in_single_precision_and_on_other_devic
     def solve(y, **limits):
         problem = ppa.models.projection(y, [fn.Ball()])
         if name == "alm":
-            problem = ppa.Separable([(fn.LeastSquares(y), ppa.operators.Difference(), y)], 0 * y[:, 1:])
+            problem = ppa.Separable(
+                [(fn.LeastSquares(y), ppa.operators.Difference(), y)], 0 * y[:, 1:]
+            )
         return ppa.solve(problem, name, **limits)
 
     together, alone = solve(y, tol=1e-4), solve(y[:1], tol=1e-4)
-    expected = y.mean(1, keepdim=True).expand(2, 6) if name == "alm" else y / y.norm(dim=1, keepdim=True)
+    expected = (
+        y.mean(1, keepdim=True).expand(2, 6) if name == "alm" else y / y.norm(dim=1, keepdim=True)
+    )
     assert distance(together.x, expected) < 0.02
     torch.testing.assert_close(together.x[:1], alone.x)
     assert solve(y.to("meta"), tol=0, max_iter=2).x.is_meta
@@ -101,7 +110,9 @@ def assert_contracts(vectors, H):
 def basis_pursuit(seed):
     torch.manual_seed(seed)
     A = randn(3, 6)
-    return A, ppa.Separable([(fn.Distance(randn(1, 6), fn.Box(0.0)), A, randn(1, 6))], rand(1, 6) @ A.T)
+    return A, ppa.Separable(
+        [(fn.Distance(randn(1, 6), fn.Box(0.0)), A, randn(1, 6))], rand(1, 6) @ A.T
+    )
 
 
 def block(a, b, c, d):
@@ -118,7 +129,10 @@ def eye(n):
 def test_the_h_norm_distance_never_grows_in_the_primal_dual_family(variant, order, seed):
     A, problem = basis_pursuit(seed)
     product, tau = 0.95 if variant in ("cppa", "unit") else 3.5, 0.1 + float(rand(()))
-    sigma, gamma = product / tau / float(torch.linalg.matrix_norm(A, 2)) ** 2, 0.2 + 1.7 * float(rand(()))
+    sigma, gamma = (
+        product / tau / float(torch.linalg.matrix_norm(A, 2)) ** 2,
+        0.2 + 1.7 * float(rand(())),
+    )
     sign, r, s = -1 if order == "primal-dual" else 1, eye(6) / tau, eye(3) / sigma
     if variant == "cppa":
         method, H = m.CPPA(tau, sigma, gamma, order=order), block(r, sign * A.T, sign * A, s)
@@ -159,7 +173,13 @@ def test_cppa_without_relaxation_is_chambolle_pock(seed):
     A, b, tau, sigma = randn(4, 6), randn(1, 6), 0.2, 0.15
     problem = ppa.Composite(fn.LeastSquares(b), [(fn.L1(0.3), A)], b)
     x, p = b, torch.zeros(1, 4).double()
-    runs = [states(problem, method) for method in (m.CPPA(tau, sigma, 1.0, order="primal-dual"), m.PDHG(tau, sigma, order="primal-dual"))]
+    runs = [
+        states(problem, method)
+        for method in (
+            m.CPPA(tau, sigma, 1.0, order="primal-dual"),
+            m.PDHG(tau, sigma, order="primal-dual"),
+        )
+    ]
     for pair in zip(*runs, strict=True):
         x, previous = (x - tau * p @ A + tau * b) / (1 + tau), x
         p = (p + sigma * (2 * x - previous) @ A.T).clamp(-0.3, 0.3)
@@ -193,7 +213,9 @@ def test_a_misfit_says_why_and_names_the_methods_that_fit():
         ppa.Lasso(randn(3, 6), method="dual-ascent")(randn(3))
 
 
-@pytest.mark.parametrize("method", [m.PDHG(1.0, 1.0), m.CPPA(1.0, 1.0), m.Contraction(2.0, 2.0)], ids=str)
+@pytest.mark.parametrize(
+    "method", [m.PDHG(1.0, 1.0), m.CPPA(1.0, 1.0), m.Contraction(2.0, 2.0)], ids=str
+)
 def test_steps_outside_the_convergence_region_are_refused(method):
     with pytest.raises(ValueError, match="converges only if primal_step"):
         ppa.solve(basis_pursuit(0)[1], method)

@@ -111,6 +111,8 @@ def test_a_users_own_operator_and_prox():
     weights, b = rand(12) + 0.5, randn(2, 11)
     A = ppa.operators.LinearMap(lambda x: (weights * x).diff(), torch.zeros(2, 12).double())
     shrink = ppa.functions.Prox(lambda v, step: v.sign() * (v.abs() - 0.2 * step).relu())
-    problem = ppa.Composite(shrink, [(ppa.functions.LeastSquares(b), A)], torch.zeros(2, 12).double())
+    problem = ppa.Composite(
+        shrink, [(ppa.functions.LeastSquares(b), A)], torch.zeros(2, 12).double()
+    )
     expected = ppa.Lasso(weights.diag().diff(dim=0), 0.2, tol=1e-8)(b)
     assert distance(ppa.solve(problem, "cppa", tol=1e-8).x, expected) < 1e-5

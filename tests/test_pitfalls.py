@@ -35,7 +35,9 @@ def test_a_restored_impulse_is_not_shifted(shape, boundary):
     assert distance(x, impulse) < 0.02
 
 
-@pytest.mark.parametrize("shape", [(17, 19), (3, 17, 19), (2, 3, 17, 19), (1, 1), (1, 6), (2, 1, 5, 1)])
+@pytest.mark.parametrize(
+    "shape", [(17, 19), (3, 17, 19), (2, 3, 17, 19), (1, 1), (1, 6), (2, 1, 5, 1)]
+)
 def test_shape_is_kept_and_inputs_are_untouched(shape):
     y, kernel = torch.rand(shape), torch.rand(min(shape[-2], 3), min(shape[-1], 2))
     before = y.clone(), kernel.clone()
@@ -48,7 +50,10 @@ def test_shape_is_kept_and_inputs_are_untouched(shape):
 def test_an_open_boundary_does_not_ring():
     scene, kernel = photograph(80), ppa.kernels.shake(13).double()
     y = torch.from_numpy(scipy.signal.convolve2d(scene, kernel, "valid")) + 0.003 * randn(68, 68)
-    scores = {b: psnr(ppa.TVDeblur(kernel, 3e-4, boundary=b)(y), scene[6:-6, 6:-6]) for b in ("open", "circular")}
+    scores = {
+        b: psnr(ppa.TVDeblur(kernel, 3e-4, boundary=b)(y), scene[6:-6, 6:-6])
+        for b in ("open", "circular")
+    }
     assert scores["open"] > max(psnr(y, scene[6:-6, 6:-6]), scores["circular"]) + 8
 
 
@@ -94,14 +99,20 @@ def test_a_warm_start_continues_the_run_and_is_not_changed(method, kind):
 @pytest.mark.parametrize("case", ["identity", "duplicated", "rank-deficient"])
 def test_gradients_are_right_at_repeated_eigenvalues(case, backward):
     columns = randn(5, 3)
-    A = {"identity": torch.eye(5).double(), "duplicated": columns.repeat(1, 2), "rank-deficient": columns @ randn(3, 7)}[case]
+    A = {
+        "identity": torch.eye(5).double(),
+        "duplicated": columns.repeat(1, 2),
+        "rank-deficient": columns @ randn(3, 7),
+    }[case]
     # Moving one twin column alone makes the solution jump, so twins move together.
     base = (columns if case == "duplicated" else A).requires_grad_()
     limits = {"tol": 1e-11} if backward == "implicit" else {"tol": 0, "max_iter": 15}
     layer = ppa.Lasso(lam=0.3, backward=backward, **limits)
     copies = 2 if case == "duplicated" else 1
     inputs = base, randn(2, 5).requires_grad_()
-    assert torch.autograd.gradcheck(lambda D, b: layer(b, D.repeat(1, copies)), inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda D, b: layer(b, D.repeat(1, copies)), inputs, fast_mode=True
+    )
 
 
 @each_layer
@@ -154,7 +165,9 @@ def test_nothing_goes_stale():
     layer.kernel.copy_(kernel)
     for y in (torch.rand(8, 8), torch.rand(9, 12), rand(9, 12)):
         fresh = ppa.TVDeblur(kernel.to(y), 0.01)
-        torch.testing.assert_close(layer.to(y.dtype if y.dtype == torch.float64 else "cpu")(y), fresh(y), rtol=0, atol=0)
+        torch.testing.assert_close(
+            layer.to(y.dtype if y.dtype == torch.float64 else "cpu")(y), fresh(y), rtol=0, atol=0
+        )
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -204,7 +217,9 @@ def test_one_layer_serves_the_main_process_then_workers_then_threads():
     loader = torch.utils.data.DataLoader(dataset, None, num_workers=2, timeout=120)
     torch.testing.assert_close(list(loader), expected, atol=1e-4, rtol=0)
     with ThreadPoolExecutor(4) as pool:
-        torch.testing.assert_close(list(pool.map(dataset.__getitem__, range(4))), expected, atol=1e-4, rtol=0)
+        torch.testing.assert_close(
+            list(pool.map(dataset.__getitem__, range(4))), expected, atol=1e-4, rtol=0
+        )
 
 
 K, Y = torch.ones(3, 3), torch.rand(2, 3, 8, 8)
@@ -240,7 +255,11 @@ K, Y = torch.ones(3, 3), torch.rand(2, 3, 8, 8)
         (lambda: ppa.TVDeblur(-K, learn=["kernel"]), ValueError, "non-negative"),
         (lambda: ppa.TVDeblur(K, learn=["lam"], per_iteration=True), ValueError, "needs max_iter"),
         (lambda: ppa.TVDeblur(K).solve(Y, start=Y), TypeError, "start is a Tensor"),
-        (lambda: ppa.TVDenoise().solve(Y, start=ppa.TVDenoise().solve(Y[0]).state), ValueError, "start holds"),
+        (
+            lambda: ppa.TVDenoise().solve(Y, start=ppa.TVDenoise().solve(Y[0]).state),
+            ValueError,
+            "start holds",
+        ),
         (lambda: ppa.Lasso(K)(torch.ones(4)), ValueError, r"b has shape \(4,\)"),
         (lambda: ppa.Lasso(torch.ones(3)), ValueError, "dictionary has shape"),
         (lambda: ppa.ADMM(relaxation=2), ValueError, r"relaxation is 2.*\(0, 2\)"),

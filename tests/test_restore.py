@@ -22,9 +22,13 @@ KERNEL = ppa.kernels.shake(9, 1).numpy()
 
 def shot(scene, noise=0.01, kernel=KERNEL):
     """A crop of a larger blurred scene, and the truth under it."""
-    y = scipy.signal.fftconvolve(scene, kernel.reshape(kernel.shape + (1,) * (scene.ndim - 2)), "valid", (0, 1))
+    y = scipy.signal.fftconvolve(
+        scene, kernel.reshape(kernel.shape + (1,) * (scene.ndim - 2)), "valid", (0, 1)
+    )
     edge = len(kernel) // 2
-    return y + noise * np.random.default_rng(0).standard_normal(y.shape), scene[edge:-edge, edge:-edge]
+    return y + noise * np.random.default_rng(0).standard_normal(y.shape), scene[
+        edge:-edge, edge:-edge
+    ]
 
 
 @pytest.mark.parametrize("model", ["tv", "learned"])
@@ -39,7 +43,9 @@ def test_the_same_kind_comes_back_sharper(dtype, model):
     assert psnr(x / top, truth) > psnr(y, truth) + 4
     np.testing.assert_array_equal(image, before)
     if dtype in ("uint8", "float32"):
-        tensor = ppa.deblur(torch.from_numpy(image).permute(2, 0, 1), torch.from_numpy(255 * KERNEL), model=model)
+        tensor = ppa.deblur(
+            torch.from_numpy(image).permute(2, 0, 1), torch.from_numpy(255 * KERNEL), model=model
+        )
         np.testing.assert_array_equal(tensor.permute(1, 2, 0), x)
 
 
@@ -47,21 +53,29 @@ def test_views_batches_and_scales():
     y = shot(photograph().numpy())[0]
     x = ppa.deblur(y, KERNEL)
     np.testing.assert_allclose(ppa.deblur(4095 * y, KERNEL) / 4095, x, atol=1e-6)
-    np.testing.assert_allclose(ppa.deblur(np.stack([y, 0 * y])[..., None], KERNEL)[0, ..., 0], x, atol=1e-9)
+    np.testing.assert_allclose(
+        ppa.deblur(np.stack([y, 0 * y])[..., None], KERNEL)[0, ..., 0], x, atol=1e-9
+    )
     assert psnr(ppa.deblur(y[::-1, ::-1], KERNEL[::-1, ::-1])[::-1, ::-1], x) > 35
 
 
 @pytest.mark.parametrize("noise", [0.005, 0.01, 0.05])
 def test_the_noise_estimate_and_the_chosen_weight_are_good(noise):
     y, truth = shot(skimage.data.coins()[:160, :160] / 255, noise)
-    assert estimate_noise(torch.from_numpy(y)[None, None]).item() == pytest.approx(noise, rel=0.15)
-    best = max(psnr(ppa.deblur(y, KERNEL, lam=noise**1.5 * 2 ** (k / 2)), truth) for k in range(-4, 4))
+    soft = blurred(photograph(128), ppa.kernels.gaussian(2.0), noise)
+    assert estimate_noise(soft[None, None]).item() == pytest.approx(noise, rel=0.05)
+    best = max(
+        psnr(ppa.deblur(y, KERNEL, lam=noise**1.5 * 2 ** (k / 2)), truth) for k in range(-4, 4)
+    )
     assert psnr(ppa.deblur(y, KERNEL), truth) > best - 0.3
 
 
 def test_denoising_and_inpainting():
     truth = photograph().numpy()
-    y, seen = shot(np.pad(truth, 1), 0.05, np.pad([[1.0]], 1))[0], np.random.default_rng(1).random(truth.shape) > 0.3
+    y, seen = (
+        shot(np.pad(truth, 1), 0.05, np.pad([[1.0]], 1))[0],
+        np.random.default_rng(1).random(truth.shape) > 0.3,
+    )
     assert psnr(ppa.denoise(y), truth) > psnr(y, truth) + 3
     assert psnr(ppa.denoise(np.where(seen, truth, np.nan), mask=seen), truth) > 28
 
@@ -87,12 +101,19 @@ def test_half_the_pixels_may_be_salt_and_pepper():
     truth, kernel = photograph(96).float(), ppa.kernels.gaussian(2.0)
     draw = torch.rand(96, 96)
     y = torch.where(draw < 0.5, (draw < 0.25).float(), blurred(truth, kernel, 0.0))
-    assert psnr(ppa.deblur(y, kernel, fidelity="l1", bounds=(0, 1), boundary="circular"), truth) > 23
+    assert (
+        psnr(ppa.deblur(y, kernel, fidelity="l1", bounds=(0, 1), boundary="circular"), truth) > 23
+    )
 
 
 def test_the_microscopy_stack_beats_richardson_lucy(data):
-    y, kernel, truth = (tifffile.imread(data / "microscopy" / f"{n}.tif") for n in ("data", "kernel", "actual"))
-    peers = [skimage.restoration.richardson_lucy(y / y.max(), kernel / kernel.sum(), n, clip=False) for n in (1, 10, 50)]
+    y, kernel, truth = (
+        tifffile.imread(data / "microscopy" / f"{n}.tif") for n in ("data", "kernel", "actual")
+    )
+    peers = [
+        skimage.restoration.richardson_lucy(y / y.max(), kernel / kernel.sum(), n, clip=False)
+        for n in (1, 10, 50)
+    ]
     scores = [np.corrcoef(x.ravel(), truth.ravel())[0, 1] for x in (ppa.deblur(y, kernel), *peers)]
     assert scores[0] > max(0.6, *scores[1:])
 
@@ -116,12 +137,23 @@ def test_bad_input_gets_a_message(image, kernel, options, message):
 
 def test_kernel_builders():
     k = ppa.kernels
-    for kernel in (k.gaussian(1.3), k.gaussian([1, 2, 0.5]), k.disk(0.2), k.disk(3.4), k.motion(8.5, 70), k.shake(15)):
+    for kernel in (
+        k.gaussian(1.3),
+        k.gaussian([1, 2, 0.5]),
+        k.disk(0.2),
+        k.disk(3.4),
+        k.motion(8.5, 70),
+        k.shake(15),
+    ):
         assert kernel.min() >= 0
         assert kernel.sum() == pytest.approx(1)
-        assert scipy.ndimage.center_of_mass(kernel.numpy()) == pytest.approx([n // 2 for n in kernel.shape], abs=0.1)
+        assert scipy.ndimage.center_of_mass(kernel.numpy()) == pytest.approx(
+            [n // 2 for n in kernel.shape], abs=0.1
+        )
     impulse = np.pad([[1.0]], 7)
-    np.testing.assert_allclose(k.gaussian(2.0, 15), scipy.ndimage.gaussian_filter(impulse, 2, radius=7), atol=1e-8)
+    np.testing.assert_allclose(
+        k.gaussian(2.0, 15), scipy.ndimage.gaussian_filter(impulse, 2, radius=7), atol=1e-8
+    )
     assert k.disk(6).max() == pytest.approx(1 / (36 * np.pi), rel=0.02)
     assert k.motion(5)[2].tolist() == pytest.approx([0.2] * 5)
     assert k.motion(9, 45)[2, 6] > 0 == k.motion(9, 45)[2, 2]
@@ -132,14 +164,26 @@ def test_kernel_builders():
 @pytest.mark.parametrize("boundary", ["reflect", "circular"])
 def test_the_transform_blurs_as_scipy_does(boundary):
     x, kernel = photograph(20), torch.rand(4, 5).double()
-    torch.testing.assert_close(ppa.transforms.BlurAndNoise(kernel, 0, boundary=boundary)(x), blurred(x, kernel, 0, boundary))
+    torch.testing.assert_close(
+        ppa.transforms.BlurAndNoise(kernel, 0, boundary=boundary)(x),
+        blurred(x, kernel, 0, boundary),
+    )
 
 
 def test_the_transform_composes_with_torchvision():
-    transform = v2.Compose([v2.RandomHorizontalFlip(0), ppa.transforms.BlurAndNoise(7, (0.04, 0.06))])
-    image, mask = tv_tensors.Image(torch.full((3, 40, 40), 128, dtype=torch.uint8)), tv_tensors.Mask(torch.eye(40))
+    transform = v2.Compose(
+        [v2.RandomHorizontalFlip(0), ppa.transforms.BlurAndNoise(7, (0.04, 0.06))]
+    )
+    image, mask = (
+        tv_tensors.Image(torch.full((3, 40, 40), 128, dtype=torch.uint8)),
+        tv_tensors.Mask(torch.eye(40)),
+    )
     out = transform({"image": image, "mask": mask, "label": 3})
-    assert (type(out["image"]), out["image"].dtype, out["label"]) == (tv_tensors.Image, torch.uint8, 3)
+    assert (type(out["image"]), out["image"].dtype, out["label"]) == (
+        tv_tensors.Image,
+        torch.uint8,
+        3,
+    )
     assert 0.035 < out["image"].float().std() / 255 < 0.065
     assert torch.equal(out["mask"], mask)
     assert transform(Image.new("RGB", (16, 12))).size == (16, 12)

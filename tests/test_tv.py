@@ -78,7 +78,15 @@ def test_defaults_reach_three_digits_with_every_option(name, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    "name", ["circular l2", "anisotropic", "joint", "denoise", "denoise circular anisotropic", "denoise bounds"]
+    "name",
+    [
+        "circular l2",
+        "anisotropic",
+        "joint",
+        "denoise",
+        "denoise circular anisotropic",
+        "denoise bounds",
+    ],
 )
 def test_gap_bounds_the_true_error_and_closes(name, method):
     solve, reference = case(name)

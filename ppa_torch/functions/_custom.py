@@ -44,7 +44,9 @@ class Denoiser(Function):
 
     convex = False
 
-    def __init__(self, denoiser: Callable[..., Tensor], weight: float | Tensor | None = None) -> None:
+    def __init__(
+        self, denoiser: Callable[..., Tensor], weight: float | Tensor | None = None
+    ) -> None:
         self.denoiser, self.weight = denoiser, weight
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:

@@ -32,6 +32,9 @@ class LeastSquares(Function):
         self.target = target
         self.operator = Identity() if operator is None else as_operator(operator)
 
+    _spectrum: Tensor | None = None
+    """The target's ``rfftn``, where a model has it at hand."""
+
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         if is_identity(self.operator):
             return (v + step * self.target) / (1 + step)

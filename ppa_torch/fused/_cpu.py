@@ -37,7 +37,11 @@ class _Outputs:
         self.q = torch.empty_like(s) if leads else self.s
         self.sums = s.new_empty(len(s), rows // len(s), 3)
         self.s_array, self.q_array = self.s.numpy().reshape(shape), self.q.numpy().reshape(shape)
-        self.arrays = self.s_array, self.q_array[: None if leads else 0], self.sums.numpy().reshape(rows, 3)
+        self.arrays = (
+            self.s_array,
+            self.q_array[: None if leads else 0],
+            self.sums.numpy().reshape(rows, 3),
+        )
 
 
 class TV:
@@ -45,8 +49,8 @@ class TV:
         self.image = _padded(like.shape, 2, 5)
         self.field = (self.image[0], len(geometry.scales), *self.image[1:])
         self.size, self.joint, self.leads = like.numel(), geometry.joint, leads
-        self.lines = self.size // self.image[4]
-        self.rows = self.lines // (self.image[1] if geometry.joint else 1)
+        self.pulled = np.empty(self.image[:4], bool)
+        self.rows = self.pulled.size // (self.image[1] if geometry.joint else 1)
         self.lam = _array(lam).reshape(_padded(lam.shape, 2, 5))
         self.scales = np.array(geometry.scales, self.lam.dtype)
         floor = self.lam.dtype.type(geometry.floor)
@@ -63,8 +67,10 @@ class TV:
         image, numbers = _array(x).reshape(self.image), _array(coef)
         old = out.s_array if s is out.s else _array(s).reshape(self.field)
         inputs = image, old, self.lam, numbers, *self.options
-        launch(_cpu_tv.forward, self.rows, 2 * self.size, *inputs, *out.arrays)
-        launch(_cpu_tv.pull, self.lines, self.size, out.q_array, image, numbers, self.scales, w_array)
+        launch(
+            _cpu_tv.forward, self.rows, 2 * self.size, *inputs, *out.arrays, w_array, self.pulled
+        )
+        _cpu_tv.pull(out.q_array, image, numbers, self.scales, w_array, self.pulled)
         return out.s, w, out.sums
 
     def backward(
@@ -75,11 +81,15 @@ class TV:
         grad_lam = x.new_empty(len(x) * is_map, 1 if self.joint else x.shape[1], *x.shape[2:])
         sums = x.new_empty(self.rows, COEFFICIENTS + 1)
         image, given_w, out_x = (_array(t).reshape(self.image) for t in (x, grad_w, grad_x))
-        old, given_s, out_s, out_g = (_array(t).reshape(self.field) for t in (s, grad_new, grad_s, grad_g))
+        old, given_s, out_s, out_g = (
+            _array(t).reshape(self.field) for t in (s, grad_new, grad_s, grad_g)
+        )
         out_lam, numbers = grad_lam.numpy().reshape(_padded(grad_lam.shape, 2, 5)), _array(coef)
         inputs = image, old, self.lam, numbers, *self.options, given_s, given_w
-        launch(_cpu_tv.backward, self.rows, 4 * self.size, *inputs, out_s, out_g, out_lam, sums.numpy())
-        launch(_cpu_tv.pull, self.lines, self.size, out_g, given_w, numbers, self.scales, out_x)
+        pulled = np.empty_like(self.pulled)
+        outputs = out_s, out_g, out_lam, sums.numpy(), out_x, pulled
+        launch(_cpu_tv.backward, self.rows, 4 * self.size, *inputs, *outputs)
+        _cpu_tv.pull(out_g, given_w, numbers, self.scales, out_x, pulled)
         totals = sums.view(len(x), -1, COEFFICIENTS + 1).sum(1)
         if not is_map:
             grad_lam = totals[:, -1].reshape((-1,) + (1,) * (x.ndim - 1))
@@ -132,7 +142,9 @@ def _lines(spectrum: Tensor, lead: int = 2) -> Any:
 
 
 class Fourier:
-    def __init__(self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor) -> None:
+    def __init__(
+        self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor
+    ) -> None:
         self.shape, self.axes = tuple(like.shape[2:]), tuple(range(2, like.ndim))
         self.symbols = _lines(symbols, 3)
         real = self.symbols.dtype

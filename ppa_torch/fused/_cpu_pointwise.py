@@ -82,7 +82,14 @@ def _predict(kind: int, count: int, g: Array, sigma: Any, scratch: Array) -> Non
 
 @inner
 def _forward_row(
-    kind: int, place: Any, g: Array, coef: Array, scratch: Array, s_new: Array, q: Array, sums: Array
+    kind: int,
+    place: Any,
+    g: Array,
+    coef: Array,
+    scratch: Array,
+    s_new: Array,
+    q: Array,
+    sums: Array,
 ) -> None:
     n, start, count = place
     g_row, out, p, r = g[n, start:], s_new[n, start:], scratch[2], scratch[3]

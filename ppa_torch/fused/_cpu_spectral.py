@@ -57,7 +57,9 @@ def _load(plane: Array, rows: Array, twiddle: Array, spare: Array, out: Array) -
 
 
 @inner
-def _store(values: Array, rows: Array, twiddle: Array, scale: Any, spare: Array, plane: Array) -> None:
+def _store(
+    values: Array, rows: Array, twiddle: Array, scale: Any, spare: Array, plane: Array
+) -> None:
     """The inverse of `_load`, times ``scale``."""
     if len(twiddle):
         _butterfly(values, twiddle, scale, -scale, spare)
@@ -115,7 +117,9 @@ def _solve(
     for task in range(first, end):
         plane, index = divmod(task, len(pairs))
         n, c = divmod(plane, w.shape[1])
-        _solve_pair(n, c, pairs[index], w, u, blur, offset, symbols, weights, twiddle, scale, scratch)
+        _solve_pair(
+            n, c, pairs[index], w, u, blur, offset, symbols, weights, twiddle, scale, scratch
+        )
 
 
 @kernel

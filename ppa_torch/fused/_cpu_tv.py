@@ -34,7 +34,9 @@ def _following(place: Place, groups: int, depth: int, height: int) -> Place:
 
 
 @inner
-def _difference(x: Array, n: int, c: int, z: int, y: int, axis: int, scale: Any, out: Array) -> None:
+def _difference(
+    x: Array, n: int, c: int, z: int, y: int, axis: int, scale: Any, out: Array
+) -> None:
     here = x[n, c, z, y]
     last = len(here) - 1
     if axis == 2:
@@ -85,7 +87,9 @@ def _prepare(
             for i in range(width):
                 squares[i] += t[i] * t[i]
     sizes = lam.shape
-    radii = lam[min(n, sizes[0] - 1), min(group, sizes[1] - 1), min(z, sizes[2] - 1), min(y, sizes[3] - 1)]
+    radii = lam[
+        min(n, sizes[0] - 1), min(group, sizes[1] - 1), min(z, sizes[2] - 1), min(y, sizes[3] - 1)
+    ]
     for k in range(count):
         factor, squares = norms[0, k], norms[1, k]
         if len(radii) == width:
@@ -99,6 +103,90 @@ def _prepare(
             radius, square = factor[i], squares[i]
             cut, inverse = square > radius * radius + floor, one / np.sqrt(square)
             factor[i], squares[i] = (radius * inverse, inverse) if cut else (one, zero)
+
+
+@inner
+def _pull_row(place: Place, q: Array, x: Array, carry: Any, scales: Array, w: Array) -> None:
+    n, c, z, y = place
+    ndim, width = q.shape[1], q.shape[5]
+    out, here, scale = w[n, c, z, y], q[n, ndim - 1, c, z, y], scales[ndim - 1]
+    out[0] = scale * (here[width - 1] - here[0])
+    for i in range(width - 1):
+        out[i + 1] = scale * (here[i] - here[i + 1])
+    for d in range(ndim - 1):
+        here, scale = q[n, d, c, z, y], scales[d]
+        there = q[n, d, c, z, y - 1] if d == ndim - 2 else q[n, d, c, z - 1, y]
+        for i in range(width):
+            out[i] += scale * (there[i] - here[i])
+    if carry != 0:
+        x_row = x[n, c, z, y]
+        for i in range(width):
+            out[i] += carry * x_row[i]
+
+
+@inner
+def _pull_if_ready(
+    place: Place, earlier: int, members: int, q: Array, x: Array, coef: Array, scales: Array,
+    w: Array, pulled: Array,
+) -> None:  # fmt: skip
+    """Pull a row while it is in the cache, if the rows before it are among the ``earlier`` ones
+    that this thread has just done. `pull` does the rest."""
+    n, group, z, y = place
+    ndim, height = q.shape[1], q.shape[4]
+    ready = (ndim < 2 or (y > 0 and earlier > 0)) and (ndim < 3 or (z > 0 and earlier >= height))
+    for c in range(group, group + members):
+        pulled[n, c, z, y] = ready
+        if ready:
+            _pull_row((n, c, z, y), q, x, coef[n, CARRY], scales, w)
+
+
+@inner
+def _plain_pixels(
+    here: Array, below: Array, right: Array, down: Array, across: Array, numbers: Any, counts: Any
+) -> Any:
+    """ADMM's update of ``down`` and ``across``, in place; ``counts`` is 1 or 0 for each."""
+    before, sigma, gamma, radius, floor, scale_y, scale_x = numbers
+    changes = duals = images = radius - radius
+    for i in range(len(right)):
+        g_y, g_x = scale_y * (below[i] - here[i]), scale_x * (right[i] - here[i])
+        p_y, p_x = down[i] + before * g_y, across[i] + before * g_x
+        t_y, t_x = counts[0] * (p_y + sigma * g_y), counts[1] * (p_x + sigma * g_x)
+        square = t_y * t_y + t_x * t_x
+        factor = (
+            radius / np.sqrt(square) if square > radius * radius + floor else here.dtype.type(1)
+        )
+        change_y, change_x = t_y * factor - p_y, t_x * factor - p_x
+        changes += change_y * change_y + change_x * change_x
+        duals += square * factor * factor
+        images += g_y * g_y + g_x * g_x
+        down[i] = p_y + gamma * change_y - sigma * g_y
+        across[i] = p_x + gamma * change_x - sigma * g_x
+    return changes, duals, images
+
+
+@inner
+def _plain_row(
+    place: Place, x: Array, s: Array, lam: Array, coef: Array, extent: Array, scales: Array,
+    floor: Any, sums: Array,
+) -> None:  # fmt: skip
+    """The usual case in one pass: ADMM in place, 2-D, isotropic, and one ``lam`` for the row."""
+    n, c, _, y = place
+    here, below = x[n, c, 0, y], x[n, c, 0, y + 1 if y + 1 < x.shape[3] else 0]
+    down, across, width, kind = s[n, 0, c, 0, y], s[n, 1, c, 0, y], len(here), x.dtype.type
+    radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1), 0, min(y, lam.shape[3] - 1), 0]
+    numbers = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA], radius, floor, scales[0], scales[1]
+    in_y, in_x = _counted(extent, 0, y, 1, width), _counted(extent, 0, y, 2, width)
+    sums[0] = sums[1] = sums[2] = start = 0
+    while start < width:  # Each stretch has the same differences counted, and none that wraps.
+        end = min(in_y if start < in_y else width, in_x if start < in_x else width, width - 1)
+        right = here[start + 1 : end + 1] if start < end else here[:1]
+        counts = kind(start < in_y), kind(start < in_x)
+        found = _plain_pixels(
+            here[start:], below[start:], right, down[start:], across[start:], numbers, counts
+        )
+        for k in range(3):
+            sums[k] += found[k]
+        start += len(right)
 
 
 @inner
@@ -131,6 +219,7 @@ def _forward_row(
 def _forward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Array,
     scales: Array, isotropic: bool, joint: bool, floor: Any, s_new: Array, q: Array, sums: Array,
+    w: Array, pulled: Array,
 ) -> None:  # fmt: skip
     """``s_new`` may be ``s``. ``q`` is written only if it has rows; otherwise it is ``s_new``."""
     _, ndim, channels, depth, height, width = s.shape
@@ -138,9 +227,22 @@ def _forward(
     fields = np.empty((3, members, ndim, width), x.dtype)
     norms = np.empty((2, 1 if isotropic else ndim, width), x.dtype)
     place = _locate(first, channels // members, depth, height)
+    plain = ndim == 2 and isotropic and members == 1 and lam.shape[4] == 1 and len(q) == 0
+    in_place = s.ctypes.data == s_new.ctypes.data
     for row in range(first, end):
-        _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
-        _forward_row(place, coef, fields, norms, s_new, q, sums[row])
+        if plain:
+            n, c, _, y = place
+            for d in range(0 if in_place else 2):
+                old, new = s[n, d, c, 0, y], s_new[n, d, c, 0, y]
+                for i in range(width):
+                    new[i] = old[i]
+            _plain_row(place, x, s_new, lam, coef, extent, scales, floor, sums[row])
+        else:
+            _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
+            _forward_row(place, coef, fields, norms, s_new, q, sums[row])
+        _pull_if_ready(
+            place, row - first, members, q if len(q) else s_new, x, coef, scales, w, pulled
+        )
         place = _following(place, channels // members, depth, height)
 
 
@@ -203,7 +305,7 @@ def _backward_row(
 def _backward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Array,
     scales: Array, isotropic: bool, joint: bool, floor: Any, grad_new: Array, grad_w: Array,
-    grad_s: Array, grad_g: Array, grad_lam: Array, sums: Array,
+    grad_s: Array, grad_g: Array, grad_lam: Array, sums: Array, grad_x: Array, pulled: Array,
 ) -> None:  # fmt: skip
     """``sums`` gets each row's share of the gradients of the coefficients, then of ``lam``.
 
@@ -220,36 +322,18 @@ def _backward(
             place, x, coef, extent, scales, fields, norms,
             grad_new, grad_w, grad_s, grad_g, grad_lam, sums[row],
         )  # fmt: skip
+        _pull_if_ready(place, row - first, members, grad_g, grad_w, coef, scales, grad_x, pulled)
         place = _following(place, channels // members, depth, height)
 
 
-@inner
-def _pull_row(place: Place, q: Array, x: Array, carry: Any, scales: Array, w: Array) -> None:
-    n, c, z, y = place
-    ndim, width = q.shape[1], q.shape[5]
-    out, here, scale = w[n, c, z, y], q[n, ndim - 1, c, z, y], scales[ndim - 1]
-    out[0] = scale * (here[width - 1] - here[0])
-    for i in range(width - 1):
-        out[i + 1] = scale * (here[i] - here[i + 1])
-    for d in range(ndim - 1):
-        here, scale = q[n, d, c, z, y], scales[d]
-        there = q[n, d, c, z, y - 1] if d == ndim - 2 else q[n, d, c, z - 1, y]
-        for i in range(width):
-            out[i] += scale * (there[i] - here[i])
-    if carry != 0:
-        x_row = x[n, c, z, y]
-        for i in range(width):
-            out[i] += carry * x_row[i]
-
-
-@body
-def _pull(first: int, end: int, q: Array, x: Array, coef: Array, scales: Array, w: Array) -> None:
-    """``w = Dᵀq + carry·x``."""
-    _, channels, depth, height, _ = x.shape
-    place = _locate(first, channels, depth, height)
-    for _ in range(first, end):
-        _pull_row(place, q, x, coef[place[0], CARRY], scales, w)
-        place = _following(place, channels, depth, height)
+@kernel
+def pull(q: Array, x: Array, coef: Array, scales: Array, w: Array, pulled: Array) -> None:
+    """``w = Dᵀq + carry·x``, on the few rows that `forward` or `backward` had to leave."""
+    _, channels, depth, height = pulled.shape
+    for row, done in enumerate(pulled.ravel()):
+        if not done:
+            place = _locate(row, channels, depth, height)
+            _pull_row(place, q, x, coef[place[0], CARRY], scales, w)
 
 
 @kernel
@@ -260,8 +344,3 @@ def forward(job: Any, *arguments: Any) -> int:
 @kernel
 def backward(job: Any, *arguments: Any) -> int:
     return spread(_backward, job, arguments)
-
-
-@kernel
-def pull(job: Any, *arguments: Any) -> int:
-    return spread(_pull, job, arguments)

@@ -26,7 +26,9 @@ def _blocks(size: int) -> int:
 def _launch(kernel: Any, like: Tensor, size: int, *arguments: Any, **constants: Any) -> None:
     """Run ``kernel`` over ``size`` entries of each sample, on ``like``'s device."""
     with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
-        kernel[len(like) * _blocks(size),](*arguments, size, _blocks(size), **constants, BLOCK=BLOCK)
+        kernel[len(like) * _blocks(size),](
+            *arguments, size, _blocks(size), **constants, BLOCK=BLOCK
+        )
 
 
 def _strides(x: Tensor) -> list[int]:
@@ -89,7 +91,15 @@ class Pointwise:
         sums = g.new_empty(len(g), _blocks(self.size), COEFFICIENTS if backward else 3)
         tensors = g, s, *self.parameters, coef, *(given or (s, s)), *outputs, sums
         strides = [stride for t in self.parameters for stride in _strides(t)]
-        _launch(_triton.pointwise_update, g, self.size, *tensors, *strides, KIND=self.kind, BACKWARD=backward)
+        _launch(
+            _triton.pointwise_update,
+            g,
+            self.size,
+            *tensors,
+            *strides,
+            KIND=self.kind,
+            BACKWARD=backward,
+        )
         return *outputs, sums
 
     def forward(self, g: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
@@ -104,7 +114,9 @@ class Pointwise:
 
 
 class Fourier:
-    def __init__(self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor) -> None:
+    def __init__(
+        self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor
+    ) -> None:
         self.blur, self.offset, self.symbols = blur, offset, symbols.unbind()
         self.shape, self.axes = like.shape[2:], tuple(range(2, like.ndim))
 
@@ -120,7 +132,9 @@ class Fourier:
             spectrum.sub_(self.offset)
         spectrum.div_(symbol.neg_())
         x = torch.fft.irfftn(spectrum, self.shape, self.axes)
-        return x, None if u is None else torch.fft.irfftn(spectrum * self.blur, self.shape, self.axes)
+        return x, None if u is None else torch.fft.irfftn(
+            spectrum * self.blur, self.shape, self.axes
+        )
 
 
 def residual(problem: Problem) -> Callable[..., Tensor]:

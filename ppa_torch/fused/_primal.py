@@ -36,8 +36,11 @@ def primal_step(
 
     offset = None
     if isinstance(f, LeastSquares):
-        offset = torch.fft.rfftn(f.target, dim=tuple(range(2, like.ndim)))
-        offset = (offset * own.spectrum.conj() if isinstance(own, Convolution) else offset).contiguous()
+        axes = tuple(range(2, like.ndim))
+        offset = torch.fft.rfftn(f.target, dim=axes) if f._spectrum is None else f._spectrum
+        offset = (
+            offset * own.spectrum.conj() if isinstance(own, Convolution) else offset
+        ).contiguous()
     parts = [symbol_of(A) for A in [own, *operators]]
     parts[0] = parts[0] + (added(parts) == 0)
     symbols = torch.stack(torch.broadcast_tensors(*parts))
@@ -57,7 +60,9 @@ def _without_fourier(subproblem: Subproblem) -> PrimalStep:
     return step
 
 
-def _solve(kernel: Any, w: Tensor, u: Tensor | None, blur: Any, offset: Any, symbols: Any, weights: Any) -> Any:
+def _solve(
+    kernel: Any, w: Tensor, u: Tensor | None, blur: Any, offset: Any, symbols: Any, weights: Any
+) -> Any:
     w, u = w.contiguous(), None if u is None else u.contiguous()
     if tracked(w, u, blur, offset, symbols, weights):
         return _Solve.apply(kernel, w, u, blur, offset, symbols, weights)

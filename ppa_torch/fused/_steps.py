@@ -54,7 +54,9 @@ def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any
 class _Halves:
     """The two halves of a step. ``implicit`` puts the terms' operators in the primal solve."""
 
-    def __init__(self, backend: ModuleType, problem: Composite, shared: Shared, implicit: bool) -> None:
+    def __init__(
+        self, backend: ModuleType, problem: Composite, shared: Shared, implicit: bool
+    ) -> None:
         like, self.shared = problem.x0, shared
         self.operators = [A for _, A in problem.terms]
         self.blur = next((A for A in self.operators if isinstance(A, Convolution)), None)
@@ -120,10 +122,15 @@ def _upcoming(table: _Table, constant_steps: bool) -> Callable[[Schedule], _Size
             penalties, columns, weights = table(schedule, ages)
             coefs = torch.stack(torch.broadcast_tensors(ages, *columns)[1:], 3).transpose(1, 2)
             flat, terms = coefs.contiguous().flatten(0, 1).unbind(), coefs.shape[1]
-            tables = (t.expand(count, -1, -1).contiguous().unbind() for t in (penalties, ages + 1, weights))
+            tables = (
+                t.expand(count, -1, -1).contiguous().unbind()
+                for t in (penalties, ages + 1, weights)
+            )
             for k, (penalty, age, weight) in enumerate(zip(*tables, strict=True)):
                 schedule, fixed = Schedule(penalty, age), weight if fixed is None else fixed
-                yield _Sizes(schedule, flat[k * terms : (k + 1) * terms], fixed if constant_steps else weight)
+                yield _Sizes(
+                    schedule, flat[k * terms : (k + 1) * terms], fixed if constant_steps else weight
+                )
             count = _AHEAD
 
     last: list[Any] = [None, None]
@@ -178,7 +185,9 @@ def _primal_dual(halves: _Halves, problem: Composite, method: PrimalDual) -> Ste
         predicted, blurred = halves.primal(w, u, shift)
         x = torch.lerp(state.x, predicted, weight) if relaxed else predicted
         if blurred is not None:
-            halves.remember(x, torch.lerp(halves.blurred(state.x), blurred, weight) if relaxed else blurred)
+            halves.remember(
+                x, torch.lerp(halves.blurred(state.x), blurred, weight) if relaxed else blurred
+            )
 
         def measure() -> Tensor:
             return halves.residual(sums, schedule, squared_norm(predicted - state.x) * shift[:, 0])

@@ -59,13 +59,21 @@ class _Update(torch.autograd.Function):
         inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         if torch.is_grad_enabled():
             # Views keep a gradient from also flowing from one input to another that it came from.
-            inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs]
+            inputs = [
+                t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs
+            ]
             outputs, given = ctx.plain(*inputs)[:2], (grad_new, grad_q)
-            grads = torch.autograd.grad(outputs, inputs, given, create_graph=True, allow_unused=True)
+            grads = torch.autograd.grad(
+                outputs, inputs, given, create_graph=True, allow_unused=True
+            )
         else:
             given = grad_new.contiguous(), grad_q.contiguous()
             grads = ctx.kernel.backward(inputs[0], inputs[1], inputs[-1], *given, wanted[2])
-        return None, None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))
+        return (
+            None,
+            None,
+            *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True)),
+        )
 
 
 def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool) -> Update:
@@ -81,7 +89,12 @@ def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool
 def tv_update(
     backend: ModuleType, h: TVNorm, D: Gradient, like: Tensor, leads: bool, reuse: bool
 ) -> Update:
-    lam, isotropic, joint, extent = constant(h.weight, like).contiguous(), h.isotropic, h.joint, h.extent
+    lam, isotropic, joint, extent = (
+        constant(h.weight, like).contiguous(),
+        h.isotropic,
+        h.joint,
+        h.extent,
+    )
     limits = extent or tuple(size + 1 for size in like.shape[2:])
     geometry = Geometry((1,) * (3 - D.ndim) + limits, D.scales, isotropic, joint, tiny(like) ** 1.2)
 
@@ -105,7 +118,9 @@ def _describe(h: Function) -> tuple[int, Any, Any] | None:
     return (BOX, h.low, h.high) if isinstance(h, Box) else None
 
 
-def pointwise_update(backend: ModuleType, h: Function, like: Tensor, leads: bool, reuse: bool) -> Update:
+def pointwise_update(
+    backend: ModuleType, h: Function, like: Tensor, leads: bool, reuse: bool
+) -> Update:
     description = _describe(h)
     if description is None:
         return lambda g, s, coef: plain_update(h, g, s, coef)

@@ -70,7 +70,9 @@ def spread(typing: Any, body: Any, job: Any, arguments: Any) -> Any:
         zero = ir.Constant(first.type, 0)
         record = cgutils.make_anonymous_struct(builder, [first, end, piece, zero, values[2]])
         shared = cgutils.alloca_once_value(builder, record)
-        worker = _worker(context, builder.module, body.dispatcher.overloads[signature.args], shared.type)
+        worker = _worker(
+            context, builder.module, body.dispatcher.overloads[signature.args], shared.type
+        )
         with builder.if_else(builder.icmp_unsigned("==", parallel, zero)) as (alone, together):
             with alone:
                 builder.call(worker, [shared])

@@ -33,7 +33,9 @@ def _block(size: Value, blocks: Value, BLOCK: tl.constexpr) -> Value:
 
 
 @triton.jit
-def _neighbour(pixel: Value, Z: Value, Y: Value, X: Value, axis: tl.constexpr, back: tl.constexpr) -> Value:
+def _neighbour(
+    pixel: Value, Z: Value, Y: Value, X: Value, axis: tl.constexpr, back: tl.constexpr
+) -> Value:
     """The offset to the next or the previous pixel along ``axis``, around the edge."""
     if axis == 2:
         stride, length = 1, X
@@ -84,8 +86,15 @@ def tv_update(
                 for k in tl.static_range(norm, NDIM if ISOTROPIC else norm + 1):
                     at = (n * C + group + member) * volume + pixel
                     field = ((n * NDIM + k) * C + group + member) * volume + pixel
-                    offset, scale = _neighbour(pixel, Z, Y, X, 3 - NDIM + k, False), tl.load(numbers + 1 + k)
-                    counted = (z + (NDIM - k == 3) < EZ) & (y + (NDIM - k == 2) < EY) & (i + (NDIM - k == 1) < EX)
+                    offset, scale = (
+                        _neighbour(pixel, Z, Y, X, 3 - NDIM + k, False),
+                        tl.load(numbers + 1 + k),
+                    )
+                    counted = (
+                        (z + (NDIM - k == 3) < EZ)
+                        & (y + (NDIM - k == 2) < EY)
+                        & (i + (NDIM - k == 1) < EX)
+                    )
                     g = _difference(x, at, offset, scale, on)
                     p = tl.load(s + field, on, 0.0) + before * g
                     t = tl.where(counted, p + sigma * g, 0.0)
@@ -153,7 +162,9 @@ def tv_pull(
 
 
 @triton.jit
-def _conjugate_prox(t: Value, sigma: Value, data: Value, weight: Value, KIND: tl.constexpr) -> Value:
+def _conjugate_prox(
+    t: Value, sigma: Value, data: Value, weight: Value, KIND: tl.constexpr
+) -> Value:
     """The value, and its derivatives in ``t``, ``sigma``, ``data`` and ``weight``."""
     shifted, zero = t - sigma * data, tl.zeros_like(t)
     if KIND == _SQUARES:
@@ -174,7 +185,10 @@ def _conjugate_prox(t: Value, sigma: Value, data: Value, weight: Value, KIND: tl
         by_weight = seen / 2 + rate * (lag - sigma * data)
     else:
         below, above = shifted < 0, t > sigma * weight
-        by_t, by_sigma = tl.where(below | above, 1.0, zero), -tl.where(below, data, tl.where(above, weight, 0.0))
+        by_t, by_sigma = (
+            tl.where(below | above, 1.0, zero),
+            -tl.where(below, data, tl.where(above, weight, 0.0)),
+        )
         r, by_data, by_weight = by_t * t + sigma * by_sigma, zero, zero
     return r, by_t, by_sigma, by_data, by_weight
 
@@ -192,8 +206,13 @@ def pointwise_update(
     before, sigma, gamma, after, lead = _coefficients(coef, n)
     image = tl.load(g + at, on, 0.0)
     p = tl.load(s + at, on, 0.0) + before * image
-    parameters = tl.load(data + n * DN + index * DI, on, 0.0), tl.load(weight + n * WN + index * WI, on, 0.0)
-    r, by_t, by_sigma, by_data, by_weight = _conjugate_prox(p + sigma * image, sigma, parameters[0], parameters[1], KIND)
+    parameters = (
+        tl.load(data + n * DN + index * DI, on, 0.0),
+        tl.load(weight + n * WN + index * WI, on, 0.0),
+    )
+    r, by_t, by_sigma, by_data, by_weight = _conjugate_prox(
+        p + sigma * image, sigma, parameters[0], parameters[1], KIND
+    )
     change, zero = r - p, tl.zeros_like(p)
     if BACKWARD:
         of_q = tl.load(grad_q + at, on, 0.0)
@@ -206,7 +225,16 @@ def pointwise_update(
         tl.store(out_data + at, of_r * by_data, on)
         tl.store(out_weight + at, of_r * by_weight, on)
         of_sigma = of_t * image + of_r * by_sigma
-        _store_sums(sums, of_p * image, of_sigma, of_new * change, -of_new * image, of_q * change, zero, True)
+        _store_sums(
+            sums,
+            of_p * image,
+            of_sigma,
+            of_new * change,
+            -of_new * image,
+            of_q * change,
+            zero,
+            True,
+        )
     else:
         new = p + gamma * change - after * image
         tl.store(out_s + at, new, on)

@@ -15,8 +15,9 @@ examples:
   ppa-torch denoise night.png -o clean.png --compare check.png
   torchrun --standalone --nproc-per-node 4 -m ppa_torch deblur photos/ --kernel disk:3 -o sharp/
 
-PNG, JPEG and TIFF files of up to {MAX_PIXELS // 10**6} million pixels are read. The output keeps their depth,
-colour profile and alpha, and is upright. A file that fails is reported and the rest are done.
+PNG, JPEG and TIFF files of up to {MAX_PIXELS // 10**6} million pixels are read.
+The output keeps their depth, colour profile and alpha, and is upright.
+A file that fails is reported, and the rest are done.
 Exit status: 0 if every file was done, 1 if any failed, 2 if the arguments are wrong.
 """
 
@@ -29,31 +30,68 @@ class _Parser(argparse.ArgumentParser):
 def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
     add = parser.add_argument
     add("inputs", metavar="IN", nargs="+", type=Path, help="image files, or folders of them")
-    add("-o", "--output", metavar="OUT", required=True, help="an image file for one input; otherwise a folder")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        required=True,
+        help="an image file for one input; otherwise a folder",
+    )
     add("--overwrite", action="store_true", help="replace output files that exist")
-    add("--compare", metavar="PATH", help="also write a before/after PNG with the convergence curve; a folder if OUT is one")
+    add(
+        "--compare",
+        metavar="PATH",
+        help="also write a before/after PNG with the convergence curve; a folder if OUT is one",
+    )
     add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     add("-q", "--quiet", action="store_true", help="print only errors")
     add = parser.add_argument_group("model (8 and 16-bit images count as 0 to 1)").add_argument
     add("--noise-std", type=float, metavar="S", help="noise level (default: estimated)")
     add("--lam", type=float, help="TV weight; more is smoother (default: chosen from the image)")
-    add("--fidelity", choices=["l2", "l1", "poisson"], help="l2 (default) for ordinary noise, l1 for outliers, poisson for counts")
-    add("--boundary", choices=["open", "reflect", "circular"], default=boundary, help=f"what lies past the frame (default: {boundary})")
+    add(
+        "--fidelity",
+        choices=["l2", "l1", "poisson"],
+        help="l2 (default) for ordinary noise, l1 for outliers, poisson for counts",
+    )
+    add(
+        "--boundary",
+        choices=["open", "reflect", "circular"],
+        default=boundary,
+        help=f"what lies past the frame (default: {boundary})",
+    )
     add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="limits on the result")
-    add("--mask", type=Path, metavar="FILE", help="an image that is black where pixels are dead or missing")
-    add("--spacing", type=float, nargs=3, metavar=("Z", "Y", "X"), help="relative voxel size of a stack")
+    add(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="an image that is black where pixels are dead or missing",
+    )
+    add(
+        "--spacing",
+        type=float,
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        help="relative voxel size of a stack",
+    )
     add = parser.add_argument_group("solver").add_argument
     add("--method", help="admm (default), pdhg or cppa")
     add("--tol", type=float, help="about the relative error left in the objective (default: 0.003)")
     add("--max-iter", type=int, metavar="N", help="most steps per tile (default: 10000)")
-    add("--tile", type=int, metavar="N", help="side of a tile; less needs less memory (default: 640, or 192 in 3-D)")
+    add(
+        "--tile",
+        type=int,
+        metavar="N",
+        help="side of a tile; less needs less memory (default: 640, or 192 in 3-D)",
+    )
 
 
 def parser() -> argparse.ArgumentParser:
     from .. import __version__
 
     style = {"epilog": _NOTES, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    top = _Parser("ppa-torch", description="Deblur or denoise photographs and microscope stacks.", **style)  # type: ignore[arg-type]
+    top = _Parser(
+        "ppa-torch", description="Deblur or denoise photographs and microscope stacks.", **style
+    )  # type: ignore[arg-type]
     top.add_argument("--version", action="version", version=f"ppa-torch {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     deblur = commands.add_parser("deblur", help="remove a known blur", **style)  # type: ignore[arg-type]
@@ -65,7 +103,15 @@ def parser() -> argparse.ArgumentParser:
         help=f"a file (image, TIFF stack, .npy, .mat, text) or one of {SPEC_HELP}. "
         "With a 2-D kernel, a stack is restored slice by slice",
     )
-    deblur.add_argument("--model", choices=["tv", "learned"], default="tv", help="tv (default), or learned: better on photographs, and takes no TV or solver options")
+    deblur.add_argument(
+        "--model",
+        choices=["tv", "learned"],
+        default="tv",
+        help="tv (default), or learned: better on photographs, and takes no TV or solver options",
+    )
     _add_common(deblur, "open")
-    _add_common(commands.add_parser("denoise", help="remove noise, or fill in masked pixels", **style), "reflect")  # type: ignore[arg-type]
+    _add_common(
+        commands.add_parser("denoise", help="remove noise, or fill in masked pixels", **style),
+        "reflect",
+    )  # type: ignore[arg-type]
     return top

@@ -18,10 +18,16 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in "biuf":
             raise TypeError(f"{name} has dtype {value.dtype}; expected integers or floats")
-        shareable = value.flags.writeable and value.dtype.isnative and min(value.strides, default=0) >= 0
-        return torch.from_numpy(value if shareable else value.astype(value.dtype.newbyteorder("="), "C"))
+        shareable = (
+            value.flags.writeable and value.dtype.isnative and min(value.strides, default=0) >= 0
+        )
+        return torch.from_numpy(
+            value if shareable else value.astype(value.dtype.newbyteorder("="), "C")
+        )
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} is a {type(value).__name__}; expected a torch.Tensor or a NumPy array")
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; expected a torch.Tensor or a NumPy array"
+        )
     if value.is_complex():
         raise TypeError(f"{name} has dtype {value.dtype}; expected integers or floats")
     return value.as_subclass(Tensor)
@@ -80,7 +86,9 @@ class Held(NamedTuple):
     def full_scale(self) -> float:
         """8 and 16-bit images span their type; wider integers are counts."""
         dtype = self.images.dtype
-        return 1.0 if dtype.is_floating_point or dtype.itemsize > 2 else float(torch.iinfo(dtype).max)
+        return (
+            1.0 if dtype.is_floating_point or dtype.itemsize > 2 else float(torch.iinfo(dtype).max)
+        )
 
     def read(self, index: tuple[Any, ...], device: torch.device) -> Tensor:
         return self.images[index].to(device).to(self.dtype).contiguous() / self.full_scale

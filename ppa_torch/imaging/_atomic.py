@@ -28,7 +28,9 @@ def atomic_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Ite
             os.fsync(file.fileno())
         if not overwrite:
             try:
-                os.link(draft, path)  # Unlike a rename, this fails if another process got there first.
+                os.link(
+                    draft, path
+                )  # Unlike a rename, this fails if another process got there first.
             except OSError:  # Or if the file system has no hard links.
                 refuse_existing(path)
             else:

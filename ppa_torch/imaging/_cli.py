@@ -24,7 +24,19 @@ from ._kernel_files import read_kernel
 from ._picture import Picture
 from ._restore import deblur, denoise
 
-_PASSED_ON = ("lam", "noise_std", "fidelity", "boundary", "bounds", "spacing", "method", "tol", "max_iter", "tile", "model")
+_PASSED_ON = (
+    "lam",
+    "noise_std",
+    "fidelity",
+    "boundary",
+    "bounds",
+    "spacing",
+    "method",
+    "tol",
+    "max_iter",
+    "tile",
+    "model",
+)
 
 
 class _Task(NamedTuple):
@@ -34,7 +46,9 @@ class _Task(NamedTuple):
 
 
 def _tasks(args: argparse.Namespace) -> list[_Task]:
-    sources = [file for path in args.inputs for file in (image_files(path) if path.is_dir() else [path])]
+    sources = [
+        file for path in args.inputs for file in (image_files(path) if path.is_dir() else [path])
+    ]
     if not sources:
         raise ValueError(f"{args.inputs[0]} holds no PNG, JPEG or TIFF files")
     output, compare = Path(args.output), None if args.compare is None else Path(args.compare)
@@ -47,12 +61,17 @@ def _tasks(args: argparse.Namespace) -> list[_Task]:
     elif names_file and (output.exists() or output.suffix.lower() in SUFFIXES):
         raise ValueError(f"--output is the file {output}; expected a folder for these inputs")
     else:
-        tasks = [_Task(s, output / s.name, compare and compare / f"{s.name}.compare.png") for s in sources]
+        tasks = [
+            _Task(s, output / s.name, compare and compare / f"{s.name}.compare.png")
+            for s in sources
+        ]
     owners: dict[Path, Path] = {}
     for source, *outputs in tasks:
         for path in filter(None, outputs):
             if path.resolve() in owners:
-                raise ValueError(f"{path} would be written twice, for {owners[path.resolve()]} and {source}")
+                raise ValueError(
+                    f"{path} would be written twice, for {owners[path.resolve()]} and {source}"
+                )
             owners[path.resolve()] = source
     return tasks
 
@@ -61,7 +80,9 @@ def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
         if device.type == "cuda" and device.index is None and torch.cuda.is_available():
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+            device = torch.device(
+                "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+            )
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"--device {name} cannot be used: {error}") from error
@@ -73,7 +94,9 @@ class _Restorer:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.overwrite = args.overwrite
-        self.options = {name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None}
+        self.options = {
+            name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None
+        }
         self.options["device"] = _device(args.device)
         self.kernel = read_kernel(args.kernel) if args.command == "deblur" else None
         self.mask = None
@@ -83,11 +106,15 @@ class _Restorer:
             except ValueError as error:
                 raise ValueError(f"mask {args.mask}: {error}") from error
 
-    def pixels(self, picture: Picture, report: Callable[[float, Progress | None], None]) -> NDArray[Any]:
+    def pixels(
+        self, picture: Picture, report: Callable[[float, Progress | None], None]
+    ) -> NDArray[Any]:
         pixels, mask = picture.pixels, self.mask
         if mask is not None:
             if mask.shape[:-1] != pixels.shape[-mask.ndim : -1]:
-                raise ValueError(f"the mask is {mask.shape[:-1]}; expected the image's {pixels.shape[:-1]}")
+                raise ValueError(
+                    f"the mask is {mask.shape[:-1]}; expected the image's {pixels.shape[:-1]}"
+                )
             mask = np.broadcast_to(mask, (*pixels.shape[:-1], 1))
         if self.kernel is None:
             return denoise(pixels, mask=mask, ndim=pixels.ndim - 1, progress=report, **self.options)
@@ -95,7 +122,14 @@ class _Restorer:
             raise ValueError("the kernel is a stack, but the image is not")
         slices = len(pixels) if picture.is_stack and self.kernel.ndim == 2 else 0
         if not slices:
-            return deblur(pixels, self.kernel, mask=mask, ndim=self.kernel.ndim, progress=report, **self.options)
+            return deblur(
+                pixels,
+                self.kernel,
+                mask=mask,
+                ndim=self.kernel.ndim,
+                progress=report,
+                **self.options,
+            )
         restored = np.empty_like(pixels)
         for k in range(slices):
             restored[k] = deblur(
@@ -143,7 +177,9 @@ def _say(message: object, about: Path | None = None) -> None:
 def _run_all(restorer: _Restorer, tasks: Sequence[_Task], quiet: bool, rank: int) -> int:
     """The number of files that failed."""
     failures, shape = 0, "{l_bar}{bar}| {elapsed}<{remaining}"
-    with tqdm(total=len(tasks), disable=quiet or None, position=rank, bar_format=shape, leave=False) as bar:
+    with tqdm(
+        total=len(tasks), disable=quiet or None, position=rank, bar_format=shape, leave=False
+    ) as bar:
         for count, task in enumerate(tasks):
             bar.set_description(task.source.name)
             with warnings.catch_warnings(record=True) as caught:

@@ -6,7 +6,7 @@ from pathlib import Path
 from types import ModuleType
 
 from ._atomic import atomic_file
-from ._picture import Picture
+from ._picture import Picture, UnreadableError
 
 SUFFIXES = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg", ".tif": "tiff", ".tiff": "tiff"}
 _SIGNATURES = {b"\x89PNG": "png", b"\xff\xd8\xff": "jpeg", b"II": "tiff", b"MM": "tiff"}
@@ -27,11 +27,13 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
         start = file.read(4)
     name = next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), None)
     if name is None:
-        raise ValueError("the file is not a PNG, JPEG or TIFF image" if start else "the file is empty")
+        raise ValueError(
+            "the file is not a PNG, JPEG or TIFF image" if start else "the file is empty"
+        )
     codec = _codec(name)
     try:
         return codec.read(path)
-    except (ValueError, MemoryError):
+    except (UnreadableError, MemoryError):
         raise
     except Exception as error:  # Each decoder has exception types of its own.
         raise ValueError(f"the {name.upper()} file is truncated or damaged ({error})") from error
@@ -41,7 +43,9 @@ def writer(path: Path, picture: Picture) -> ModuleType:
     """The codec that ``path``'s suffix names, if it can hold all of ``picture``."""
     name = SUFFIXES.get(path.suffix.lower())
     if name is None:
-        raise ValueError(f"{path} has the suffix {path.suffix!r}; expected one of {', '.join(SUFFIXES)}")
+        raise ValueError(
+            f"{path} has the suffix {path.suffix!r}; expected one of {', '.join(SUFFIXES)}"
+        )
     objection = _codec(name).objection(picture)
     if objection is not None:
         raise ValueError(f"{name.upper()} cannot hold {objection}; write {path.stem}.tif instead")

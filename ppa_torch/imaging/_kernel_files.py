@@ -16,7 +16,11 @@ from ._files import SUFFIXES, read_image
 from ._kernel_text import parse_table
 
 _SPECS: dict[str, tuple[str, range, Callable[..., Tensor]]] = {
-    "gaussian": ("SIGMA[,SIGMA[,SIGMA]]", range(1, 4), lambda *s: kernels.gaussian(s if len(s) > 1 else s[0])),
+    "gaussian": (
+        "SIGMA[,SIGMA[,SIGMA]]",
+        range(1, 4),
+        lambda *s: kernels.gaussian(s if len(s) > 1 else s[0]),
+    ),
     "disk": ("RADIUS", range(1, 2), kernels.disk),
     "motion": ("LENGTH[,DEGREES]", range(1, 3), kernels.motion),
     "shake": ("SIZE[,SEED]", range(1, 3), kernels.shake),
@@ -28,7 +32,9 @@ _LARGEST_FILE = 2**30
 def _from_spec(name: str, arguments: str) -> Tensor:
     usage, counts, build = _SPECS[name]
     try:
-        numbers = [int(word) if word.strip().isdigit() else float(word) for word in arguments.split(",")]
+        numbers = [
+            int(word) if word.strip().isdigit() else float(word) for word in arguments.split(",")
+        ]
         if len(numbers) in counts:
             return build(*numbers)
         reason = f"it has {len(numbers)} numbers"
@@ -44,7 +50,9 @@ def _from_npy(path: Path) -> NDArray[Any]:
     try:  # Mapping the file checks its length, and refuses pickled objects.
         return np.array(np.lib.format.open_memmap(path, "r"))
     except (ValueError, EOFError, SyntaxError) as error:
-        raise ValueError(f"the .npy file is truncated or does not hold numbers ({error})") from error
+        raise ValueError(
+            f"the .npy file is truncated or does not hold numbers ({error})"
+        ) from error
 
 
 def _from_mat(path: Path) -> NDArray[Any]:
@@ -95,9 +103,13 @@ def read_kernel(source: str | os.PathLike[str]) -> Tensor:
         if path.stat().st_size > _LARGEST_FILE:
             raise ValueError("the file is larger than 1 GiB")
         readers = {".npy": _from_npy, ".mat": _from_mat, **dict.fromkeys(SUFFIXES, _from_image)}
-        array = np.atleast_2d(readers.get(path.suffix.lower(), lambda p: parse_table(p.read_bytes()))(path))
+        array = np.atleast_2d(
+            readers.get(path.suffix.lower(), lambda p: parse_table(p.read_bytes()))(path)
+        )
         if array.dtype.kind not in "biuf" or array.ndim > 3 or array.size == 0:
-            raise ValueError(f"it holds {array.dtype} of shape {array.shape}; expected real numbers on 2 or 3 axes")
+            raise ValueError(
+                f"it holds {array.dtype} of shape {array.shape}; expected 2-D or 3-D real numbers"
+            )
         kernel = torch.from_numpy(array.astype(np.float64, "C"))
         return normalised(kernel, kernel[None, None])[0, 0].to(torch.get_default_dtype())
     except ValueError as error:

@@ -15,7 +15,9 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_SPELLINGS = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "[": " ", "]": " ", "\x1a": ""})
+_SPELLINGS = str.maketrans(
+    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "[": " ", "]": " ", "\x1a": ""}
+)
 
 
 def _decode(data: bytes) -> str:
@@ -37,12 +39,16 @@ def _is_title(line: str) -> bool:
 
 def _cells(lines: list[str]) -> list[list[str]]:
     text = "\n".join(lines)
-    inner = "\n".join(line.strip(" \t;") for line in lines)  # MATLAB ends each row with a semicolon.
+    inner = "\n".join(
+        line.strip(" \t;") for line in lines
+    )  # MATLAB ends each row with a semicolon.
     delimiter = next((mark for mark in ";|\t" if mark in inner), None)
     if delimiter is None and "," in text:
         spaced = re.search(r'[\d"] +[+\-\d"]', text) and not re.search(r",\s|\s,", text)
         delimiter = None if spaced else ","
-        if delimiter and all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", line.strip()) for line in lines):
+        if delimiter and all(
+            re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", line.strip()) for line in lines
+        ):
             raise ValueError(
                 f"{lines[0].strip()!r} is ambiguous: one number with a decimal comma, or two; "
                 "write decimal points, or put a space after each separating comma"
@@ -50,7 +56,10 @@ def _cells(lines: list[str]) -> list[list[str]]:
     if delimiter is None:
         return [line.replace('"', " ").strip(" \t;").split() for line in lines]
     stripped = (line.rstrip(" \t;" + delimiter) for line in lines)
-    rows = [[cell.strip() for cell in row] for row in csv.reader(stripped, delimiter=delimiter, skipinitialspace=True)]
+    rows = [
+        [cell.strip() for cell in row]
+        for row in csv.reader(stripped, delimiter=delimiter, skipinitialspace=True)
+    ]
     while all(row and not row[0] for row in rows):  # The table does not start in the first column.
         rows = [row[1:] for row in rows]
     return rows
@@ -61,7 +70,9 @@ def parse_table(data: bytes) -> NDArray[Any]:
 
     Blank lines, ``#`` comments and titles above the numbers are passed over.
     """
-    numbered = enumerate((line.split("#")[0] for line in _decode(data).translate(_SPELLINGS).splitlines()), 1)
+    numbered = enumerate(
+        (line.split("#")[0] for line in _decode(data).translate(_SPELLINGS).splitlines()), 1
+    )
     lines = [(number, line) for number, line in numbered if line.strip(' \t;,|"')]
     while lines and _is_title(lines[0][1]):
         lines.pop(0)
@@ -73,11 +84,15 @@ def parse_table(data: bytes) -> NDArray[Any]:
         if wrong:
             raise ValueError(f"line {number} holds {wrong[0][:40]!r}; expected a number")
         if len(row) != len(rows[0]):
-            raise ValueError(f"line {number} has {len(row)} numbers, but line {lines[0][0]} has {len(rows[0])}")
+            raise ValueError(
+                f"line {number} has {len(row)} numbers, but line {lines[0][0]} has {len(rows[0])}"
+            )
     cells = [cell for row in rows for cell in row]
     commas = [cell for cell in cells if "," in cell]
     if commas and any("." in cell for cell in cells):
-        raise ValueError(f"{commas[0]!r} is ambiguous beside decimal points; use one kind of decimal mark")
+        raise ValueError(
+            f"{commas[0]!r} is ambiguous beside decimal points; use one kind of decimal mark"
+        )
     for mark in ",.":
         marked = [cell for cell in cells if mark in cell]
         grouped = all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked)

@@ -14,6 +14,10 @@ MAX_PIXELS = 500_000_000
 ORIENTATION_TAG = 274
 
 
+class UnreadableError(ValueError):
+    """A file is refused for a reason that the message gives in full."""
+
+
 @dataclass(frozen=True)
 class Picture:
     """Pixels as a viewer shows them, and what must survive a restoration.
@@ -40,7 +44,7 @@ class Picture:
 def check_size(shape: Sequence[int]) -> None:
     if not 0 < math.prod(shape) <= MAX_PIXELS:
         size = "×".join(map(str, shape))
-        raise ValueError(f"the image is {size} pixels; expected 1 to {MAX_PIXELS:,} in all")
+        raise UnreadableError(f"the image is {size} pixels; expected 1 to {MAX_PIXELS:,} in all")
 
 
 def upright(samples: NDArray[Any], orientation: int) -> NDArray[Any]:

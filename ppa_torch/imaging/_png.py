@@ -9,7 +9,15 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from ._picture import Picture, check_size, split_alpha, take_orientation, upright, with_alpha
+from ._picture import (
+    Picture,
+    UnreadableError,
+    check_size,
+    split_alpha,
+    take_orientation,
+    upright,
+    with_alpha,
+)
 
 _SIGNATURE, _HEADER_END = 8, 33
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
@@ -24,14 +32,19 @@ def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
     while name != b"IEND":
         end = start + 12 + int.from_bytes(data[start : start + 4], "big")
         if end > len(data):
-            raise ValueError("the PNG file is truncated")
+            raise UnreadableError("the PNG file is truncated")
         name = data[start + 4 : start + 8]
         yield name, memoryview(data)[start:end]
         start = end
 
 
 def _chunk(name: bytes, content: bytes) -> bytes:
-    return struct.pack(">I", len(content)) + name + content + struct.pack(">I", zlib.crc32(name + content))
+    return (
+        struct.pack(">I", len(content))
+        + name
+        + content
+        + struct.pack(">I", zlib.crc32(name + content))
+    )
 
 
 def read(path: Path) -> Picture:
@@ -41,9 +54,11 @@ def read(path: Path) -> Picture:
     chunks = list(_chunks(data))
     contents = {name: bytes(chunk[8:-4]) for name, chunk in chunks if name != b"IDAT"}
     if b"acTL" in contents:
-        raise ValueError("the PNG file is an animation; expected a single image")
+        raise UnreadableError("the PNG file is an animation; expected a single image")
     # Without the other chunks libpng has no metadata to warn about.
-    bare = b"".join([data[:_SIGNATURE], *(chunk for name, chunk in chunks if name in _PIXEL_CHUNKS)])
+    bare = b"".join(
+        [data[:_SIGNATURE], *(chunk for name, chunk in chunks if name in _PIXEL_CHUNKS)]
+    )
     samples = np.atleast_3d(imagecodecs.png_decode(bare))
     orientation, exif = take_orientation(contents.get(b"eXIf"))
     profile = None
@@ -58,7 +73,9 @@ def read(path: Path) -> Picture:
 def objection(picture: Picture) -> str | None:
     if picture.is_stack or picture.pixels.shape[-1] not in (1, 3):
         return "a stack" if picture.is_stack else f"{picture.pixels.shape[-1]} channels"
-    return None if picture.pixels.dtype in (np.uint8, np.uint16) else f"{picture.pixels.dtype} pixels"
+    return (
+        None if picture.pixels.dtype in (np.uint8, np.uint16) else f"{picture.pixels.dtype} pixels"
+    )
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

@@ -71,7 +71,9 @@ def deblur(
         _checks.one_of("model", model, ("tv", "learned"))
     if model == "tv":
         return job.total_variation(lam, {"boundary": boundary, **options})
-    given = [name for name, value in {"lam": lam, "mask": mask, **options}.items() if value is not None]
+    given = [
+        name for name, value in {"lam": lam, "mask": mask, **options}.items() if value is not None
+    ]
     if given or held.images.ndim != 4:
         raise ValueError(f"{given[0] if given else 'a signal or stack'} needs model='tv'")
     if not isinstance(model, LearnedDeblur):
@@ -141,7 +143,9 @@ class _Job:
         if self.kernels is None or self.ndim != 2 or self.mask is not None:
             return noise
         middle = (slice(max(size // 2 - 512, 0), size // 2 + 512) for size in images.shape[2:])
-        return noise.maximum(noise_at_zeros(self.held.read((..., *middle), images.device), self.kernels))
+        return noise.maximum(
+            noise_at_zeros(self.held.read((..., *middle), images.device), self.kernels)
+        )
 
     def _survey(self) -> Tensor:
         """Bands of rows from all over the image, with NaN between them and where it is masked."""
@@ -160,11 +164,19 @@ class _Job:
 
     def total_variation(self, lam: float | None, options: dict[str, Any]) -> Any:
         joint = self.survey.shape[1] == 3 and options.get("fidelity", "l2") == "l2"
-        defaults: dict[str, Any] = {"channels": "joint" if joint else "separate", "tol": _TOL, "ndim": self.ndim}
+        defaults: dict[str, Any] = {
+            "channels": "joint" if joint else "separate",
+            "tol": _TOL,
+            "ndim": self.ndim,
+        }
         if self.ndim == 3 and self.kernels is not None and not (self.survey < 0).any():
             defaults["bounds"] = (0.0, None)  # A stack is mostly dark, so this says a great deal.
         layer: Any = (TVDenoise if self.kernels is None else TVDeblur)(**{**defaults, **options})
-        weights = lam if lam is not None else tv_weight(self.survey, self.kernels, self.noise, layer._model)
+        weights = (
+            lam
+            if lam is not None
+            else tv_weight(self.survey, self.kernels, self.noise, layer._model)
+        )
         weights = weights.to(self.device) if isinstance(weights, Tensor) else weights
 
         def restore(y: Tensor, mask: Tensor | None, done: float) -> Tensor:
@@ -175,7 +187,11 @@ class _Job:
                 y = y.clamp_min(0)  # Subtracting a dark frame leaves a few counts below zero.
             return layer.solve(y, *blur, weights, mask=mask, callback=callback).x
 
-        return self._by_tiles(restore, options["boundary"] == "open" or (self.kernels is None and options["boundary"] == "reflect"))
+        return self._by_tiles(
+            restore,
+            options["boundary"] == "open"
+            or (self.kernels is None and options["boundary"] == "reflect"),
+        )
 
     def learned(self, model: LearnedDeblur) -> Any:
         """The model knows images in ``[0, 1]``; one far from that is scaled to it and back."""
@@ -188,7 +204,9 @@ class _Job:
 
         return self._by_tiles(restore, model._model.boundary == "open")
 
-    def _by_tiles(self, restore: Callable[[Tensor, Tensor | None, float], Tensor], local: bool) -> Any:
+    def _by_tiles(
+        self, restore: Callable[[Tensor, Tensor | None, float], Tensor], local: bool
+    ) -> Any:
         images = self.held.images
         shape = images.shape[2:]
         reach = (1,) * self.ndim if self.kernels is None else self.kernels.shape[2:]

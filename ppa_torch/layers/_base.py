@@ -1,4 +1,4 @@
-"""What every layer shares: solver options, learned steps, and the step from problems to a result."""
+"""What every layer shares: solver options, learned steps, and the call to the solver."""
 
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -65,7 +65,9 @@ class SolverLayer(nn.Module):
     def _parameter(self, raw: Tensor) -> nn.Parameter:
         """A parameter that starts at ``raw``, with one copy per step if ``per_iteration``."""
         raw = raw.detach()
-        return nn.Parameter(torch.stack([raw] * self.max_iter) if self.per_iteration else raw.clone())
+        return nn.Parameter(
+            torch.stack([raw] * self.max_iter) if self.per_iteration else raw.clone()
+        )
 
     def _by_step(self, value: Tensor, name: str) -> list[Tensor]:
         """The values of the attribute ``name``: one, or one per step."""
@@ -78,7 +80,9 @@ class SolverLayer(nn.Module):
     def extra_repr(self) -> str:
         names = ["method", "max_iter", "tol", "backward", "learn", "per_iteration"]
         shown = {name: getattr(self, name) for name in names}
-        return ", ".join(f"{k}={v!r}" for k, v in shown.items() if v not in (None, ()) and v is not False)
+        return ", ".join(
+            f"{k}={v!r}" for k, v in shown.items() if v not in (None, ()) and v is not False
+        )
 
 
 def working(x: Tensor) -> Tensor:

@@ -75,7 +75,13 @@ class Lasso(WeightedLayer):
     ) -> None:
         super().__init__(
             ("lam", "steps", "dictionary"),
-            method, max_iter, tol, backward, backward_tol, learn, per_iteration
+            method,
+            max_iter,
+            tol,
+            backward,
+            backward_tol,
+            learn,
+            per_iteration,
         )
         self._hold_lam(lam)
         self._factorised: tuple[Tensor, Factorisation] | None = None
@@ -116,9 +122,10 @@ class Lasso(WeightedLayer):
         _check_dictionary(first)
         _checks.same_device("dictionary", first, "b", b)
         if first.shape[-2] != b.shape[-1] or (first.ndim == 3 and len(first) not in (1, len(rows))):
+            batch = len(first) if first.ndim == 3 else "..."
             raise ValueError(
-                f"b has shape {tuple(b.shape)}; expected ({len(first) if first.ndim == 3 else '...'}"
-                f", {first.shape[-2]}) for a dictionary of shape {tuple(first.shape)}"
+                f"b has shape {tuple(b.shape)}; expected ({batch}, {first.shape[-2]}) for a "
+                f"dictionary of shape {tuple(first.shape)}"
             )
         lams = [_as_weights(w, batch_shape, first.shape[-1]) for w in self._lams(lam, "b", rows)]
         with full_precision(b):

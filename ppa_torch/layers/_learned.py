@@ -75,7 +75,9 @@ class LearnedDeblur(nn.Module):
         self.noise_powers = nn.Parameter(torch.zeros(steps))
 
     @classmethod
-    def pretrained(cls, path: str | os.PathLike[str] | None = None, *, boundary: str = "open") -> Self:
+    def pretrained(
+        cls, path: str | os.PathLike[str] | None = None, *, boundary: str = "open"
+    ) -> Self:
         """The shipped weights, or those that `to_bytes` made, frozen and in evaluation mode."""
         shipped = resources.files(__package__) / "learned_deblur.safetensors"
         with resources.as_file(shipped) as default:
@@ -115,7 +117,9 @@ class LearnedDeblur(nn.Module):
             planes = images.shape[:2]
             x = self._restore(
                 images.flatten(0, 1).unsqueeze(1).contiguous(),
-                kernels if kernels.shape[:2] == (1, 1) else kernels.expand(*planes, -1, -1).flatten(0, 1).unsqueeze(1),
+                kernels
+                if kernels.shape[:2] == (1, 1)
+                else kernels.expand(*planes, -1, -1).flatten(0, 1).unsqueeze(1),
                 noise.unsqueeze(1).expand(planes).flatten(),
             ).reshape(images.shape)
             if coloured:
@@ -135,7 +139,9 @@ class LearnedDeblur(nn.Module):
 
     def _restore(self, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
         """``y`` is ``(N, 1, H, W)``."""
-        tv = tv_family(y, kernels, None, self._model, (len(y),), tuple(y.shape[1:]))(along(noise**1.5, y))
+        tv = tv_family(y, kernels, None, self._model, (len(y),), tuple(y.shape[1:]))(
+            along(noise**1.5, y)
+        )
         whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
         x0 = solve_stages([whole], "admm", None, Options(_TV_STEPS, 0.0)).x
         blur = Convolution(kernels, tv.canvas.shape)
@@ -146,13 +152,15 @@ class LearnedDeblur(nn.Module):
         for k, denoiser in enumerate(self.denoisers):
             rho = 0.03 * 4 ** (k / count) * torch.exp((1.3 + self.noise_powers[k]) * level)
             h = Zero() if denoise is None else Denoiser(denoise)
-            # The data step lets this much noise through, and leaves this share of the spectrum open.
+            # The data step passes this much noise, and leaves this share of the spectrum unseen.
             inverse = 1 / (blur.power + along(rho, y))
             passed = noise * (blur.power * inverse**2).mean((1, 2, 3)).sqrt()
             unseen = rho * inverse.mean((1, 2, 3))
             conditions = torch.stack([level / 2, (passed / noise).log(), 2 * unseen - 1], 1)
             denoise = partial(denoiser, unit=1.5 * passed, conditions=conditions)
-            stages.append(_EndsDenoised(data, [Term(h)], x0, last=denoise, _tuning=Tuning(rho.unsqueeze(1))))
+            stages.append(
+                _EndsDenoised(data, [Term(h)], x0, last=denoise, _tuning=Tuning(rho.unsqueeze(1)))
+            )
         method = ADMM(relaxation=1.0, unchecked=True)
         return tv.canvas.crop(solve_stages(stages, method, self.raw_steps, Options(count, 0.0)).x)
 

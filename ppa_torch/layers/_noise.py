@@ -44,7 +44,9 @@ def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
     window = torch.hann_window(height, **options).unsqueeze(1) * torch.hann_window(width, **options)
     patch = images.detach() - images.detach().mean((2, 3), keepdim=True)
     power = torch.fft.rfft2(patch * window).abs().square() / window.square().sum()
-    radius = torch.hypot(torch.fft.fftfreq(height, **options).unsqueeze(1), torch.fft.rfftfreq(width, **options))
+    radius = torch.hypot(
+        torch.fft.fftfreq(height, **options).unsqueeze(1), torch.fft.rfftfreq(width, **options)
+    )
     gain = torch.fft.rfft2(kernels.detach().to(images), (height, width)).abs()
     band = ((radius > 0.2) & (radius < 0.35)).expand_as(power)
     removed, kept = band & (gain < 0.04), band & (gain > 0.08)
@@ -64,7 +66,10 @@ def tv_weight(images: Tensor, kernels: Tensor | None, noise: Tensor, model: TVMo
     ``lam = 0.55·noise·(noise/detail)^0.7·‖kernel‖^0.64``. The constants maximise the mean PSNR on
     scikit-image's photographs, under shake, Gaussian, disk and no blur, at noise 0.003 to 0.05.
     """
-    blocks, axes = images.detach(), [axis for axis in range(2, images.ndim) if images.shape[axis] > 3]
+    blocks, axes = (
+        images.detach(),
+        [axis for axis in range(2, images.ndim) if images.shape[axis] > 3],
+    )
     sharpness = torch.ones_like(noise)
     if kernels is not None:
         sharpness = (squared_norm(kernels.detach()).to(noise) / kernels.shape[1]).sqrt()
@@ -74,7 +79,9 @@ def tv_weight(images: Tensor, kernels: Tensor | None, noise: Tensor, model: TVMo
     for axis in axes:
         blocks = blocks.unfold(axis, 2, 2).mean(-1)
     slopes = [blocks.diff(dim=axis).abs().flatten(1).nanmean(1).nan_to_num() for axis in axes]
-    detail = (sum(slopes, 0 * noise) / max(len(slopes), 1)).maximum(noise / 4).clamp_min(tiny(noise))
+    detail = (
+        (sum(slopes, 0 * noise) / max(len(slopes), 1)).maximum(noise / 4).clamp_min(tiny(noise))
+    )
     noise = noise.maximum(0.01 * detail)
     lam = 0.55 * noise * (noise / detail) ** 0.7 * sharpness**0.64 * channels
     if model.fidelity == "poisson":  # The deviance is about the squared error over the mean.

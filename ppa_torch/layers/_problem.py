@@ -53,7 +53,9 @@ class ProblemLayer(SolverLayer):
         learn: str | Iterable[str] = (),
         per_iteration: bool = False,
     ) -> None:
-        super().__init__(("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration)
+        super().__init__(
+            ("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration
+        )
         self.build, self.free, self.raw_positive = build, nn.ParameterDict(), nn.ParameterDict()
         for name, value in (free or {}).items():
             self.free[name] = self._parameter(torch.as_tensor(value) * 1.0)
@@ -61,21 +63,27 @@ class ProblemLayer(SolverLayer):
             self.raw_positive[name] = self._parameter(raw_positive(name, torch.as_tensor(value)))
 
     def learned(self) -> dict[str, Tensor]:
-        """The parameters as ``build`` gets them, with a leading axis of steps if ``per_iteration``."""
+        """The parameters as ``build`` gets them, stacked by step if ``per_iteration``."""
         return {**self.free, **{name: as_positive(raw) for name, raw in self.raw_positive.items()}}
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
         """The solution for these inputs."""
         return self.solve(*inputs, **named).x
 
-    def solve(self, *inputs: Any, start: Any = None, callback: Callback | None = None, **named: Any) -> Solution:
-        """As `forward`, with the whole `Solution`; `ppa.solve` explains ``start`` and ``callback``."""
+    def solve(
+        self, *inputs: Any, start: Any = None, callback: Callback | None = None, **named: Any
+    ) -> Solution:
+        """As `forward`, with the whole `Solution`; `ppa.solve` explains the two options."""
         steps = [learned := self.learned()]
         if self.per_iteration and learned:
-            steps = [{name: value[k] for name, value in learned.items()} for k in range(self.max_iter)]
+            steps = [
+                {name: value[k] for name, value in learned.items()} for k in range(self.max_iter)
+            ]
         problems = [self.build(*inputs, **{**values, **named}) for values in steps]
         if not isinstance(problems[0], Problem):
-            raise TypeError(f"build returned a {type(problems[0]).__name__}; expected a ppa.Problem")
+            raise TypeError(
+                f"build returned a {type(problems[0]).__name__}; expected a ppa.Problem"
+            )
         with full_precision(problems[0].like):
             return self._run(problems, start, callback)
 
@@ -116,14 +124,18 @@ class PlugAndPlay(SolverLayer):
     ) -> None:
         denoisers = list(denoiser) if isinstance(denoiser, Sequence | nn.ModuleList) else [denoiser]
         _checks.number("penalty", penalty)
-        if len(denoisers) != 1 and (backward == "implicit" or max_iter not in (None, len(denoisers))):
+        if len(denoisers) != 1 and (
+            backward == "implicit" or max_iter not in (None, len(denoisers))
+        ):
             raise ValueError(
                 f"denoiser has {len(denoisers)} modules; expected one, or one for each of max_iter "
                 "unrolled steps"
             )
         if backward != "implicit" and tol is None:
             max_iter, tol = max_iter or (8 if len(denoisers) == 1 else len(denoisers)), 0.0
-        super().__init__(("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration)
+        super().__init__(
+            ("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration
+        )
         self.denoisers, self.penalty = nn.ModuleList(denoisers), penalty
 
     def _method(self) -> Method[Any, Any]:
@@ -139,7 +151,12 @@ class PlugAndPlay(SolverLayer):
         return self.solve(y, kernel).x
 
     def solve(
-        self, y: Tensor, kernel: Tensor | Operator, *, start: Any = None, callback: Callback | None = None
+        self,
+        y: Tensor,
+        kernel: Tensor | Operator,
+        *,
+        start: Any = None,
+        callback: Callback | None = None,
     ) -> Solution:
         """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
         shape = None
@@ -150,7 +167,9 @@ class PlugAndPlay(SolverLayer):
                 _checks.floating("y", y)
                 _checks.floating("kernel", kernel)
                 images, shape = as_images(working(y), 2), split_shape(y, 2)[0]
-                data = LeastSquares(images, Convolution(as_kernels(kernel.to(images), images), y.shape[-2:]))
+                data = LeastSquares(
+                    images, Convolution(as_kernels(kernel.to(images), images), y.shape[-2:])
+                )
             x0 = data.operator.adjoint(data.target)
             tuning = Tuning(constant(self.penalty, x0).expand(len(x0), 1))
             problems = [

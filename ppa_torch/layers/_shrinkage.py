@@ -52,7 +52,8 @@ class Shrinkage(nn.Module):
         learned = self.condition(conditions.to(v))[:, :, None, None]
         unit = unit.to(v).view(-1, 1, 1, 1) * learned[:, -1:].exp()
         rows, columns = (
-            torch.arange(-_MARGIN - shift, size + _MARGIN + (size + shift) % 2, device=v.device) % size
+            torch.arange(-_MARGIN - shift, size + _MARGIN + (size + shift) % 2, device=v.device)
+            % size
             for size, shift in ((height, top), (width, left))
         )
         blocks = F.pixel_unshuffle((v / unit).index_select(2, rows).index_select(3, columns), 2)
@@ -61,7 +62,9 @@ class Shrinkage(nn.Module):
         energies = torch.log1p(responses * responses)
         hidden = F.relu(self.spread(F.relu(self.gather(energies) + learned[:, :-1])))
         inner = (..., slice(1, -1), slice(1, -1))
-        gate = torch.sigmoid(torch.addcmul(self.gate(hidden), self.steepness, energies[inner], value=-1))
+        gate = torch.sigmoid(
+            torch.addcmul(self.gate(hidden), self.steepness, energies[inner], value=-1)
+        )
         back = self.synthesis.transpose(0, 1).flip(2, 3) / (_PATCH / 2) ** 2
         noise = F.pixel_shuffle(F.conv2d(gate * responses[inner], back), 2)
         return (v - unit * noise[..., top : top + height, left : left + width]).to(dtype)

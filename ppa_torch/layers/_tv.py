@@ -9,12 +9,12 @@ from torch import Tensor
 from .. import _checks
 from .._modes import readable
 from ..methods import Method
+from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ..problems._tv import TVModel, tv_family
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import finished, one_sample, working
 from ._constraints import raw_unit_sum, unit_sum
-from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ._weighted import WeightedLayer, combined, stored
 
 
@@ -71,7 +71,9 @@ class _TVLayer(WeightedLayer):
 
     def extra_repr(self) -> str:
         values = {f.name: getattr(self._model, f.name) for f in fields(self._model)}
-        changed = [f for f in fields(self._model) if f.name == "boundary" or values[f.name] != f.default]
+        changed = [
+            f for f in fields(self._model) if f.name == "boundary" or values[f.name] != f.default
+        ]
         return ", ".join([super().extra_repr(), *(f"{f.name}={values[f.name]!r}" for f in changed)])
 
 
@@ -131,7 +133,13 @@ class TVDeblur(_TVLayer):
     ) -> None:
         super().__init__(
             ("lam", "steps", "kernel"),
-            method, max_iter, tol, backward, backward_tol, learn, per_iteration
+            method,
+            max_iter,
+            tol,
+            backward,
+            backward_tol,
+            learn,
+            per_iteration,
         )
         self._model = TVModel(
             boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
@@ -224,8 +232,7 @@ class TVDenoise(_TVLayer):
         per_iteration: bool = False,
     ) -> None:
         super().__init__(
-            ("lam", "steps"),
-            method, max_iter, tol, backward, backward_tol, learn, per_iteration
+            ("lam", "steps"), method, max_iter, tol, backward, backward_tol, learn, per_iteration
         )
         self._model = TVModel(
             boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)

@@ -67,7 +67,9 @@ class ADMM(Method[Composite, ADMMState]):
 
         def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
             pairs = zip(problem.terms, p, strict=True)
-            return torch.stack([squared_norm(q) / squared_norm(A(x)) for (_, A), q in pairs], 1).sqrt()
+            return torch.stack(
+                [squared_norm(q) / squared_norm(A(x)) for (_, A), q in pairs], 1
+            ).sqrt()
 
         first = per_term(1.0, len(problem.terms), problem.x0)
         return replace(self, penalty=pilot(problem, first, lambda rho: ADMM(rho, 1.0), ratio))
@@ -102,10 +104,14 @@ class ADMM(Method[Composite, ADMMState]):
                 s.append(p + along(alpha, Ax) * change - rho * Ax)
                 images.append(Ax), duals.append(predicted), changes.append(change)
             solve = subproblem.solver(penalty.unbind(1)) if fixed is None else fixed
-            new = ADMMState(solve(problem.pull(s)), tuple(s), Schedule(penalty, state.schedule.age + 1))
+            new = ADMMState(
+                solve(problem.pull(s)), tuple(s), Schedule(penalty, state.schedule.age + 1)
+            )
             if self.balance:
                 new = _balanced(problem, new, images, changes)
-            return new, lambda: dual_residual(problem, term_sums(changes, duals, images), new.schedule)
+            return new, lambda: dual_residual(
+                problem, term_sums(changes, duals, images), new.schedule
+            )
 
         return step
 

@@ -58,7 +58,11 @@ class ALM(SeparableMethod):
             violation = A(x) - b
             p = state.p + along(alpha, b) * beta * violation
             new = BlockState((x,), (old + along(alpha, x) * (x - old),), p)
-            moves = [violation, along(delta / self.beta / A.norm(like), x) * (x - old)] if self.delta else [violation]
+            moves = (
+                [violation, along(delta / self.beta / A.norm(like), x) * (x - old)]
+                if self.delta
+                else [violation]
+            )
             return new, lambda: self.residual(moves, [violation + b], p)
 
         return step
@@ -88,7 +92,12 @@ class ProximalALM(SeparableMethod):
     balanced: bool | tuple[int, ...] = False
     stiffness: Setting = 0.5
 
-    ranges = {"penalty": POSITIVE, "delta": POSITIVE, "relaxation": RELAXATION, "stiffness": POSITIVE}
+    ranges = {
+        "penalty": POSITIVE,
+        "delta": POSITIVE,
+        "relaxation": RELAXATION,
+        "stiffness": POSITIVE,
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -143,7 +152,9 @@ class ProximalALM(SeparableMethod):
             def measure() -> Tensor:
                 images = images_of(problem, x)
                 moves = [along(n, a) * (new - a) for n, a, new in zip(norms, old, x, strict=True)]
-                return self.residual([added(images) - b, change / along(beta, b), *moves], images, p)
+                return self.residual(
+                    [added(images) - b, change / along(beta, b), *moves], images, p
+                )
 
             return BlockState(tuple(x), centres, p), measure
 

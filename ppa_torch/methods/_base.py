@@ -14,7 +14,7 @@ from .._batch import constant, tiny
 from .._modes import readable
 from .._tree import Node
 from ..problems import Problem
-from ..problems._convert import Recast
+from ..problems._convert import Recast, proximal_composite
 
 P = TypeVar("P", bound=Problem)
 S = TypeVar("S")
@@ -33,7 +33,7 @@ RELAXATION = (0.0, 2.0)
 class Method(Node, ABC, Generic[P, S]):
     """An iterative method. Its state is a named tuple of tensors with the batch axis first.
 
-    A subclass defines `recast`, `init`, `stepper` and `result`, and usually `configure`.
+    A subclass defines `init`, `stepper` and `result`, and usually `configure`.
 
     Args:
         unchecked: Run even where the convergence condition fails, and do not warn where there is
@@ -54,9 +54,12 @@ class Method(Node, ABC, Generic[P, S]):
         """The method that stands for this one on ``problem``."""
         return self
 
-    @abstractmethod
     def recast(self, problem: Problem) -> Recast:
-        """``problem`` in the form that the method works on; raises ``Misfit`` if there is none."""
+        """``problem`` in the form that the method works on; raises ``Misfit`` if there is none.
+
+        By default that is a `Composite` with no smooth part.
+        """
+        return proximal_composite(problem)
 
     def configure(self, problem: P) -> Self:
         """A copy with every step chosen for ``problem``, and the convergence condition checked."""

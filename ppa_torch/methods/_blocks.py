@@ -57,7 +57,9 @@ class BlockADMM(SeparableMethod):
         _checks.one_of("scheme", self.scheme, (None, "direct", "back-substitution", "parallel"))
         _checks.one_of("linearise", self.linearise, (None, "prox", "gradient"))
         _checks.setting("mu", self.mu)
-        _checks.setting("relaxation", self.relaxation, *(POSITIVE if self.unchecked else RELAXATION))
+        _checks.setting(
+            "relaxation", self.relaxation, *(POSITIVE if self.unchecked else RELAXATION)
+        )
         _checks.setting("dual_step", self.dual_step, 0, math.inf if self.unchecked else _GOLDEN)
 
     def choose(self, problem: Problem) -> Method[Any, Any]:
@@ -141,7 +143,9 @@ class BlockADMM(SeparableMethod):
             moves, centres = [images[i] - old[i] for i in range(count)], list(images)
             if self.scheme == "back-substitution":
                 for i in range(1, count):
-                    centres[i] = old[i] + mu * (moves[i] - moves[i + 1] if i + 1 < count else moves[i])
+                    centres[i] = old[i] + mu * (
+                        moves[i] - moves[i + 1] if i + 1 < count else moves[i]
+                    )
 
             def measure() -> Tensor:
                 unseen = [along(n, x[i]) * (x[i] - state.x[i]) for i, n in enumerate(norms)]

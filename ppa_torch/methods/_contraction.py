@@ -77,7 +77,9 @@ class Contraction(PrimalDual):
             predicted, duals, images = self.predict(problem, state, tau, sigma, prox)
 
             def length(x: Tensor, p: list[Tensor]) -> Tensor:
-                return squared_norm(x) / tau + added(squared_norm(p[i]) / sigma[:, i] for i in terms)
+                return squared_norm(x) / tau + added(
+                    squared_norm(p[i]) / sigma[:, i] for i in terms
+                )
 
             dx, dp = state.x - predicted, [state.p[i] - duals[i] for i in terms]
             moved = [A(dx) for _, A in problem.terms]
@@ -99,7 +101,13 @@ class Contraction(PrimalDual):
                 if self.variant != "unit":
                     strain = length(primal_part, dual_part) / 2
                 else:
-                    strain = length(primal_part * (not corrects_dual), [q * corrects_dual for q in dual_part]) / 0.95
+                    strain = (
+                        length(
+                            primal_part * (not corrects_dual),
+                            [q * corrects_dual for q in dual_part],
+                        )
+                        / 0.95
+                    )
                 alpha = torch.where(strain > size, 0.0, alpha)
                 easy = (strain < size / 4) & (schedule.age[:, 0] <= _GROWING_STEPS)
                 factor = torch.where(strain > size, 0.7, torch.where(easy, 1.05, 1.0))

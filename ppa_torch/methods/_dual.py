@@ -51,7 +51,9 @@ class DualGradient(Method[Composite, DualState]):
     def configure(self, problem: Composite) -> Self:
         modulus = problem.f.strong_convexity(problem.x0)
         assert modulus is not None
-        return replace(self, _unit=modulus.unsqueeze(1) / (len(problem.terms) * squared_norms(problem)))
+        return replace(
+            self, _unit=modulus.unsqueeze(1) / (len(problem.terms) * squared_norms(problem))
+        )
 
     def _sizes(self) -> Tensor:
         assert self._unit is not None

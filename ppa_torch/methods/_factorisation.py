@@ -73,5 +73,7 @@ class FactorisationADMM(Method[NonNegativeFactorisation, Factors]):
 
         return step
 
-    def result(self, problem: NonNegativeFactorisation, state: Factors) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
+    def result(
+        self, problem: NonNegativeFactorisation, state: Factors
+    ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
         return (state.U, state.V), (state.P, state.Q)

@@ -64,11 +64,17 @@ def check_convergence(Q: Tensor, M: Tensor, tol: float | None = None) -> Verdict
     if (H - H.T).abs().max() > zero_h:
         return Verdict(H, G, False, "H is not symmetric")
     if least_h <= zero_h:
-        return Verdict(H, G, False, f"H is not positive definite: it has the eigenvalue {least_h:.3g}")
+        return Verdict(
+            H, G, False, f"H is not positive definite: it has the eigenvalue {least_h:.3g}"
+        )
     if least_g < -zero_g:
-        return Verdict(H, G, False, f"G is not positive semidefinite: it has the eigenvalue {least_g:.3g}")
+        return Verdict(
+            H, G, False, f"G is not positive semidefinite: it has the eigenvalue {least_g:.3g}"
+        )
     if least_g <= zero_g:
-        return Verdict(H, G, True, "H is positive definite and G is singular: the average converges")
+        return Verdict(
+            H, G, True, "H is positive definite and G is singular: the average converges"
+        )
     return Verdict(H, G, True, "H and G are positive definite")
 
 
@@ -117,7 +123,9 @@ class Ergodic(Method[Any, AverageState]):
             latest, age = self.method.result(problem, inner), state.schedule.age + 1
             mean = latest
             if self._averaging:
-                mean = mapped(lambda old, new: old + (new - old) / along(age, old), state.mean, latest)
+                mean = mapped(
+                    lambda old, new: old + (new - old) / along(age, old), state.mean, latest
+                )
 
             def measure() -> Tensor:
                 lag, size = tensors(mapped(torch.sub, mean[0], latest[0])), tensors(latest[0])

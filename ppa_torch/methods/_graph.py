@@ -41,7 +41,9 @@ def _spanning_tree(neighbours: list[list[int]]) -> dict[int, int]:
         queue.extend(found)
     if len(queue) < len(neighbours):
         apart = sorted(set(range(len(neighbours))) - set(queue))
-        raise ValueError(f"edges leave agents {apart} cut off from agent 0; expected a connected graph")
+        raise ValueError(
+            f"edges leave agents {apart} cut off from agent 0; expected a connected graph"
+        )
     return parents
 
 
@@ -64,7 +66,9 @@ class DecentralisedADMM(AgentMethod):
         ring = [(i, (i + 1) % count) for i in range(count)]
         edges = ring if self.edges is None else self.edges
         if not all(0 <= end < count for edge in edges for end in edge):
-            raise ValueError(f"edges is {self.edges!r}; expected pairs of agents from 0 to {count - 1}")
+            raise ValueError(
+                f"edges is {self.edges!r}; expected pairs of agents from 0 to {count - 1}"
+            )
         links = {(i, j) for a, b in edges for i, j in ((a, b), (b, a)) if i != j}
         return [sorted(j for i, j in links if i == agent) for agent in range(count)]
 
@@ -85,7 +89,9 @@ class DecentralisedADMM(AgentMethod):
 
     def init(self, problem: Composite) -> GraphState:
         x = problem.x0
-        return GraphState(tuple(Agent(x, x, (x,) * (len(peers) + 1), x) for peers in self._links(problem)[1]))
+        return GraphState(
+            tuple(Agent(x, x, (x,) * (len(peers) + 1), x) for peers in self._links(problem)[1])
+        )
 
     def stepper(self, problem: Composite) -> Step[GraphState]:
         like, ranks, (count, links) = problem.x0, self.ranks, self._links(problem)
@@ -102,7 +108,10 @@ class DecentralisedADMM(AgentMethod):
             return [[sent[j][links[j].index(i)] for j in peers] for i, peers in enumerate(links)]
 
         def step(state: GraphState) -> tuple[GraphState, Residual]:
-            x = [solve(-rho * added(a.targets)) for solve, a in zip(solvers, state.agents, strict=True)]
+            x = [
+                solve(-rho * added(a.targets))
+                for solve, a in zip(solvers, state.agents, strict=True)
+            ]
             sent = [[2 * x[i] - target for target in a.targets] for i, a in enumerate(state.agents)]
             agents, changes, sizes = [], [], []
             for i, (old, received) in enumerate(zip(state.agents, deliver(sent), strict=True)):
@@ -110,7 +119,9 @@ class DecentralisedADMM(AgentMethod):
                 targets = [*old.targets, old.shared_target]
                 heard = [*received, 2 * shared - old.shared_target, sent[i][-1]]
                 moves = [message - target for message, target in zip(heard, targets, strict=True)]
-                targets = [target + half * move for target, move in zip(targets, moves, strict=True)]
+                targets = [
+                    target + half * move for target, move in zip(targets, moves, strict=True)
+                ]
                 agents.append(Agent(x[i], shared, tuple(targets[:-1]), targets[-1]))
                 changes += moves
                 sizes += targets

@@ -15,9 +15,18 @@ from ..functions._base import Blockwise
 from ..operators import Identity, Operator
 from ..operators._blocks import Row
 from ..operators._normal import NormalEquations
-from ..problems import Composite, Problem
-from ..problems._convert import Recast, proximal_composite
-from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term, relative
+from ..problems import Composite
+from ._base import (
+    POSITIVE,
+    RELAXATION,
+    Method,
+    Penalty,
+    Residual,
+    Setting,
+    Step,
+    per_term,
+    relative,
+)
 from ._primal_dual import dual_steps, squared_norms
 
 _Vector = tuple[Tensor, ...]
@@ -59,13 +68,14 @@ class BlockSplittingADMM(Method[Composite, Grid]):
 
     ranges = {"penalty": POSITIVE, "relaxation": RELAXATION}
 
-    def recast(self, problem: Problem) -> Recast:
-        return proximal_composite(problem)
-
     def configure(self, problem: Composite) -> Self:
         norms = squared_norms(problem)
-        penalty = dual_steps(problem, norms, steady_state=True) if self.penalty is None else self.penalty
-        return replace(self, penalty=per_term(penalty, len(problem.terms), problem.x0), _norms=norms)
+        penalty = (
+            dual_steps(problem, norms, steady_state=True) if self.penalty is None else self.penalty
+        )
+        return replace(
+            self, penalty=per_term(penalty, len(problem.terms), problem.x0), _norms=norms
+        )
 
     def _weights(self) -> tuple[Tensor, Tensor]:
         """The penalty on every ``x``, and on each row's ``y``."""
@@ -81,14 +91,19 @@ class BlockSplittingADMM(Method[Composite, Grid]):
         (functions, operators, like), (rho, sigma) = _partition(problem), self._weights()
         rows, columns = range(len(operators)), range(len(functions))
         solvers = [
-            [NormalEquations([Identity(), A], like[j]).solver([rho, sigma[:, i]]) for j, A in enumerate(row)]
+            [
+                NormalEquations([Identity(), A], like[j]).solver([rho, sigma[:, i]])
+                for j, A in enumerate(row)
+            ]
             for i, row in enumerate(operators)
         ]
         alpha = constant(self.relaxation, rho)
 
         def onto_graph(v: Grid, i: int, j: int) -> Tensor:
             x, y = v.local_x[i][j], v.local_y[i][j]
-            return solvers[i][j](along(rho, x) * x + operators[i][j].adjoint(along(sigma[:, i], y) * y))
+            return solvers[i][j](
+                along(rho, x) * x + operators[i][j].adjoint(along(sigma[:, i], y) * y)
+            )
 
         def separately(v: Grid) -> Grid:
             x = tuple(functions[j].prox(v.x[j], along(1 / rho, v.x[j])) for j in columns)
@@ -98,7 +113,9 @@ class BlockSplittingADMM(Method[Composite, Grid]):
             return Grid(x, y, local_x, local_y)
 
         def together(v: Grid) -> Grid:
-            x = tuple((v.x[j] + added(v.local_x[i][j] for i in rows)) / (len(rows) + 1) for j in columns)
+            x = tuple(
+                (v.x[j] + added(v.local_x[i][j] for i in rows)) / (len(rows) + 1) for j in columns
+            )
             excess = [(v.y[i] - added(v.local_y[i])) / (len(columns) + 1) for i in rows]
             local_y = tuple(tuple(y + excess[i] for y in v.local_y[i]) for i in rows)
             return Grid(x, tuple(v.y[i] - excess[i] for i in rows), (x,) * len(rows), local_y)
@@ -120,5 +137,8 @@ class BlockSplittingADMM(Method[Composite, Grid]):
         (functions, _, _), (rho, sigma) = _partition(problem), self._weights()
         x = [f.prox(v, along(1 / rho, v)) for f, v in zip(functions, state.x, strict=True)]
         steps = [along(sigma[:, i], y) for i, y in enumerate(state.y)]
-        p = tuple(h.prox_conjugate(t * y, t) for (h, _), t, y in zip(problem.terms, steps, state.y, strict=True))
+        p = tuple(
+            h.prox_conjugate(t * y, t)
+            for (h, _), t, y in zip(problem.terms, steps, state.y, strict=True)
+        )
         return (x[0] if functions[0] is problem.f else torch.cat([t.flatten(1) for t in x], 1)), p

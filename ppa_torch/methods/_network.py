@@ -15,7 +15,17 @@ from ..operators._base import is_identity
 from ..problems import Composite, Problem, Separable
 from ..problems._convert import Misfit, Recast, proximal_composite
 from ..problems._subproblem import Subproblem
-from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term, relative
+from ._base import (
+    POSITIVE,
+    RELAXATION,
+    Method,
+    Penalty,
+    Residual,
+    Setting,
+    Step,
+    per_term,
+    relative,
+)
 from ._pilot import pilot
 from ._ranks import Ranks
 from ._separable import BlockState, SeparableMethod, images_of, require_easy
@@ -66,13 +76,17 @@ class AgentMethod(Networked, Method[Composite, Any]):
 
     def configure(self, problem: Composite) -> Self:
         def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
-            sums = self.combine(torch.stack([added(squared_norm(q) for q in p), len(p) * squared_norm(x)]))
+            sums = self.combine(
+                torch.stack([added(squared_norm(q) for q in p), len(p) * squared_norm(x)])
+            )
             return (sums[0] / sums[1]).sqrt()
 
         if self.penalty is not None:
             return replace(self, penalty=per_term(self.penalty, 1, problem.x0)[:, 0])
         first = per_term(1.0, 1, problem.x0)[:, 0]
-        return replace(self, penalty=pilot(problem, first, lambda rho: replace(self, penalty=rho), ratio))
+        return replace(
+            self, penalty=pilot(problem, first, lambda rho: replace(self, penalty=rho), ratio)
+        )
 
     @property
     def rho(self) -> Tensor:
@@ -108,13 +122,17 @@ class ConsensusADMM(AgentMethod):
     def stepper(self, problem: Composite) -> Step[ConsensusState]:
         like = problem.x0
         rho, alpha = along(self.rho, like), along(constant(self.relaxation, like), like)
-        agents = [Subproblem(h, [Identity()], like).solver([self.rho]) for h in local_functions(problem)]
+        agents = [
+            Subproblem(h, [Identity()], like).solver([self.rho]) for h in local_functions(problem)
+        ]
         count = self.combine(constant(len(agents), like))
         gather = Subproblem(problem.f, [Identity()], like).solver([count * self.rho])
 
         def step(state: ConsensusState) -> tuple[ConsensusState, Residual]:
             x = [agent(p - rho * state.z) for agent, p in zip(agents, state.p, strict=True)]
-            sent = [p + rho * (state.z + alpha * (a - state.z)) for a, p in zip(x, state.p, strict=True)]
+            sent = [
+                p + rho * (state.z + alpha * (a - state.z)) for a, p in zip(x, state.p, strict=True)
+            ]
             z = gather(-self.combine(added(sent)))
             p = tuple(message - rho * z for message in sent)
 
@@ -126,7 +144,9 @@ class ConsensusADMM(AgentMethod):
 
         return step
 
-    def result(self, problem: Composite, state: ConsensusState) -> tuple[Tensor, tuple[Tensor, ...]]:
+    def result(
+        self, problem: Composite, state: ConsensusState
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
         return state.z, tuple(-p for p in state.p)
 
 
@@ -158,7 +178,9 @@ class ExchangeADMM(Networked, SeparableMethod):
             return (sums[0] / sums[1]).sqrt()
 
         first = per_term(1.0, 1, problem.b)[:, 0]
-        return replace(self, penalty=pilot(problem, first, lambda rho: replace(self, penalty=rho), ratio))
+        return replace(
+            self, penalty=pilot(problem, first, lambda rho: replace(self, penalty=rho), ratio)
+        )
 
     def init(self, problem: Separable) -> BlockState:
         state = super().init(problem)
@@ -166,7 +188,9 @@ class ExchangeADMM(Networked, SeparableMethod):
 
     def stepper(self, problem: Separable) -> Step[BlockState]:
         b, rho = problem.b, along(self.beta, problem.b)
-        agents = [Subproblem(theta, [A], like).solver([self.beta]) for theta, A, like in problem.blocks]
+        agents = [
+            Subproblem(theta, [A], like).solver([self.beta]) for theta, A, like in problem.blocks
+        ]
         count = self.combine(constant(len(agents), b))
 
         def step(state: BlockState) -> tuple[BlockState, Residual]:
@@ -178,6 +202,8 @@ class ExchangeADMM(Networked, SeparableMethod):
             excess = (p - state.p) / rho
             centres = tuple(image - excess for image in images)
             moves = [new - old for new, old in zip(centres, state.centres, strict=True)]
-            return BlockState(tuple(x), centres, p), lambda: self.residual([excess, *moves], images, p)
+            return BlockState(tuple(x), centres, p), lambda: self.residual(
+                [excess, *moves], images, p
+            )
 
         return step

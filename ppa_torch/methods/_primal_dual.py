@@ -12,8 +12,7 @@ from .. import _checks
 from .._batch import added, along, constant, squared_norm
 from ..operators import Identity
 from ..operators._base import Solver
-from ..problems import Composite, Problem
-from ..problems._convert import Recast, proximal_composite
+from ..problems import Composite
 from ..problems._subproblem import Subproblem
 from ._base import (
     POSITIVE,
@@ -101,9 +100,6 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         """The self-chosen value of ``τ Σσᵢ‖Aᵢ‖²``, and the limit that it must stay under."""
         return 0.99, 1.0
 
-    def recast(self, problem: Problem) -> Recast:
-        return proximal_composite(problem)
-
     def configure(self, problem: Composite) -> Self:
         norms = squared_norms(problem) if self._norms is None else self._norms
         (product, limit), like, growing = self.products, problem.x0, False
@@ -190,7 +186,9 @@ class PrimalDual(Method[Composite, PrimalDualState]):
 
         return step
 
-    def result(self, problem: Composite, state: PrimalDualState) -> tuple[Tensor, tuple[Tensor, ...]]:
+    def result(
+        self, problem: Composite, state: PrimalDualState
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
         return state.predicted, state.p
 
     def settled(self, problem: Composite, state: PrimalDualState) -> Self:

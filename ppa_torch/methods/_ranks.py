@@ -70,7 +70,9 @@ class Ranks:
     def sum_along(self, x: Tensor, parents: dict[int, int]) -> Tensor:
         """The sum over all ranks, passed up and down the spanning tree that ``parents`` gives."""
         x = x.detach().clone(memory_format=torch.contiguous_format)
-        below = {child: torch.empty_like(x) for child, parent in parents.items() if parent == self.rank}
+        below = {
+            child: torch.empty_like(x) for child, parent in parents.items() if parent == self.rank
+        }
         self._transfer({}, below)
         x = sum(below.values(), x)
         if self.rank in parents:

@@ -46,7 +46,9 @@ def steady(problem: Problem) -> Tensor:
     return ramped(problem, first, first.new_full((), 30.0)) if grows(problem) else first
 
 
-def term_sums(changes: Sequence[Tensor], duals: Sequence[Tensor], images: Sequence[Tensor]) -> Tensor:
+def term_sums(
+    changes: Sequence[Tensor], duals: Sequence[Tensor], images: Sequence[Tensor]
+) -> Tensor:
     """``(N, terms, 3)``: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``."""
     rows = zip(changes, duals, images, strict=True)
     return torch.stack([torch.stack([squared_norm(t) for t in row], 1) for row in rows], 1)
@@ -71,7 +73,10 @@ def dual_residual(
     penalty, age = schedule.penalty, schedule.age[:, 0]
     if problem._tuning is None or problem._tuning.yardstick is None:
         return plain_residual(sums, penalty, primal_change) + (age == 1)
-    (misfit, compliance, rounding), (change, dual, image) = problem._tuning.yardstick, sums.unbind(2)
+    (misfit, compliance, rounding), (change, dual, image) = (
+        problem._tuning.yardstick,
+        sums.unbind(2),
+    )
     change = (change / penalty - penalty * rounding).sum(1) + primal_change
     objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
     remaining = age.clamp_max(HORIZON) * change.clamp_min(0)

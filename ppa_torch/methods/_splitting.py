@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from .._batch import added, along, constant, squared_norm
@@ -69,11 +68,15 @@ class DouglasRachford(Method[Composite, DouglasRachfordState]):
             y = h.prox(state.z, t)
             x = minimise((state.z - 2 * y) / t)
             new = DouglasRachfordState(state.z + gamma * (x - y), x)
-            return new, lambda: relative(squared_norm(x - y), squared_norm(y) + squared_norm(state.z - y))
+            return new, lambda: relative(
+                squared_norm(x - y), squared_norm(y) + squared_norm(state.z - y)
+            )
 
         return step
 
-    def result(self, problem: Composite, state: DouglasRachfordState) -> tuple[Tensor, tuple[Tensor]]:
+    def result(
+        self, problem: Composite, state: DouglasRachfordState
+    ) -> tuple[Tensor, tuple[Tensor]]:
         t = self._step(problem)
         return state.x, (problem.terms[0].h.prox_conjugate(state.z / t, 1 / t),)
 
@@ -131,7 +134,11 @@ class PDFP(Method[Composite, PDFPState]):
         gamma = along(tau, like)
 
         def step(state: PDFPState) -> tuple[PDFPState, Residual]:
-            v = state.x if problem.smooth is None else state.x - gamma * problem.smooth.gradient(state.x)
+            v = (
+                state.x
+                if problem.smooth is None
+                else state.x - gamma * problem.smooth.gradient(state.x)
+            )
             y = problem.f.prox(v - gamma * problem.pull(state.p), gamma)
             p = []
             for i, (h, A) in enumerate(problem.terms):
@@ -140,10 +147,14 @@ class PDFP(Method[Composite, PDFPState]):
             x = problem.f.prox(v - gamma * problem.pull(p), gamma)
 
             def length(x: Tensor, p: list[Tensor]) -> Tensor:
-                return squared_norm(x) / tau + added(squared_norm(p[i]) / sigma[:, i] for i in terms)
+                return squared_norm(x) / tau + added(
+                    squared_norm(p[i]) / sigma[:, i] for i in terms
+                )
 
             def measure() -> Tensor:
-                return relative(length(x - state.x, [p[i] - state.p[i] for i in terms]), length(x, p))
+                return relative(
+                    length(x - state.x, [p[i] - state.p[i] for i in terms]), length(x, p)
+                )
 
             return PDFPState(x, tuple(p)), measure
 

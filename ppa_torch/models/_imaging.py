@@ -65,7 +65,9 @@ def mri(kspace: Tensor, sensitivities: Tensor, mask: Tensor, lam: Scalar) -> Com
         raise TypeError(f"kspace has dtype {data.dtype}; expected a complex tensor")
     for name, value in (("sensitivities", sensitivities), ("mask", mask)):
         if not _checks.broadcasts(value.shape, kspace.shape):
-            raise ValueError(f"{name} has shape {tuple(value.shape)}; expected {tuple(kspace.shape)}")
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}; expected {tuple(kspace.shape)}"
+            )
     coils, seen = (t.expand_as(kspace).reshape(data.shape) for t in (sensitivities, mask != 0))
     x0 = torch.zeros_like(data[:, 0])
     encode = LinearMap(

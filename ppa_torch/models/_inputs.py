@@ -30,7 +30,9 @@ def weight(name: str, value: Scalar, like: Tensor) -> Tensor:
     weights = constant(value, like).flatten()
     _checks.non_negative(name, weights)
     if len(weights) not in (1, len(like)):
-        raise ValueError(f"{name} has {len(weights)} entries; expected 1, or {len(like)} (one per sample)")
+        raise ValueError(
+            f"{name} has {len(weights)} entries; expected 1, or {len(like)} (one per sample)"
+        )
     return along(weights, like)
 
 

@@ -35,7 +35,11 @@ def _observed(M: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, tuple[int
     values, shape = batched("M", M, 2)
     if mask is not None and not _checks.broadcasts(mask.shape, M.shape):
         raise ValueError(f"mask has shape {tuple(mask.shape)}; expected {tuple(M.shape)}, as M")
-    seen = torch.ones_like(values) > 0 if mask is None else (mask != 0).expand_as(M).reshape(values.shape)
+    seen = (
+        torch.ones_like(values) > 0
+        if mask is None
+        else (mask != 0).expand_as(M).reshape(values.shape)
+    )
     return torch.where(seen, values, 0.0), seen, shape
 
 
@@ -66,13 +70,18 @@ def robust_pca(M: Tensor, lam: Scalar | None = None) -> Separable:
     return Separable(blocks, M, _batch_shape=shape)
 
 
-def stable_pca(M: Tensor, noise: Scalar, lam: Scalar | None = None, *, nonnegative: bool = False) -> Separable:
+def stable_pca(
+    M: Tensor, noise: Scalar, lam: Scalar | None = None, *, nonnegative: bool = False
+) -> Separable:
     """`robust_pca` with ``L + S + Z = M`` and ``‖Z‖ ≤ noise``; the solution is ``(L, S, Z)``.
 
     ``nonnegative`` also asks for ``L ≥ 0``, and appends the copy of ``L`` that meets it exactly.
     """
     M, shape = batched("M", M, 2)
-    zero, functions = torch.zeros_like(M), [NuclearNorm(), _sparsity(lam, M), Ball(weight("noise", noise, M))]
+    zero, functions = (
+        torch.zeros_like(M),
+        [NuclearNorm(), _sparsity(lam, M), Ball(weight("noise", noise, M))],
+    )
     if not nonnegative:
         return Separable([Block(h, Identity(), zero) for h in functions], M, _batch_shape=shape)
     columns = [Column([Identity(a), Identity(b)], M) for a, b in ((1, 1), (1, 0), (1, 0), (0, -1))]
@@ -97,7 +106,9 @@ def latent_inverse_covariance(S: Tensor, lam: Scalar, trace_weight: Scalar) -> S
     blocks = [
         Block(Tilted(LogDet(), S), Identity(), identity),
         Block(L1(weight("lam", lam, S)), Identity(-1.0), identity),
-        Block(Tilted(PSDCone(), weight("trace_weight", trace_weight, S) * identity), Identity(), zero),
+        Block(
+            Tilted(PSDCone(), weight("trace_weight", trace_weight, S) * identity), Identity(), zero
+        ),
     ]
     return Separable(blocks, zero, _batch_shape=shape)
 
@@ -122,4 +133,6 @@ def nonnegative_factorisation(
         scale * torch.rand(size, generator=generator, dtype=M.dtype).to(M.device)
         for size in ((rows, rank), (rank, columns))
     )
-    return NonNegativeFactorisation(M, seen, (U, V), _batch_shape=shape, _method="factorisation-admm")
+    return NonNegativeFactorisation(
+        M, seen, (U, V), _batch_shape=shape, _method="factorisation-admm"
+    )

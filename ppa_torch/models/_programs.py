@@ -20,7 +20,9 @@ def _common_batch(c: Tensor, b: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     return c.expand(*shape, *c.shape[-ndim:]), b.expand(*shape, -1)
 
 
-def linear_program(c: Tensor, A: Operator | Tensor, b: Tensor, *, inequality: bool = False) -> Separable:
+def linear_program(
+    c: Tensor, A: Operator | Tensor, b: Tensor, *, inequality: bool = False
+) -> Separable:
     """``⟨c, x⟩`` subject to ``x ≥ 0`` and ``Ax = b``, or ``Ax ≥ b`` if ``inequality``."""
     c, b = _common_batch(c, b, 1)
     A, b, x0, shape = regression(A, b)

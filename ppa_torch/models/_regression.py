@@ -46,7 +46,7 @@ class _DualLasso(Composite):
 
 
 def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -> Composite:
-    """``½‖Ax − b‖² + lam·‖x‖₁``. With ``dual`` the methods run on the dual, and still report ``x``."""
+    """``½‖Ax − b‖² + lam·‖x‖₁``. With ``dual``, methods run on the dual but report ``x``."""
     A, b, x0, shape = regression(A, b)
     lam = weight("lam", lam, b)
     if isinstance(A, Matrix) and not b.is_complex():
@@ -57,10 +57,14 @@ def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -
         return primal
     tuning = None if primal._tuning is None else Tuning(1 / primal._tuning.penalties)
     terms = [Term(Box(-lam, lam), adjoint_of(A, x0))]
-    return _DualLasso(LeastSquares(-b), terms, -b, primal=primal, _batch_shape=shape, _tuning=tuning)
+    return _DualLasso(
+        LeastSquares(-b), terms, -b, primal=primal, _batch_shape=shape, _tuning=tuning
+    )
 
 
-def generalised_lasso(A: Operator | Tensor, b: Tensor, F: Operator | Tensor, lam: Scalar) -> Composite:
+def generalised_lasso(
+    A: Operator | Tensor, b: Tensor, F: Operator | Tensor, lam: Scalar
+) -> Composite:
     """``½‖Ax − b‖² + lam·‖Fx‖₁``."""
     A, b, x0, shape = regression(A, b)
     F = as_operator(F)
@@ -116,10 +120,12 @@ def consensus_lasso(parts: Sequence[tuple[Operator | Tensor, Tensor]], lam: Scal
 
 
 def _constrained_fit(A: Operator | Tensor, b: Tensor, domain: Function) -> Composite:
-    """These heuristics settle only if the penalty is about as large as the data term's curvature."""
+    """These heuristics settle only if the penalty is near the data term's curvature."""
     A, b, x0, shape = regression(A, b)
     tuning = Tuning((A.norm(x0) ** 2 / 2).expand(len(b)).unsqueeze(1))
-    return ConstrainedFit(LeastSquares(b, A), [Term(domain)], x0, _batch_shape=shape, _tuning=tuning)
+    return ConstrainedFit(
+        LeastSquares(b, A), [Term(domain)], x0, _batch_shape=shape, _tuning=tuning
+    )
 
 
 class ConstrainedFit(Composite):

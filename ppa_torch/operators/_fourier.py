@@ -21,6 +21,11 @@ def pad_end(x: Tensor, shape: Sequence[int]) -> Tensor:
     return pad(x, [side for size in extra[::-1] for side in (0, size)])
 
 
+def power_of(spectrum: Tensor) -> Tensor:
+    real, imaginary = spectrum.real, spectrum.imag
+    return torch.addcmul(real * real, imaginary, imaginary)
+
+
 def filtered(x: Tensor, symbol: Tensor, ndim: int) -> Tensor:
     """Multiply the ``rfftn`` of the last ``ndim`` axes by ``symbol``."""
     if x.is_complex():
@@ -50,7 +55,7 @@ class Convolution(Operator):
             )
         centred = pad_end(kernel, shape).roll([-(size // 2) for size in sizes], axes)
         self.spectrum = torch.fft.rfftn(centred, dim=axes)
-        self.power = self.spectrum.real**2 + self.spectrum.imag**2
+        self.power = power_of(self.spectrum)
 
     def __call__(self, x: Tensor) -> Tensor:
         return filtered(x, self.spectrum, self.ndim)

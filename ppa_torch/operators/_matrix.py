@@ -23,7 +23,9 @@ def _product(matrix: Tensor) -> Callable[[Tensor, Tensor | None], Tensor]:
     if matrix.shape[0] > 1:
         return lambda x, offset: times(x, matrix) if offset is None else times(x, matrix) + offset
     shared = matrix[0]
-    return lambda x, offset: torch.mm(x, shared) if offset is None else torch.addmm(offset, x, shared)
+    return lambda x, offset: (
+        torch.mm(x, shared) if offset is None else torch.addmm(offset, x, shared)
+    )
 
 
 def _small_gram(matrix: Tensor) -> Tensor:

@@ -204,7 +204,9 @@ class Separable(Problem):
 
     def objective(self, x: Tensor | Sequence[Tensor]) -> Tensor:
         parts = (x,) if isinstance(x, Tensor) else x
-        return added(block.theta.value(part) for block, part in zip(self.blocks, parts, strict=True))
+        return added(
+            block.theta.value(part) for block, part in zip(self.blocks, parts, strict=True)
+        )
 
     def _present(self, x: tuple[Tensor, ...]) -> Any:
         return self._unbatch(x[0] if len(x) == 1 else x)

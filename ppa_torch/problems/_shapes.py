@@ -15,8 +15,8 @@ def as_images(y: Tensor, ndim: int, name: str = "y") -> Tensor:
     space = _SPACE[ndim]
     if not ndim <= y.ndim <= ndim + 2 or 0 in y.shape[-ndim - 1 :]:
         raise ValueError(
-            f"{name} has shape {tuple(y.shape)}; expected ({space}), (C, {space}) or (N, C, {space}), "
-            "with at least one pixel"
+            f"{name} has shape {tuple(y.shape)}; expected ({space}), (C, {space}) or "
+            f"(N, C, {space}), with at least one pixel"
         )
     return _with_axes(y, ndim + 2)
 

@@ -22,7 +22,11 @@ class Subproblem:
     def __init__(self, f: Function, operators: Sequence[Operator], like: Tensor) -> None:
         self.f, self.like = f, like
         self.offset, self.equations = None, NormalEquations(operators, like)
-        is_ridge = isinstance(f, LeastSquares) and isinstance(f.operator, Matrix) and not self.equations.general
+        is_ridge = (
+            isinstance(f, LeastSquares)
+            and isinstance(f.operator, Matrix)
+            and not self.equations.general
+        )
         if isinstance(f, LeastSquares) and not is_ridge:
             self.offset = f.operator.adjoint(f.target)
             self.equations = NormalEquations([*operators, f.operator], like)

@@ -117,18 +117,23 @@ def tv_family(
     gradient = Gradient(model.ndim, model.spacing)
 
     f: Function = LeastSquares(y, blur)
+    spectrum = None
     others: list[Term] = []
     rules = ["tv beside l1" if model.fidelity == "l1" else "tv on a canvas" if enlarged else "tv"]
     if mask is not None or model.fidelity != "l2":
         f, weight = Zero(), y.new_ones((1,) * y.ndim) if mask is None else mask
         others.append(Term(_data_term(model.fidelity, y, weight), blur))
-        rules.append("l2 without blur" if model.fidelity == "l2" and kernel is None else model.fidelity)
+        rules.append(
+            "l2 without blur" if model.fidelity == "l2" and kernel is None else model.fidelity
+        )
+    elif kernel is not None and isinstance(f, LeastSquares):
+        spectrum = f._spectrum = torch.fft.rfftn(y, dim=last_axes(model.ndim))
     if model.bounds is not None:
         others.append(Term(Box(*model.limits)))
     if model.boundary == "reflect" and enlarged:
         others.append(Term(Mirrored(canvas, reach)))
     rules += ["constraint"] * (1 + len(others) - len(rules))
-    tune = TVTuner(y, statistics, blur, gradient, model.fidelity, rules)
+    tune = TVTuner(y, spectrum, statistics, blur, gradient, model.fidelity, rules)
     x0 = y
     if kernel is not None:  # Undo the kernel's gain, unless it passes almost no mean.
         gain, peak = kernel.sum(last_axes(model.ndim), keepdim=True), along(tune.gain, y)

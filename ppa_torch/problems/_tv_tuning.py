@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._batch import along, snap, squared_norm, tiny, total
 from ..operators import Convolution, Gradient, Operator
-from ..operators._fourier import last_axes
+from ..operators._fourier import last_axes, power_of
 from ._forms import Tuning, Yardstick
 
 
@@ -64,11 +64,15 @@ def fill_and_measure(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Statistics
 
 
 class TVTuner:
-    """``rules`` names each term's rule; the second term is the data term, if there is one."""
+    """``rules`` names each term's rule; the second term is the data term, if there is one.
+
+    Otherwise, if there is blur, ``spectrum`` is that of ``y``.
+    """
 
     def __init__(
         self,
         y: Tensor,
+        spectrum: Tensor | None,
         statistics: Statistics,
         blur: Operator,
         gradient: Gradient,
@@ -91,10 +95,12 @@ class TVTuner:
         self.compliance = torch.stack([data * share / self.curvature for data in is_data], 1)
 
         self.spectra = None
-        if isinstance(blur, Convolution) and not any(is_data):
-            spectrum = torch.fft.rfftn(y.detach(), dim=last_axes(y.ndim - 2))
-            energy = spectrum.real.square() + spectrum.imag.square()
-            self.spectra = energy, blur.power.detach(), gradient.gram_spectrum(y)[0]
+        if isinstance(blur, Convolution) and spectrum is not None:
+            self.spectra = (
+                power_of(spectrum.detach()),
+                blur.power.detach(),
+                gradient.gram_spectrum(y)[0],
+            )
 
     def _penalties(self, strength: Tensor) -> Tensor:
         strength = strength.clamp(1e-6, 1e3)
@@ -106,14 +112,14 @@ class TVTuner:
         contrast, misfit = self.spread, 1e-7 * self.count * self.curvature * self.spread**2
         if self.spectra is not None:
             # The first step is a Wiener filter. Its gradients show how far deblurring will raise
-            # the contrast, and its misfit is about that of the solution.
+            # the contrast, and its misfit, times a fitted 2.5, stands for the solution's.
             energy, power, laplacian = self.spectra
             rho = self._penalties(pull / contrast)[:, 0]
             symbol = torch.addcmul(power, along(rho, power), laplacian).clamp_min(tiny(rho) ** 0.5)
             weighted, pixels = energy * laplacian / symbol.square(), self.count / energy.shape[1]
             slope = (2 * total(weighted * power) / (self.count * pixels)).sqrt()
             contrast = 0.55 * contrast + 1.5 * slope * self.gain / self.steepness
-            misfit = misfit + rho**2 * total(weighted * laplacian) / pixels
+            misfit = misfit + 2.5 * rho**2 * total(weighted * laplacian) / pixels
         growth = torch.stack([torch.full_like(pull[:1], rule.growth) for rule in self.rules], 1)
         yardstick = Yardstick(misfit, self.compliance, self.rounding)
         return Tuning(snap(self._penalties(pull / contrast)), growth, self.ramp, yardstick)

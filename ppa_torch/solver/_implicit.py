@@ -57,7 +57,9 @@ class _Coordinates:
 
     def unpack(self, vector: Tensor) -> Any:
         parts = []
-        for flat, scale, like in zip(vector.split(self.sizes, 1), self.scales, self.parts, strict=True):
+        for flat, scale, like in zip(
+            vector.split(self.sizes, 1), self.scales, self.parts, strict=True
+        ):
             part = (flat * scale).view(_real(like).shape)
             parts.append(torch.view_as_complex(part) if like.is_complex() else part)
         return _with_variables(self.state, iter(parts))

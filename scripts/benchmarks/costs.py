@@ -34,7 +34,14 @@ def timed(run):
 def _fresh(code: str, **environment: str) -> list[float]:
     """The numbers that ``code`` prints in a new process. Memory is read as Linux reports it."""
     command, folder = [sys.executable, "-c", _PRELUDE + code], Path(__file__).parents[1]
-    result = subprocess.run(command, env=os.environ | environment, cwd=folder, stdout=subprocess.PIPE, text=True, check=True)
+    result = subprocess.run(
+        command,
+        env=os.environ | environment,
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
     return [float(word) for word in result.stdout.split()]
 
 
@@ -43,8 +50,12 @@ def step(args: Namespace) -> None:
     header("image", "ADMM step", "FFT pair", "ratio")
     for shape in [(1, 1, 512, 512), (1, 1, 1024, 1024), (1, 3, 321, 481), (16, 3, 128, 128)]:
         problem = Deblurring(shape, ppa.kernels.gaussian(2.0, 15), 1e-3, args.device)
-        runs = {n: partial(ppa.TVDeblur(problem.kernel, tol=0, max_iter=n), problem.y) for n in (5, 55)}
-        runs["pairs"] = lambda y=problem.y: [torch.fft.irfft2(torch.fft.rfft2(y), y.shape[2:]).shape for _ in range(50)]
+        runs = {
+            n: partial(ppa.TVDeblur(problem.kernel, tol=0, max_iter=n), problem.y) for n in (5, 55)
+        }
+        runs["pairs"] = lambda y=problem.y: [
+            torch.fft.irfft2(torch.fft.rfft2(y), y.shape[2:]).shape for _ in range(50)
+        ]
         seconds = race(runs, 3)
         one, pair = (seconds[55] - seconds[5]) / 50, seconds["pairs"] / 50
         row("×".join(str(n) for n in shape if n > 1), ms(one), ms(pair), f"{one / pair:.2f}")
@@ -56,20 +67,39 @@ def losses(args: Namespace) -> None:
     print("\nTiny images\n")
     deblurring.print_header()
     for side in (16, 64):
-        deblurring.compare(Deblurring((1, 1, side, side), ppa.kernels.gaussian(1.0), 1e-3, args.device), f"{side}×{side}", 3)
+        deblurring.compare(
+            Deblurring((1, 1, side, side), ppa.kernels.gaussian(1.0), 1e-3, args.device),
+            f"{side}×{side}",
+            3,
+        )
 
 
 def start_up(args: Namespace) -> None:
     code = f"""
 print(timed(lambda: __import__('torch')), timed(lambda: __import__('ppa_torch')))
 import torch, ppa_torch as ppa
-layer, y = ppa.TVDeblur(ppa.kernels.gaussian(2.0), tol=0, max_iter=30).to('{args.device}'), torch.rand(512, 512, device='{args.device}')
-print(*(timed(lambda: layer(y).cpu()) for _ in range(2)), timed(lambda: layer(y.requires_grad_()).sum().backward()))
+layer = ppa.TVDeblur(ppa.kernels.gaussian(2.0), tol=0, max_iter=30).to('{args.device}')
+y = torch.rand(512, 512, device='{args.device}')
+print(*(timed(lambda: layer(y).cpu()) for _ in range(2)))
+print(timed(lambda: layer(y.requires_grad_()).sum().backward()))
 """
-    header("kernel cache", "import torch", "import ppa_torch", "first call", "second call", "first backward")
+    header(
+        "kernel cache",
+        "import torch",
+        "import ppa_torch",
+        "first call",
+        "second call",
+        "first backward",
+    )
     with tempfile.TemporaryDirectory() as cache:
         for name in ("cold", "warm"):
-            row(name, *(f"{t:.2f} s" for t in _fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)))
+            row(
+                name,
+                *(
+                    f"{t:.2f} s"
+                    for t in _fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)
+                ),
+            )
 
 
 def scaling(args: Namespace) -> None:
@@ -83,9 +113,16 @@ problem = reference_problem(torch.device('{args.device}'))
 layer, y = ppa.TVDeblur(problem.kernel), problem.y.repeat(1, 1, *{copies})
 ppa.TVDeblur(problem.kernel, tol=1.0)(y[..., :32, :32])
 before = peak()
-print(min(timed(lambda: layer(y).cpu()) for _ in range(3)), int(layer.solve(y).iterations), y.numel(), peak() - before)
+print(min(timed(lambda: layer(y).cpu()) for _ in range(3)))
+print(int(layer.solve(y).iterations), y.numel(), peak() - before)
 """)
-        row(f"{512 * copies[0]}×{512 * copies[1]}", ms(seconds), int(steps), f"{1e9 * seconds / pixels:.0f} ns", f"{memory / 1e6:.0f} MB")
+        row(
+            f"{512 * copies[0]}×{512 * copies[1]}",
+            ms(seconds),
+            int(steps),
+            f"{1e9 * seconds / pixels:.0f} ns",
+            f"{memory / 1e6:.0f} MB",
+        )
 
 
 def photograph(args: Namespace) -> None:
@@ -99,20 +136,37 @@ def photograph(args: Namespace) -> None:
         for height, width in ((1265, 1897), (4000, 6000)):
             source = Path(folder, f"{height}.jpg")
             ppa.imaging.write_image(source, ppa.imaging.Picture(photo[:height, :width]))
-            line = ["deblur", str(source), "-k", "shake:15", "-o", f"{folder}/out/", "-q", "--device", str(args.device)]
+            line = [
+                "deblur",
+                str(source),
+                "-k",
+                "shake:15",
+                "-o",
+                f"{folder}/out/",
+                "-q",
+                "--device",
+                str(args.device),
+            ]
             seconds, memory = _fresh(f"""
 import torch, ppa_torch as ppa
 from ppa_torch.imaging._cli import main
 ppa.deblur(torch.rand(3, 32, 32), torch.ones(3, 3))
 print(timed(lambda: main({line}) and sys.exit(1)), peak())
 """)
-            row(f"{height * width / 1e6:.1f} MP", f"{seconds:.1f} s", f"{1e6 * seconds / (height * width):.2f} µs", f"{memory / 1e9:.2f} GB")
+            row(
+                f"{height * width / 1e6:.1f} MP",
+                f"{seconds:.1f} s",
+                f"{1e6 * seconds / (height * width):.2f} µs",
+                f"{memory / 1e9:.2f} GB",
+            )
 
 
 def learned(args: Namespace) -> None:
     problem, model = reference_problem(args.device), ppa.LearnedDeblur.pretrained().to(args.device)
     runs = {
-        "LearnedDeblur, 512² grey, 27×27 kernel": partial(model, problem.y, ppa.kernels.shake(27).to(args.device)),
+        "LearnedDeblur, 512² grey, 27×27 kernel": partial(
+            model, problem.y, ppa.kernels.shake(27).to(args.device)
+        ),
         "30 FFT pairs": lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)],
     }
     header("work", "time")

@@ -51,7 +51,9 @@ def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False
     steps["hindsight"], solution = _steps(problem, None, 1000), layer.solve(problem.y)
     assert problem.error(solution.x) <= ACCURACY
     runs["ours"] = partial(layer, problem.y)
-    runs["hindsight"] = partial(ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps["hindsight"]), problem.y)
+    runs["hindsight"] = partial(
+        ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps["hindsight"]), problem.y
+    )
     if detailed:
         runs["floor"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)]
     seconds = race(runs, rounds)
@@ -65,11 +67,21 @@ def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False
         f"{fastest / seconds['hindsight']:.1f}× ({steps['hindsight']})",
     )
     if detailed:
-        print(f"\nSPORCO's rho {rho:.3g}; the others' primal step {tau:.3g}; 30 FFT pairs {ms(seconds['floor'])}")
+        print(f"\nSPORCO's rho {rho:.3g}; the others' primal step {tau:.3g}")
+        print(f"30 FFT pairs: {ms(seconds['floor'])}")
 
 
 def print_header() -> None:
-    header("problem", "SPORCO", "pyproximal", "deepinv", "ppa_torch", "its error", "ratio", "stopped in hindsight")
+    header(
+        "problem",
+        "SPORCO",
+        "pyproximal",
+        "deepinv",
+        "ppa_torch",
+        "its error",
+        "ratio",
+        "stopped in hindsight",
+    )
 
 
 def reference(args: Namespace) -> None:
@@ -80,6 +92,9 @@ def reference(args: Namespace) -> None:
 def others(args: Namespace) -> None:
     print_header()
     for shape in [(1, 1, 1024, 1024), (1, 3, 321, 481), (16, 3, 128, 128)]:
-        for name, kernel, lam in [("shake", ppa.kernels.shake(21), 3e-4), ("streak", ppa.kernels.motion(15, 30), 1e-2)]:
+        for name, kernel, lam in [
+            ("shake", ppa.kernels.shake(21), 3e-4),
+            ("streak", ppa.kernels.motion(15, 30), 1e-2),
+        ]:
             label = f"{'×'.join(str(n) for n in shape if n > 1)}, {name}, {lam:g}"
             compare(Deblurring(shape, kernel, lam, args.device), label, rounds=2)

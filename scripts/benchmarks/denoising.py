@@ -43,5 +43,9 @@ def run(args: Namespace) -> None:
     seconds = race(runs, 2)
     header("solver", "steps", "error", "time", "ratio")
     for name, (steps, error) in notes.items():
-        ratio = f"{seconds[name] / seconds['ppa_torch']:.1f}×" if error <= 1e-3 else "does not get there"
+        ratio = (
+            f"{seconds[name] / seconds['ppa_torch']:.1f}×"
+            if error <= 1e-3
+            else "does not get there"
+        )
         row(name, steps, f"{error:.0e}", ms(seconds[name]), ratio)

@@ -50,7 +50,12 @@ def compare(problem: SparseCoding, device: torch.device) -> None:
         seconds = race(runs, 3)
         header("solver", "error", "time", "ratio")
         for name, run in runs.items():
-            row(name, f"{problem.error(run()):.0e}", ms(seconds[name]), f"{seconds[name] / seconds['ppa_torch']:.2g}×")
+            row(
+                name,
+                f"{problem.error(run()):.0e}",
+                ms(seconds[name]),
+                f"{seconds[name] / seconds['ppa_torch']:.2g}×",
+            )
 
 
 def forward(args: Namespace) -> None:
@@ -68,12 +73,18 @@ def backward(args: Namespace) -> None:
     peer = CvxpyLayer(program, [A, b], [x])
     weights = torch.randn(32, 128, generator=torch.Generator().manual_seed(0))
 
-    def gradients(solve: Callable[[Tensor, Tensor], Tensor], device: torch.device | str) -> tuple[Tensor, ...]:
+    def gradients(
+        solve: Callable[[Tensor, Tensor], Tensor], device: torch.device | str
+    ) -> tuple[Tensor, ...]:
         inputs = [t.requires_grad_() for t in problem.tensors(device)]
         return torch.autograd.grad((solve(*inputs) * weights.to(device)).sum(), inputs)
 
     runs = {
-        "ppa_torch": partial(gradients, lambda A, b: ppa.Lasso(lam=problem.lam, backward="implicit")(b, A), args.device),
+        "ppa_torch": partial(
+            gradients,
+            lambda A, b: ppa.Lasso(lam=problem.lam, backward="implicit")(b, A),
+            args.device,
+        ),
         "cvxpylayers": partial(gradients, lambda A, b: peer(A, b)[0], "cpu"),
     }
     tight = {"eps": 1e-10, "max_iters": 100_000, "mode": "dense"}
@@ -81,5 +92,13 @@ def backward(args: Namespace) -> None:
     seconds = race(runs, 3)
     header("solver", "time", "ratio", "gradients' distance from cvxpylayers at 1e-10")
     for name, run in runs.items():
-        errors = [f"{float((g.cpu() - e).norm() / e.norm()):.0e}" for g, e in zip(run(), exact, strict=True)]
-        row(name, ms(seconds[name]), f"{seconds[name] / seconds['ppa_torch']:.1f}×", ", ".join(errors))
+        errors = [
+            f"{float((g.cpu() - e).norm() / e.norm()):.0e}"
+            for g, e in zip(run(), exact, strict=True)
+        ]
+        row(
+            name,
+            ms(seconds[name]),
+            f"{seconds[name] / seconds['ppa_torch']:.1f}×",
+            ", ".join(errors),
+        )

@@ -17,11 +17,18 @@ Watch = Callable[[Tensor], None] | None
 
 
 def sporco(problem: Deblurring, rho: float, steps: int, watch: Watch = None) -> Tensor:
-    """It takes backward differences and a kernel's corner as its origin: hence the flip and roll."""
+    """It takes backward differences, and a kernel's corner as origin: hence the flip and roll."""
     from sporco.admm.tvl2 import TVL2Deconv
 
     reach = len(problem.kernel) // 2
-    y = problem.y.cpu().flip(2, 3).roll((reach, reach), (2, 3)).flatten(0, 1).permute(1, 2, 0).squeeze(2)
+    y = (
+        problem.y.cpu()
+        .flip(2, 3)
+        .roll((reach, reach), (2, 3))
+        .flatten(0, 1)
+        .permute(1, 2, 0)
+        .squeeze(2)
+    )
 
     def result(x: np.ndarray) -> Tensor:
         return torch.from_numpy(np.atleast_3d(x)).permute(2, 0, 1).reshape(problem.shape).flip(2, 3)
@@ -79,7 +86,9 @@ def pyproximal(problem: Deblurring, tau: float, steps: int, watch: Watch = None)
 def deepinv_model(problem: Deblurring, tau: float, steps: int, **options: Any) -> tuple[Any, Any]:
     import deepinv as dinv
 
-    physics = dinv.physics.BlurFFT(problem.shape[1:], problem.kernel[None, None], device=problem.device)
+    physics = dinv.physics.BlurFFT(
+        problem.shape[1:], problem.kernel[None, None], device=problem.device
+    )
     model = dinv.optim.PDCP(
         gradient,
         gradient_adjoint,
@@ -100,6 +109,8 @@ def deepinv_model(problem: Deblurring, tau: float, steps: int, **options: Any) -
 def deepinv(problem: Deblurring, tau: float, steps: int, watch: Watch = None) -> Tensor:
     model, physics = deepinv_model(problem, tau, steps)
     if watch is not None:
-        model.fixed_point.iterator.register_forward_hook(lambda module, inputs, out: watch(out["est"][0]))
+        model.fixed_point.iterator.register_forward_hook(
+            lambda module, inputs, out: watch(out["est"][0])
+        )
     with torch.no_grad():
         return model(problem.y, physics)

@@ -16,7 +16,11 @@ def sharp_images(shape: tuple[int, int, int, int]) -> Tensor:
     count, channels, height, width = shape
     if channels == 1:
         camera = data.camera() / 255
-        image = camera if (height, width) == camera.shape else transform.resize(camera, (height, width), 3)
+        image = (
+            camera
+            if (height, width) == camera.shape
+            else transform.resize(camera, (height, width), 3)
+        )
         return torch.from_numpy(image).float().expand(shape).contiguous()
     rng, crops = np.random.default_rng(0), []
     for k in range(count):
@@ -46,8 +50,13 @@ class Deblurring:
 
     def __post_init__(self) -> None:
         size, reach = self.shape[2:], len(self.kernel) // 2
-        self.kernel, self.sharp = self.kernel.to(self.device), sharp_images(self.shape).to(self.device)
-        padded = torch.nn.functional.pad(self.kernel, (0, size[1] - 2 * reach - 1, 0, size[0] - 2 * reach - 1))
+        self.kernel, self.sharp = (
+            self.kernel.to(self.device),
+            sharp_images(self.shape).to(self.device),
+        )
+        padded = torch.nn.functional.pad(
+            self.kernel, (0, size[1] - 2 * reach - 1, 0, size[0] - 2 * reach - 1)
+        )
         self.spectrum = torch.fft.rfft2(padded.roll((-reach, -reach), (0, 1)))
         noise = torch.randn(self.shape, generator=torch.Generator().manual_seed(0))
         self.y = self.blur(self.sharp) + 0.01 * noise.to(self.device)

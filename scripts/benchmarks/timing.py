@@ -19,7 +19,10 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
                 if torch.cuda.is_initialized():
                     torch.cuda.synchronize()
                 seconds = time.perf_counter() - start
-                best[name], spent = min(best[name], seconds) if round_ else best[name], spent + seconds
+                best[name], spent = (
+                    min(best[name], seconds) if round_ else best[name],
+                    spent + seconds,
+                )
                 if spent > 0.2 or not round_:
                     break
     return best
@@ -29,7 +32,9 @@ class _Reached(Exception):  # noqa: N818
     pass
 
 
-def steps_until(good: Callable[[Any], bool], run: Callable[[Callable[[Any], None]], Any]) -> int | None:
+def steps_until(
+    good: Callable[[Any], bool], run: Callable[[Callable[[Any], None]], Any]
+) -> int | None:
     """How many iterates ``run`` hands to its argument until one is ``good``."""
     count = 0
 
@@ -56,4 +61,8 @@ def header(*cells: str) -> None:
 
 
 def ms(seconds: float) -> str:
-    return f"{1000 * seconds:.{3 if seconds < 1 else 5}g} ms" if seconds < 0.1 else f"{1000 * seconds:.0f} ms"
+    return (
+        f"{1000 * seconds:.{3 if seconds < 1 else 5}g} ms"
+        if seconds < 0.1
+        else f"{1000 * seconds:.0f} ms"
+    )

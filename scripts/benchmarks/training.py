@@ -26,10 +26,20 @@ def run(args: Namespace) -> None:
         return step
 
     learned = ["lambda", "stepsize", "stepsize_dual"]
-    runs = {"deepinv PDCP": trainer(*deepinv_model(problem, 10.0, 20, unfold=True, trainable_params=learned))}
+    runs = {
+        "deepinv PDCP": trainer(
+            *deepinv_model(problem, 10.0, 20, unfold=True, trainable_params=learned)
+        )
+    }
     options = {"tol": 0, "max_iter": 20, "learn": ["lam", "steps"]}
-    for name, more in {"ppa_torch": {}, "with per_iteration": {"per_iteration": True}, "with pdhg": {"method": "pdhg"}}.items():
-        runs[name] = trainer(ppa.TVDeblur(problem.kernel, problem.lam, **options, **more).to(args.device))
+    for name, more in {
+        "ppa_torch": {},
+        "with per_iteration": {"per_iteration": True},
+        "with pdhg": {"method": "pdhg"},
+    }.items():
+        runs[name] = trainer(
+            ppa.TVDeblur(problem.kernel, problem.lam, **options, **more).to(args.device)
+        )
     runs["40 FFT pairs"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(40)]
     seconds = race(runs)
     header("step", "time", "ratio")

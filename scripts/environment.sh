@@ -1,0 +1,12 @@
+# Sourced by the other shell scripts. Enters the project's virtual environment, after making it or
+# bringing it up to date with setup.cfg. PPA_TORCH_VENV moves it from .venv.
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+venv=${PPA_TORCH_VENV:-$PWD/.venv}
+wanted="$PWD $(cksum < setup.cfg)"
+if [ "$(cat "$venv/installed-for" 2> /dev/null)" != "$wanted" ]; then
+    echo "Installing into $venv; the first time takes a few minutes."
+    [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
+    "$venv/bin/python" -m pip install --quiet --no-compile --editable ".[dev]"
+    echo "$wanted" > "$venv/installed-for"
+fi
+export PATH="$venv/bin:$PATH"

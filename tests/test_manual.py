@@ -1,0 +1,88 @@
+"""Every code block in the docs and docstrings runs, as do the examples and an installed wheel."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import sys
+
+import pytest
+import torch
+from helpers import ROOT, python
+from PIL import Image
+
+import ppa_torch as ppa
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_links_resolve(page):
+    text, names = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    links = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_method_and_model_is_in_the_manual():
+    text = (ROOT / "docs" / "methods.md").read_text()
+    names = [*ppa.models.__all__, *ppa.methods.__all__, *ppa.methods._registry.NAMED]
+    assert [name for name in names if name not in text] == []
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(ppa.__path__, "ppa_torch.")]
+    modules = [importlib.import_module(name) for name in names if ".fused." not in name]
+    results = [doctest.testmod(module) for module in modules]
+    assert sum(result.attempted for result in results) > 20
+    assert sum(result.failed for result in results) == 0
+
+
+def figures(example, capsys, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [example, *arguments])
+    runpy.run_path(str(ROOT / "examples" / example))
+    return [float(number) for number in re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out)]
+
+
+def test_the_demonstration_restores_its_photograph(capsys, monkeypatch):
+    before, after = figures("deblur_photograph.py", capsys, monkeypatch)
+    assert after > before + 8
+    with Image.open("out/before_after.png") as picture:
+        assert picture.width > 1024
+
+
+@pytest.mark.parametrize(
+    "example", ["learn_lam_map.py", "calibrate_kernel.py", "learn_dictionary.py"]
+)
+def test_the_training_examples_improve(example, capsys, monkeypatch):
+    scores = figures(example, capsys, monkeypatch, "--iterations=8")
+    assert scores[-1] > scores[0] + 0.3
+
+
+def test_ten_learned_lasso_steps_match_fifty_untrained(capsys, monkeypatch):
+    learned, _, fifty, _ = figures("learned_lasso.py", capsys, monkeypatch, "--iterations=60")
+    assert learned <= fifty
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
+def test_a_wheel_built_from_the_git_url_runs_outside_the_checkout(tmp_path):
+    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--quiet"]
+    python("-m", "pip", "wheel", *offline, f"git+{ROOT.as_uri()}", cwd=tmp_path)
+    python("-m", "pip", "install", *offline, "--target=site", *tmp_path.glob("*.whl"), cwd=tmp_path)
+    assert (tmp_path / "site/ppa_torch/py.typed").exists()
+    ppa.imaging.write_image("a.png", ppa.imaging.Picture(torch.full((9, 9, 1), 7).byte().numpy()))
+    code = "import ppa_torch, runpy; print(ppa_torch.__file__);"
+    code += "runpy.run_path('site/bin/ppa-torch', run_name='__main__')"
+    line = ["deblur", "a.png", "-k", "disk:1", "--model", "learned", "-o", "b.png"]
+    output = python(
+        "-c", code, *line, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"), PPA_TORCH_FUSED="0"
+    ).stdout
+    assert output.startswith(str(tmp_path / "site"))
+    assert (ppa.imaging.read_image("b.png").pixels == 7).all()
