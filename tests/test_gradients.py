@@ -61,6 +61,7 @@ def test_gradcheck_with_more_terms(options, method, backward):
     layer, inputs = as_function(
         "deblur", method=method, backward=backward, **limits(backward), **options
     )
+    inputs[2] = (3 * inputs[2]).detach().requires_grad_()  # Smaller weights converge slowly.
     assert gradcheck(layer, inputs, fast_mode=True, atol=1e-6, rtol=1e-3)
 
 

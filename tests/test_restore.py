@@ -93,7 +93,7 @@ def test_tile_weights_add_up_to_one(seed):
     size, reach, side = np.random.default_rng(seed).integers([40, 1, 1], [3000, 40, 700]).tolist()
     total = torch.zeros(size)
     for tile in tiles([size], [reach], side):
-        total[tile.index] += tile.weighted(torch.ones(()))
+        total[tile.window] += tile.weighted(torch.ones(()))
     torch.testing.assert_close(total, torch.ones(size))
 
 

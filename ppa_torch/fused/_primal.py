@@ -103,7 +103,7 @@ class _Solve(torch.autograd.Function):
                 grad_symbols = torch.stack([part.sum_to_size(symbols.shape[1:]) for part in parts])
             if wanted[5]:
                 grad_weights = torch.stack([total(of_symbol * part) for part in symbols[1:]], 1)
-        if u is not None:
+        if u is not None and grad_offset is not None:
             grad_blur = share * torch.fft.rfftn(grad_blurred, dim=axes) * spectrum
             grad_blur = grad_blur - torch.fft.rfftn(u, dim=axes) * grad_offset.conj()
         grads = grad_w, grad_u, grad_blur, grad_offset, grad_symbols, grad_weights

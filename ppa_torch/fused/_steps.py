@@ -67,7 +67,7 @@ class _Halves:
             for h, A in problem.terms
         ]
         if shared.primal is None or shared.primal[0] is not problem.f:
-            inside = self.operators if implicit else [Identity()]
+            inside: list[Operator] = self.operators if implicit else [Identity()]
             shared.primal = problem.f, primal_step(backend, problem, inside, self.blur)
         self.primal, self.residual = shared.primal[1], backend.residual(problem)
 

@@ -11,7 +11,6 @@ import triton.language as tl
 
 from . import _layout
 
-Value = Any
 _COEFFICIENTS = tl.constexpr(_layout.COEFFICIENTS)
 _SQUARES, _ABSOLUTE = tl.constexpr(_layout.SQUARES), tl.constexpr(_layout.ABSOLUTE)
 _POISSON = tl.constexpr(_layout.POISSON)
@@ -19,13 +18,13 @@ _SIZES = ["C", "Z", "Y", "X", "EZ", "EY", "EX", "LN", "LC", "LZ", "LY", "LX", "s
 
 
 @triton.jit
-def _coefficients(coef: Value, n: Value) -> Value:
+def _coefficients(coef: tl.tensor, n: tl.tensor) -> Any:
     row = coef + n * _COEFFICIENTS
     return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3), tl.load(row + 4)
 
 
 @triton.jit
-def _block(size: Value, blocks: Value, BLOCK: tl.constexpr) -> Value:
+def _block(size: tl.tensor, blocks: tl.tensor, BLOCK: tl.constexpr) -> Any:
     """The sample, the indices within it, and which of them exist."""
     program = tl.program_id(0).to(tl.int64)
     index = program % blocks * BLOCK + tl.arange(0, BLOCK)
@@ -34,8 +33,13 @@ def _block(size: Value, blocks: Value, BLOCK: tl.constexpr) -> Value:
 
 @triton.jit
 def _neighbour(
-    pixel: Value, Z: Value, Y: Value, X: Value, axis: tl.constexpr, back: tl.constexpr
-) -> Value:
+    pixel: tl.tensor,
+    Z: tl.tensor,
+    Y: tl.tensor,
+    X: tl.tensor,
+    axis: tl.constexpr,
+    back: tl.constexpr,
+) -> Any:
     """The offset to the next or the previous pixel along ``axis``, around the edge."""
     if axis == 2:
         stride, length = 1, X
@@ -52,18 +56,20 @@ def _neighbour(
 
 
 @triton.jit
-def _difference(x: Value, at: Value, offset: Value, scale: Value, on: Value) -> Value:
+def _difference(
+    x: tl.tensor, at: tl.tensor, offset: tl.tensor, scale: tl.tensor, on: tl.tensor
+) -> Any:
     return scale * (tl.load(x + at + offset, on, 0.0) - tl.load(x + at, on, 0.0))
 
 
 @triton.jit(do_not_specialize=_SIZES)
 def tv_update(
-    x: Value, s: Value, lam: Value, coef: Value, numbers: Value, grad_new: Value, grad_w: Value,
-    out_s: Value, out_q: Value, out_lam: Value, sums: Value,
-    C: Value, Z: Value, Y: Value, X: Value, EZ: Value, EY: Value, EX: Value,
-    LN: Value, LC: Value, LZ: Value, LY: Value, LX: Value, size: Value, blocks: Value,
-    NDIM: tl.constexpr, ISOTROPIC: tl.constexpr, MEMBERS: tl.constexpr, BACKWARD: tl.constexpr,
-    BLOCK: tl.constexpr,
+    x: tl.tensor, s: tl.tensor, lam: tl.tensor, coef: tl.tensor, numbers: tl.tensor,
+    grad_new: tl.tensor, grad_w: tl.tensor, out_s: tl.tensor, out_q: tl.tensor, out_lam: tl.tensor,
+    sums: tl.tensor, C: tl.tensor, Z: tl.tensor, Y: tl.tensor, X: tl.tensor, EZ: tl.tensor,
+    EY: tl.tensor, EX: tl.tensor, LN: tl.tensor, LC: tl.tensor, LZ: tl.tensor, LY: tl.tensor,
+    LX: tl.tensor, size: tl.tensor, blocks: tl.tensor, NDIM: tl.constexpr, ISOTROPIC: tl.constexpr,
+    MEMBERS: tl.constexpr, BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Forward: ``out_s, out_q = s', q``. Backward: the gradients of ``s``, ``g`` and ``lam``.
 
@@ -134,7 +140,14 @@ def tv_update(
 
 @triton.jit
 def _store_sums(
-    sums: Value, a: Value, b: Value, c: Value, d: Value, e: Value, f: Value, BACKWARD: tl.constexpr
+    sums: tl.tensor,
+    a: tl.tensor,
+    b: tl.tensor,
+    c: tl.tensor,
+    d: tl.tensor,
+    e: tl.tensor,
+    f: tl.tensor,
+    BACKWARD: tl.constexpr,
 ) -> None:
     """Three sums for the residual, or six for the coefficients' gradients."""
     row = sums + tl.program_id(0).to(tl.int64) * (_COEFFICIENTS if BACKWARD else 3)
@@ -149,8 +162,9 @@ def _store_sums(
 
 @triton.jit(do_not_specialize=["Z", "Y", "X", "size", "blocks"])
 def tv_pull(
-    q: Value, x: Value, coef: Value, numbers: Value, w: Value, Z: Value, Y: Value, X: Value,
-    size: Value, blocks: Value, NDIM: tl.constexpr, BLOCK: tl.constexpr,
+    q: tl.tensor, x: tl.tensor, coef: tl.tensor, numbers: tl.tensor, w: tl.tensor, Z: tl.tensor,
+    Y: tl.tensor, X: tl.tensor, size: tl.tensor, blocks: tl.tensor, NDIM: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """``w = Dᵀq + carry·x``."""
     n, index, on = _block(size, blocks, BLOCK)
@@ -163,8 +177,8 @@ def tv_pull(
 
 @triton.jit
 def _conjugate_prox(
-    t: Value, sigma: Value, data: Value, weight: Value, KIND: tl.constexpr
-) -> Value:
+    t: tl.tensor, sigma: tl.tensor, data: tl.tensor, weight: tl.tensor, KIND: tl.constexpr
+) -> Any:
     """The value, and its derivatives in ``t``, ``sigma``, ``data`` and ``weight``."""
     shifted, zero = t - sigma * data, tl.zeros_like(t)
     if KIND == _SQUARES:
@@ -195,10 +209,11 @@ def _conjugate_prox(
 
 @triton.jit(do_not_specialize=["DN", "DI", "WN", "WI", "size", "blocks"])
 def pointwise_update(
-    g: Value, s: Value, data: Value, weight: Value, coef: Value, grad_new: Value, grad_q: Value,
-    out_s: Value, out_q: Value, out_data: Value, out_weight: Value, sums: Value,
-    DN: Value, DI: Value, WN: Value, WI: Value, size: Value, blocks: Value,
-    KIND: tl.constexpr, BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
+    g: tl.tensor, s: tl.tensor, data: tl.tensor, weight: tl.tensor, coef: tl.tensor,
+    grad_new: tl.tensor, grad_q: tl.tensor, out_s: tl.tensor, out_q: tl.tensor,
+    out_data: tl.tensor, out_weight: tl.tensor, sums: tl.tensor, DN: tl.tensor, DI: tl.tensor,
+    WN: tl.tensor, WI: tl.tensor, size: tl.tensor, blocks: tl.tensor, KIND: tl.constexpr,
+    BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Outputs as in `tv_update`. ``D*`` and ``W*`` are the strides of ``data`` and ``weight``."""
     n, index, on = _block(size, blocks, BLOCK)

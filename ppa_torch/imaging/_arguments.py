@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ._kernel_files import SPEC_HELP
 from ._picture import MAX_PIXELS
@@ -76,7 +76,7 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
     add = parser.add_argument_group("solver").add_argument
     add("--method", help="admm (default), pdhg or cppa")
     add("--tol", type=float, help="about the relative error left in the objective (default: 0.003)")
-    add("--max-iter", type=int, metavar="N", help="most steps per tile (default: 10000)")
+    add("--max-iter", type=int, metavar="N", help="most steps per tile (default: 20000)")
     add(
         "--tile",
         type=int,
@@ -88,13 +88,16 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
 def parser() -> argparse.ArgumentParser:
     from .. import __version__
 
-    style = {"epilog": _NOTES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    style: dict[str, Any] = {
+        "epilog": _NOTES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
     top = _Parser(
         "ppa-torch", description="Deblur or denoise photographs and microscope stacks.", **style
-    )  # type: ignore[arg-type]
+    )
     top.add_argument("--version", action="version", version=f"ppa-torch {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    deblur = commands.add_parser("deblur", help="remove a known blur", **style)  # type: ignore[arg-type]
+    deblur = commands.add_parser("deblur", help="remove a known blur", **style)
     deblur.add_argument(
         "-k",
         "--kernel",
@@ -113,5 +116,5 @@ def parser() -> argparse.ArgumentParser:
     _add_common(
         commands.add_parser("denoise", help="remove noise, or fill in masked pixels", **style),
         "reflect",
-    )  # type: ignore[arg-type]
+    )
     return top

@@ -63,7 +63,8 @@ def deblur(
         >>> sharp.shape, sharp.dtype
         ((48, 64, 3), dtype('uint8'))
     """
-    as_tensor("image", image), as_tensor("kernel", kernel)
+    as_tensor("image", image)  # Refuses other types before their axes are looked at.
+    as_tensor("kernel", kernel)
     held = Held.of(image, spatial_axes(image, kernel) if ndim is None else _axes(ndim))
     kernels = normalised(kernel, held.images)
     job = _Job(held, kernels, mask, noise_std, tile, device, progress)
@@ -213,7 +214,7 @@ class _Job:
         pieces = tiles(shape, reach, self.side if local else max(shape))
         result = torch.zeros(images.shape, dtype=self.held.dtype, device=images.device)
         for count, piece in enumerate(pieces):
-            index = (..., *piece.index)
+            index = piece.window
             mask = None if self.mask is None else self.mask[index].to(self.device)
             restored = restore(self.held.read(index, self.device), mask, count / len(pieces))
             result[index] += piece.weighted(restored).to(images.device)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,9 +44,9 @@ class Tile(NamedTuple):
     spans: tuple[Span, ...]
 
     @property
-    def index(self) -> tuple[slice, ...]:
-        """Of the last axes."""
-        return tuple(span.pixels for span in self.spans)
+    def window(self) -> tuple[Any, ...]:
+        """An index of the last axes."""
+        return (..., *(span.pixels for span in self.spans))
 
     def weighted(self, x: Tensor) -> Tensor:
         for axis, span in enumerate(reversed(self.spans)):

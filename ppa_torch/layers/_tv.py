@@ -92,7 +92,7 @@ class TVDeblur(_TVLayer):
         ndim: The number of spatial axes: 1, 2 or 3.
         spacing: The distance between neighbours along each spatial axis.
         method: A name or a method object. The default is the fastest.
-        max_iter: The most steps to take; 10,000 by default.
+        max_iter: The most steps to take; 20,000 by default.
         tol: Each sample stops at this scale-free residual. The default brings the objective within
             1e-3 of the optimum; 0 takes exactly ``max_iter`` steps.
         backward: ``"unrolled"``, ``"checkpoint"`` or ``"implicit"``.

@@ -102,7 +102,9 @@ class ADMM(Method[Composite, ADMMState]):
                 predicted = h.prox_conjugate(p + rho * Ax, rho)  # The z-step, by Moreau's identity.
                 change = predicted - p
                 s.append(p + along(alpha, Ax) * change - rho * Ax)
-                images.append(Ax), duals.append(predicted), changes.append(change)
+                images.append(Ax)
+                duals.append(predicted)
+                changes.append(change)
             solve = subproblem.solver(penalty.unbind(1)) if fixed is None else fixed
             new = ADMMState(
                 solve(problem.pull(s)), tuple(s), Schedule(penalty, state.schedule.age + 1)

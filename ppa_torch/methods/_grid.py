@@ -80,6 +80,7 @@ class BlockSplittingADMM(Method[Composite, Grid]):
     def _weights(self) -> tuple[Tensor, Tensor]:
         """The penalty on every ``x``, and on each row's ``y``."""
         assert isinstance(self.penalty, Tensor)
+        assert self._norms is not None
         return (self.penalty * self._norms).mean(1) / 4, self.penalty
 
     def init(self, problem: Composite) -> Grid:

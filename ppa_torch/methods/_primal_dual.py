@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -191,7 +191,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         return state.predicted, state.p
 
-    def settled(self, problem: Composite, state: PrimalDualState) -> Self:
+    def settled(self, problem: Composite, state: PrimalDualState) -> Method[Composite, Any]:
         tau, sigma = self.steps(problem, state.schedule.age - 1)
         return replace(self, primal_step=tau, dual_step=sigma, _growing=False)
 

@@ -1,6 +1,7 @@
 """Penalties that change during a run, and the residual that ADMM and C-PPA share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from .._batch import Scalar, squared_norm
 from ..problems import Problem
 from ._base import relative
 
+_SHORT_RAMP = 8.0
 HORIZON = 200.0
 CALIBRATION = 0.08
 """Fitted so that a residual of 1e-3 leaves the objective within 1e-3 of its optimum."""
@@ -36,7 +38,17 @@ def ramped(problem: Problem, first: Tensor, age: Tensor, pace: float = 1.0) -> T
     """The penalties at ``age``. Small ones move edges fast, and large ones settle flat regions."""
     tuning = problem._tuning
     assert tuning is not None
+    assert tuning.growth is not None
     return first * (1 + tuning.growth * (pace * age).clamp_max(tuning.ramp))
+
+
+def for_fixed_point(problem: Problem) -> Problem:
+    """``problem`` with a short ramp. Large penalties lower the objective soonest, but they hold
+    back the detail that blur hides, on which the implicit gradient depends."""
+    tuning = problem._tuning
+    if tuning is None or tuning.ramp <= _SHORT_RAMP:
+        return problem
+    return replace(problem, _tuning=tuning._replace(ramp=_SHORT_RAMP))
 
 
 def steady(problem: Problem) -> Tensor:

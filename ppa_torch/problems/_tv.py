@@ -69,7 +69,7 @@ class TVProblem(Composite):
     _sliceable = True
 
     def _tolerance(self, implicit: bool) -> float:
-        return 1e-5 if implicit else 1e-3 if isinstance(self.f, LeastSquares) else 5e-4
+        return 1e-6 if implicit else 1e-3 if isinstance(self.f, LeastSquares) else 5e-4
 
     def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
         return x if self.model.bounds is None else x.clamp(*self.model.limits)

@@ -32,11 +32,11 @@ RULES = {
     "l2": Rule(0.4, 0.42, 0.01),
     "l2 without blur": Rule(0.33, 0.66, 0.1),
     "l1": Rule(6.0, 0.38, 0.02),
-    "poisson": Rule(5.0, 0.5, 0.01),
+    "poisson": Rule(2.0, 0.5, 0.01),
     "constraint": Rule(0.15, 0.85, 0.35),
 }
-_RAMPS = {"l2": 200.0, "poisson": 200.0, "l1": 8.0}
-"""With L1 fidelity the problem is nearly a linear program, whose tail large penalties slow."""
+_RAMPS = {"l2": 40.0, "poisson": 25.0, "l1": 8.0}
+"""Penalties that grow for longer slow the tail, most of all where the problem is nearly linear."""
 
 
 class Statistics(NamedTuple):

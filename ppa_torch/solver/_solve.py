@@ -13,6 +13,7 @@ from .._modes import any_true, forward_mode, readable, transformed
 from .._tree import mapped, tensors
 from ..methods._base import Method, Residual
 from ..methods._registry import as_method, prepare
+from ..methods._schedule import for_fixed_point
 from ..problems import Problem
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, with_derivative
@@ -20,7 +21,7 @@ from ._loop import Observer, Run, Stage, advance, begin
 from ._solution import Progress, Reader, Solution
 
 Callback = Callable[[Progress], bool | None]
-MAX_ITER = 10_000
+MAX_ITER = 20_000
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,8 @@ def solve_stages(
 
     Either sequence repeats its last entry.
     """
+    implicit = options.backward == "implicit"
+    problems = [for_fixed_point(each) for each in problems] if implicit else problems
     problem = problems[-1]
     chosen = as_method(problem._method if method is None else method).choose(problem)
     prepared = [prepare(chosen, each) for each in problems]
@@ -110,7 +113,6 @@ def solve_stages(
         stages = stages + stages[-1:] * (count - len(stages))
         stages = [Stage(p, m.perturbed(p, raw)) for (p, m), raw in zip(stages, raws, strict=True)]
     reader = Reader(problem, stages[-1], prepared[-1][0].back)
-    implicit = options.backward == "implicit"
     tol = problem._tolerance(implicit) if options.tol is None else options.tol
     halted = []
 
@@ -128,9 +130,18 @@ def solve_stages(
         x = _implicit(reader, run.state, options, tol)
     else:
         x = reader.primal(run.state)
-    summary = problem._unbatch((run.iterations, run.residual <= tol, run.residual))
+    iterations, converged, residual = problem._unbatch(
+        (run.iterations, run.residual <= tol, run.residual)
+    )
     x = mapped(Tensor.clone, x)  # The state and the backward pass may hold the same memory.
-    return Solution(problem._present(x), mapped(Tensor.detach, run.state), *summary, reader)
+    return Solution(
+        problem._present(x),
+        mapped(Tensor.detach, run.state),
+        iterations,
+        converged,
+        residual,
+        reader,
+    )
 
 
 def _iterate(
@@ -161,7 +172,7 @@ def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
         return x
     # The gradient is only as good as the fixed point, so the two tolerances go together.
     finest = torch.finfo(problem.like.dtype).eps ** 0.6
-    backward_tol = options.backward_tol or (max(min(30 * tol, 1e-3), finest) if tol else 1e-3)
+    backward_tol = options.backward_tol or (max(min(300 * tol, 1e-3), finest) if tol else 1e-3)
     return reader.primal(with_derivative(reader.stage, state, backward_tol, options.max_iter))
 
 
