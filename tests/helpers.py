@@ -146,3 +146,18 @@ def python(*arguments, ranks=None, check=True, cwd=ROOT, **environment):
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+def gradcheck_solver(solve, inputs, backward, output=lambda x: x, fast_mode=True, **tolerances):
+    """``solve(*inputs, **options)`` is a few steps, or in implicit mode a tight solution."""
+    options = {"backward": backward, "tol": 0, "max_iter": 6}
+    if backward == "implicit":  # The finite differences start at the solution, to save time.
+        options = {"backward": backward, "tol": 1e-11, "max_iter": 100_000}
+        with torch.no_grad():
+            options["start"] = solve(*inputs, **options).state
+
+    def function(*inputs):
+        return output(solve(*inputs, **options).x)
+
+    inputs = [t.requires_grad_() for t in inputs]
+    return torch.autograd.gradcheck(function, inputs, fast_mode=fast_mode, **tolerances)

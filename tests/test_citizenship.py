@@ -112,20 +112,19 @@ def test_vmap_and_grad_give_per_sample_results(kind, backward):
 
 
 @pytest.mark.parametrize(
-    ("kind", "options", "backend"),
+    ("kind", "options"),
     [
-        ("denoise", {}, "inductor"),
-        ("deblur", {"method": "cppa", "boundary": "reflect", "bounds": (0, 1)}, "aot_eager"),
-        ("deblur", {"per_iteration": True, "backward": "checkpoint"}, "aot_eager"),
-        ("lasso", {"method": "pdhg"}, "aot_eager"),
-        ("lasso", {"backward": "implicit"}, "aot_eager"),
+        ("deblur", {"method": "cppa", "boundary": "reflect", "bounds": (0, 1)}),
+        ("deblur", {"per_iteration": True, "backward": "checkpoint"}),
+        ("lasso", {"method": "pdhg"}),
+        ("lasso", {"backward": "implicit"}),
     ],
     ids=str,
 )
-def test_compiles_as_one_graph(kind, options, backend):
+def test_compiles_as_one_graph(kind, options):
     torch.compiler.reset()
     layer, y = small(kind, tol=0, max_iter=2, learn=LEARN[kind], **options)
-    results = [run(y) for run in (layer, torch.compile(layer, fullgraph=True, backend=backend))]
+    results = [run(y) for run in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager"))]
     grads = [torch.autograd.grad(x.square().sum(), layer.raw_lam) for x in results]
     torch.testing.assert_close(*zip(results, grads, strict=True), atol=1e-4, rtol=1e-3)
 

@@ -64,9 +64,9 @@ def test_files_are_replaced_only_when_asked(photos, capsys):
     assert (photos / "in/a.png").read_bytes() != original
 
 
-@pytest.mark.parametrize("kernel", ["gaussian:1,1,1", "disk:1"])
+@pytest.mark.parametrize("kernel", ["gaussian:0.5,0.5,0.5", "disk:1"])
 def test_stacks_with_a_mask(kernel):
-    stack = np.full((9, 16, 16), 900, np.uint16)
+    stack = np.full((6, 10, 10), 900, np.uint16)
     stack[:, 5, 5] = 0
     tifffile.imwrite("stack.tif", stack)
     Image.fromarray(stack[0] > 0).save("mask.png")

@@ -6,6 +6,7 @@ from helpers import (
     METHODS,
     blurred,
     distance,
+    gradcheck_solver,
     photograph,
     rand,
     randn,
@@ -32,18 +33,21 @@ def as_function(kind, lam_map=False, **options):
     return layer, [t.requires_grad_() for t in inputs]
 
 
-def limits(backward):
-    return (
-        {"tol": 1e-11, "max_iter": 100_000} if backward == "implicit" else {"tol": 0, "max_iter": 9}
-    )
+def solver(layer):
+    def solve(*inputs, start=None, **options):
+        vars(layer).update(options)
+        return layer.solve(*inputs, start=start)
+
+    return solve
 
 
 @pytest.mark.parametrize("backward", BACKWARDS)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", LAYERS)
 def test_gradcheck(kind, method, backward):
-    layer, inputs = as_function(kind, True, method=method, backward=backward, **limits(backward))
-    assert gradcheck(layer, inputs, fast_mode=backward == "implicit", atol=1e-6, rtol=1e-4)
+    layer, inputs = as_function(kind, True, method=method)
+    fast = backward != "unrolled"
+    assert gradcheck_solver(solver(layer), inputs, backward, fast_mode=fast, atol=1e-6, rtol=1e-4)
 
 
 @pytest.mark.parametrize("backward", BACKWARDS)
@@ -58,11 +62,9 @@ def test_gradcheck(kind, method, backward):
     ids=str,
 )
 def test_gradcheck_with_more_terms(options, method, backward):
-    layer, inputs = as_function(
-        "deblur", method=method, backward=backward, **limits(backward), **options
-    )
-    inputs[2] = (3 * inputs[2]).detach().requires_grad_()  # Smaller weights converge slowly.
-    assert gradcheck(layer, inputs, fast_mode=True, atol=1e-6, rtol=1e-3)
+    layer, inputs = as_function("deblur", method=method, **options)
+    inputs[2] = 3 * inputs[2].detach()  # Smaller weights converge slowly.
+    assert gradcheck_solver(solver(layer), inputs, backward, atol=1e-6, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)

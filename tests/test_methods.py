@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import BACKWARDS, distance, rand, randn
+from helpers import BACKWARDS, distance, gradcheck_solver, rand, randn
 from model_cases import CASES
 
 import ppa_torch as ppa
@@ -63,13 +63,11 @@ CONVEX = [name for name in NAMED if name != "factorisation-admm"]
 @pytest.mark.parametrize("name", CONVEX)
 def test_every_method_is_differentiable_in_every_mode(name, backward):
     build, data = example_for(name)
-    limits = {"tol": 1e-11} if backward == "implicit" else {"tol": 0, "max_iter": 6}
 
-    def solve(data):
-        x = ppa.solve(build(data), name, backward=backward, **limits).x
-        return x[0] if isinstance(x, tuple) else x
+    def solve(data, **options):
+        return ppa.solve(build(data), name, **options)
 
-    assert torch.autograd.gradcheck(solve, data.requires_grad_(), eps=1e-5, fast_mode=True)
+    assert gradcheck_solver(solve, [data], backward, eps=1e-5)
 
 
 @pytest.mark.parametrize("name", CONVEX)

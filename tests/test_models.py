@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pytest
 import torch
-from helpers import BACKWARDS, distance, minimise, rand, randn
+from helpers import BACKWARDS, distance, gradcheck_solver, minimise, rand, randn
 from model_cases import CASES
 
 import ppa_torch as ppa
@@ -62,12 +62,11 @@ def joined(x):
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_through_every_model(name, backward):
     build, data, *_ = make(name)
-    limits = {"tol": 1e-11} if backward == "implicit" else {"tol": 0, "max_iter": 6}
 
-    def solve(data):
-        return joined(ppa.solve(build(data), backward=backward, **limits).x)
+    def solve(data, **options):
+        return ppa.solve(build(data), **options)
 
-    assert torch.autograd.gradcheck(solve, data.requires_grad_(), eps=1e-5, fast_mode=True)
+    assert gradcheck_solver(solve, [data], backward, joined, eps=1e-5)
 
 
 def test_best_subset_and_boolean_heuristics_find_planted_solutions():
@@ -98,13 +97,13 @@ def test_matrix_heuristics_fill_in_missing_entries(model):
 @pytest.mark.parametrize("backward", BACKWARDS)
 @pytest.mark.parametrize("model", [models.low_rank, models.nonnegative_factorisation])
 def test_gradients_through_the_matrix_heuristics(model, backward):
-    limits = {"tol": 1e-11} if backward == "implicit" else {"tol": 0, "max_iter": 6}
+    def solve(M, **options):
+        return ppa.solve(model(M, 1), **options)
 
-    def solve(M):
-        x = ppa.solve(model(M, 1), backward=backward, **limits).x
+    def product(x):
         return x[0] @ x[1] if isinstance(x, tuple) else x
 
-    assert torch.autograd.gradcheck(solve, (rand(4, 3) + 0.5).requires_grad_(), fast_mode=True)
+    assert gradcheck_solver(solve, [rand(4, 3) + 0.5], backward, product)
 
 
 def test_a_users_own_operator_and_prox():

@@ -87,6 +87,14 @@ def test_a_start_at_the_solution_stays_there(method, kind):
 
 @each_layer
 @each_method
+def test_a_warm_start_on_other_data_does_not_stop_at_once(method, kind):
+    layer, y = small(kind, torch.float64, method=method, tol=1e-5)
+    warm = layer.solve(y.flip(0), start=layer.solve(y).state)
+    torch.testing.assert_close(warm.objective, layer.solve(y.flip(0)).objective, rtol=1e-4, atol=0)
+
+
+@each_layer
+@each_method
 def test_a_warm_start_continues_the_run_and_is_not_changed(method, kind):
     layer, y = small(kind, torch.float64, method=method, tol=0, max_iter=6)
     state = layer.solve(y).state

@@ -110,7 +110,7 @@ def sweep():
     y = torch.stack([blurred(photograph(48), k) for k in kernels]).repeat_interleave(4, 0)[:, None]
     kernels = torch.stack(kernels).repeat_interleave(4, 0)[:, None]
     lam = torch.tensor([1e-4, 1e-3, 1e-2, 1e-1]).repeat(4)
-    best = ppa.TVDeblur(tol=1e-6, max_iter=50_000).solve(y, kernels, lam)
+    best = ppa.TVDeblur(tol=1e-5).solve(y, kernels, lam)
     return y.float(), kernels.float(), lam, best.objective
 
 

@@ -26,4 +26,4 @@ def accumulate(
 def finish(totals: Array, age: Array, horizon: float, calibration: float, out: Array) -> None:
     for n in range(len(out)):
         remaining = min(age[n, 0], horizon) * (0.0 if totals[0, n] < 0 else totals[0, n])
-        out[n] = calibration * np.sqrt(remaining / totals[1, n]) + (age[n, 0] == 1)
+        out[n] = calibration * np.sqrt(remaining / totals[1, n])

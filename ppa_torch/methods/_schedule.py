@@ -80,11 +80,10 @@ def dual_residual(
 
     A squared step has the units of the objective, and about ``k`` such steps remain after ``k``
     have been taken. Where a model can estimate its objective, the residual compares the two.
-    The starting point solves no subproblem, so the first step proves nothing and scores over 1.
     """
     penalty, age = schedule.penalty, schedule.age[:, 0]
     if problem._tuning is None or problem._tuning.yardstick is None:
-        return plain_residual(sums, penalty, primal_change) + (age == 1)
+        return plain_residual(sums, penalty, primal_change)
     (misfit, compliance, rounding), (change, dual, image) = (
         problem._tuning.yardstick,
         sums.unbind(2),
@@ -92,4 +91,4 @@ def dual_residual(
     change = (change / penalty - penalty * rounding).sum(1) + primal_change
     objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
     remaining = age.clamp_max(HORIZON) * change.clamp_min(0)
-    return CALIBRATION * relative(remaining, objective) + (age == 1)
+    return CALIBRATION * relative(remaining, objective)

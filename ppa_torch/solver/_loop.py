@@ -69,6 +69,8 @@ def advance(
             continue
         with torch.no_grad():
             residual = measure().detach()
+        if k == 0:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
+            residual = residual.clamp_min(1 + tol)
         if tol == 0:
             return Run(state, torch.full_like(run.iterations, k + 1), residual, run.running)
         going = residual > tol  # False for NaN, so a broken sample holds nobody up.
