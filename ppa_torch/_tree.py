@@ -1,6 +1,5 @@
 """Maps over the tensors held by states, problems and methods."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -27,7 +26,7 @@ def mapped(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
         items = [mapped(function, *group) for group in zip(tree, *others, strict=True)]
         result = rebuild(tree, items)
     elif isinstance(tree, Node):
-        result = copy.copy(tree)
+        result = object.__new__(type(tree))
         vars(result).update({name: mapped(function, item) for name, item in vars(tree).items()})
     return result
 

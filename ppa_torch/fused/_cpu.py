@@ -9,15 +9,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.fft
 import torch
 from torch import Tensor
 
 from .._batch import tiny
 from ..methods._schedule import CALIBRATION, HORIZON, Schedule
+from ..operators import Gradient
 from ..problems import Problem
 from . import _cpu_pointwise, _cpu_residual, _cpu_spectral, _cpu_tv
 from ._layout import COEFFICIENTS, Geometry
-from ._threads import launch
+from ._threads import launch, workers
 
 
 def _array(x: Tensor) -> Any:
@@ -54,7 +56,16 @@ class TV:
         self.lam = _array(lam).reshape(_padded(lam.shape, 2, 5))
         self.scales = np.array(geometry.scales, self.lam.dtype)
         floor = self.lam.dtype.type(geometry.floor)
-        self.options = np.array(geometry.extent), self.scales, geometry.isotropic, self.joint, floor
+        usual = len(self.scales) == 2 and geometry.isotropic and self.lam.shape[4] == 1
+        usual = usual and not leads and (not self.joint or self.image[1] == 1)
+        self.options = (
+            np.array(geometry.extent),
+            self.scales,
+            geometry.isotropic,
+            self.joint,
+            floor,
+            usual,
+        )
         self.last: tuple[_Outputs, Tensor, Any] | None = None
 
     def forward(self, x: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
@@ -94,6 +105,13 @@ class TV:
         if not is_map:
             grad_lam = totals[:, -1].reshape((-1,) + (1,) * (x.ndim - 1))
         return grad_x, grad_s, grad_lam, totals[:, :-1]
+
+
+def slope_dot(D: Gradient, a: Tensor, b: Tensor) -> Tensor:
+    first, second = (_array(t).reshape(_padded(t.shape, 2, 5)) for t in (a, b))
+    sums, scales = a.new_empty(a.numel() // a.shape[-1]), np.array(D.scales, first.dtype)
+    launch(_cpu_tv.slope_dot, len(sums), a.numel(), first, second, scales, sums.numpy())
+    return sums.view(len(a), -1).sum(1)
 
 
 class Pointwise:
@@ -152,17 +170,20 @@ class Fourier:
         self.blur, self.offset = (self.zero if t is None else _lines(t) for t in (blur, offset))
         self.plan = *_plan(self.shape, real), real.type(1 / math.prod(self.shape))
         self.tasks, self.size = like.shape[0] * like.shape[1] * len(self.plan[0]), like.numel()
-        self.packed = like.shape[-1] % 2 == 0
+        self.packed = like.shape[-1] % 2 == 0  # On odd widths SciPy's FFT is faster than torch's.
 
     def _transform(self, x: Tensor) -> Tensor:
         if not self.packed:
-            return torch.fft.rfftn(x, dim=self.axes).contiguous()
+            return torch.from_numpy(scipy.fft.rfftn(_array(x), axes=self.axes, workers=workers()))
         pairs = torch.from_numpy(_array(x).view(self.zero.dtype))
         return torch.fft.fftn(pairs, dim=self.axes).contiguous()
 
     def _invert(self, spectrum: Tensor) -> Tensor:
         if not self.packed:
-            return torch.fft.irfftn(spectrum, self.shape, self.axes, norm="forward").contiguous()
+            options = {"norm": "forward", "overwrite_x": True, "workers": workers()}
+            return torch.from_numpy(
+                scipy.fft.irfftn(spectrum.numpy(), self.shape, self.axes, **options)
+            )
         pairs = torch.fft.ifftn(spectrum, dim=self.axes, norm="forward").contiguous()
         return pairs.view(pairs.dtype.to_real())
 
@@ -179,7 +200,9 @@ class Fourier:
 def residual(problem: Problem) -> Callable[..., Tensor]:
     assert problem._tuning is not None
     assert problem._tuning.yardstick is not None
-    misfit, compliance, rounding = (_array(t.contiguous()) for t in problem._tuning.yardstick)
+    yardstick = problem._tuning.yardstick
+    misfit, compliance, rounding = (_array(t.contiguous()) for t in yardstick[:3])
+    constants = HORIZON, CALIBRATION, *yardstick.caution
     start = np.array([np.zeros_like(misfit), misfit + tiny(problem.like) ** 1.9], np.float64)
 
     def measure(sums: Sequence[Tensor], schedule: Schedule, primal: Tensor | None) -> Tensor:
@@ -188,7 +211,7 @@ def residual(problem: Problem) -> Callable[..., Tensor]:
             totals[0] = _array(primal)
         for term, rows in enumerate(sums):
             _cpu_residual.accumulate(rows.numpy(), term, penalty, compliance, rounding, totals)
-        _cpu_residual.finish(totals, _array(schedule.age), HORIZON, CALIBRATION, out)
+        _cpu_residual.finish(totals, _array(schedule.age), constants, out)
         return torch.from_numpy(out)
 
     return measure

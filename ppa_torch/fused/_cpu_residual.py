@@ -23,7 +23,9 @@ def accumulate(
 
 
 @kernel
-def finish(totals: Array, age: Array, horizon: float, calibration: float, out: Array) -> None:
+def finish(totals: Array, ages: Array, constants: tuple[float, ...], out: Array) -> None:
+    horizon, calibration, patience, least, most = constants
     for n in range(len(out)):
-        remaining = min(age[n, 0], horizon) * (0.0 if totals[0, n] < 0 else totals[0, n])
-        out[n] = calibration * np.sqrt(remaining / totals[1, n])
+        age, change = min(ages[n, 0], horizon), 0.0 if totals[0, n] < 0 else totals[0, n]
+        caution = calibration * min(max(age / patience, least), most)
+        out[n] = caution * np.sqrt(age * change / totals[1, n])

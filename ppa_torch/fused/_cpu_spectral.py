@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ._numba import body, inner, kernel
+from ._numba import body, inner, kernel, use_wide_vectors
 from ._threads import spread
 
 Array = Any
@@ -27,6 +27,7 @@ def _at(spectrum: Array, n: int, c: int, row: int) -> tuple[int, int, int]:
 @inner
 def _butterfly(rows: Array, twiddle: Array, scale: Any, turn: Any, out: Array) -> None:
     """``scale·(a + b) − (scale·sin + i·turn·cos)·(a − b)``, with ``b`` the mirrored conjugate."""
+    use_wide_vectors()
     cos, sin = twiddle[0], twiddle[1]
     last = np.uint64(len(cos) - 1)
     a_re, a_im, b_re, b_im = rows[0, 0], rows[0, 1], rows[1, 0], rows[1, 1]
@@ -43,6 +44,7 @@ def _butterfly(rows: Array, twiddle: Array, scale: Any, turn: Any, out: Array) -
 
 @inner
 def _load(plane: Array, rows: Array, twiddle: Array, spare: Array, out: Array) -> None:
+    use_wide_vectors()
     count, packed = plane.shape[1], len(twiddle) > 0
     for j in range(2):
         line, parts = plane[rows[j]], spare[j] if packed else out[j]
@@ -61,6 +63,7 @@ def _store(
     values: Array, rows: Array, twiddle: Array, scale: Any, spare: Array, plane: Array
 ) -> None:
     """The inverse of `_load`, times ``scale``."""
+    use_wide_vectors()
     if len(twiddle):
         _butterfly(values, twiddle, scale, -scale, spare)
         values, scale = spare, values.dtype.type(1)
@@ -75,6 +78,7 @@ def _solve_pair(
     n: int, c: int, rows: Array, w: Array, u: Array, blur: Array, offset: Array, symbols: Array,
     weights: Array, twiddle: Array, scale: Any, scratch: Array,
 ) -> None:  # fmt: skip
+    use_wide_vectors()
     x, other, spare = scratch[0], scratch[1], scratch[2]
     _load(w[n, c], rows, twiddle, spare, x)
     if len(u):

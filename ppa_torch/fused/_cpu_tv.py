@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from . import _cpu_tv_usual
 from ._layout import AFTER, BEFORE, CARRY, GAMMA, LEAD, SIGMA
-from ._numba import body, inner, kernel
+from ._numba import body, inner, kernel, use_wide_vectors
 from ._threads import spread
 
 Array = Any
-Place = tuple[int, int, int, int]
+Place = _cpu_tv_usual.Place
 
 
 @inner
@@ -65,6 +66,7 @@ def _prepare(
 ) -> None:  # fmt: skip
     """Fill ``fields`` with ``g``, ``p`` and ``t = p + sigma·g``, and ``norms`` with the factor
     that projects ``t`` and with the inverse of each length that is cut (zero for the others)."""
+    use_wide_vectors()
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     zero, one, count = x.dtype.type(0), x.dtype.type(1), norms.shape[1]
@@ -107,6 +109,7 @@ def _prepare(
 
 @inner
 def _pull_row(place: Place, q: Array, x: Array, carry: Any, scales: Array, w: Array) -> None:
+    use_wide_vectors()
     n, c, z, y = place
     ndim, width = q.shape[1], q.shape[5]
     out, here, scale = w[n, c, z, y], q[n, ndim - 1, c, z, y], scales[ndim - 1]
@@ -141,58 +144,10 @@ def _pull_if_ready(
 
 
 @inner
-def _plain_pixels(
-    here: Array, below: Array, right: Array, down: Array, across: Array, numbers: Any, counts: Any
-) -> Any:
-    """ADMM's update of ``down`` and ``across``, in place; ``counts`` is 1 or 0 for each."""
-    before, sigma, gamma, radius, floor, scale_y, scale_x = numbers
-    changes = duals = images = radius - radius
-    for i in range(len(right)):
-        g_y, g_x = scale_y * (below[i] - here[i]), scale_x * (right[i] - here[i])
-        p_y, p_x = down[i] + before * g_y, across[i] + before * g_x
-        t_y, t_x = counts[0] * (p_y + sigma * g_y), counts[1] * (p_x + sigma * g_x)
-        square = t_y * t_y + t_x * t_x
-        factor = (
-            radius / np.sqrt(square) if square > radius * radius + floor else here.dtype.type(1)
-        )
-        change_y, change_x = t_y * factor - p_y, t_x * factor - p_x
-        changes += change_y * change_y + change_x * change_x
-        duals += square * factor * factor
-        images += g_y * g_y + g_x * g_x
-        down[i] = p_y + gamma * change_y - sigma * g_y
-        across[i] = p_x + gamma * change_x - sigma * g_x
-    return changes, duals, images
-
-
-@inner
-def _plain_row(
-    place: Place, x: Array, s: Array, lam: Array, coef: Array, extent: Array, scales: Array,
-    floor: Any, sums: Array,
-) -> None:  # fmt: skip
-    """The usual case in one pass: ADMM in place, 2-D, isotropic, and one ``lam`` for the row."""
-    n, c, _, y = place
-    here, below = x[n, c, 0, y], x[n, c, 0, y + 1 if y + 1 < x.shape[3] else 0]
-    down, across, width, kind = s[n, 0, c, 0, y], s[n, 1, c, 0, y], len(here), x.dtype.type
-    radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1), 0, min(y, lam.shape[3] - 1), 0]
-    numbers = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA], radius, floor, scales[0], scales[1]
-    in_y, in_x = _counted(extent, 0, y, 1, width), _counted(extent, 0, y, 2, width)
-    sums[0] = sums[1] = sums[2] = start = 0
-    while start < width:  # Each stretch has the same differences counted, and none that wraps.
-        end = min(in_y if start < in_y else width, in_x if start < in_x else width, width - 1)
-        right = here[start + 1 : end + 1] if start < end else here[:1]
-        counts = kind(start < in_y), kind(start < in_x)
-        found = _plain_pixels(
-            here[start:], below[start:], right, down[start:], across[start:], numbers, counts
-        )
-        for k in range(3):
-            sums[k] += found[k]
-        start += len(right)
-
-
-@inner
 def _forward_row(
     place: Place, coef: Array, fields: Array, norms: Array, s_new: Array, q: Array, sums: Array
 ) -> None:
+    use_wide_vectors()
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     gamma, after, lead = coef[n, GAMMA], coef[n, AFTER], coef[n, LEAD]
@@ -218,7 +173,8 @@ def _forward_row(
 @body
 def _forward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Array,
-    scales: Array, isotropic: bool, joint: bool, floor: Any, s_new: Array, q: Array, sums: Array,
+    scales: Array, isotropic: bool, joint: bool, floor: Any, usual: bool,
+    s_new: Array, q: Array, sums: Array,
     w: Array, pulled: Array,
 ) -> None:  # fmt: skip
     """``s_new`` may be ``s``. ``q`` is written only if it has rows; otherwise it is ``s_new``."""
@@ -227,16 +183,18 @@ def _forward(
     fields = np.empty((3, members, ndim, width), x.dtype)
     norms = np.empty((2, 1 if isotropic else ndim, width), x.dtype)
     place = _locate(first, channels // members, depth, height)
-    plain = ndim == 2 and isotropic and members == 1 and lam.shape[4] == 1 and len(q) == 0
     in_place = s.ctypes.data == s_new.ctypes.data
     for row in range(first, end):
-        if plain:
+        if usual:
             n, c, _, y = place
             for d in range(0 if in_place else 2):
                 old, new = s[n, d, c, 0, y], s_new[n, d, c, 0, y]
                 for i in range(width):
                     new[i] = old[i]
-            _plain_row(place, x, s_new, lam, coef, extent, scales, floor, sums[row])
+            right = norms[0, 0]
+            _cpu_tv_usual.forward_row(
+                place, x, s_new, lam, coef, extent, scales, floor, right, sums[row]
+            )
         else:
             _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
             _forward_row(place, coef, fields, norms, s_new, q, sums[row])
@@ -252,6 +210,7 @@ def _backward_row(
     grad_new: Array, grad_w: Array, grad_s: Array, grad_g: Array, grad_lam: Array, sums: Array,
 ) -> None:  # fmt: skip
     """``of_a`` is the gradient of ``a``. ``radial`` is that of ``r`` along ``t``, where cut."""
+    use_wide_vectors()
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
@@ -304,7 +263,8 @@ def _backward_row(
 @body
 def _backward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Array,
-    scales: Array, isotropic: bool, joint: bool, floor: Any, grad_new: Array, grad_w: Array,
+    scales: Array, isotropic: bool, joint: bool, floor: Any, usual: bool,
+    grad_new: Array, grad_w: Array,
     grad_s: Array, grad_g: Array, grad_lam: Array, sums: Array, grad_x: Array, pulled: Array,
 ) -> None:  # fmt: skip
     """``sums`` gets each row's share of the gradients of the coefficients, then of ``lam``.
@@ -317,11 +277,17 @@ def _backward(
     norms = np.empty((3, 1 if isotropic else ndim, width), x.dtype)
     place = _locate(first, channels // members, depth, height)
     for row in range(first, end):
-        _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
-        _backward_row(
-            place, x, coef, extent, scales, fields, norms,
-            grad_new, grad_w, grad_s, grad_g, grad_lam, sums[row],
-        )  # fmt: skip
+        if usual and not len(grad_lam):
+            _cpu_tv_usual.backward_row(
+                place, x, s, lam, coef, extent, scales, floor, norms,
+                grad_new, grad_w, grad_s, grad_g, sums[row],
+            )  # fmt: skip
+        else:
+            _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
+            _backward_row(
+                place, x, coef, extent, scales, fields, norms,
+                grad_new, grad_w, grad_s, grad_g, grad_lam, sums[row],
+            )  # fmt: skip
         _pull_if_ready(place, row - first, members, grad_g, grad_w, coef, scales, grad_x, pulled)
         place = _following(place, channels // members, depth, height)
 
@@ -334,6 +300,33 @@ def pull(q: Array, x: Array, coef: Array, scales: Array, w: Array, pulled: Array
         if not done:
             place = _locate(row, channels, depth, height)
             _pull_row(place, q, x, coef[place[0], CARRY], scales, w)
+
+
+@inner
+def _slope_row(place: Place, a: Array, b: Array, scales: Array, rows: Array) -> Any:
+    n, c, z, y = place
+    total, one, other = a.dtype.type(0), rows[0], rows[1]
+    for d in range(len(scales)):
+        _difference(a, n, c, z, y, 3 - len(scales) + d, scales[d], one)
+        _difference(b, n, c, z, y, 3 - len(scales) + d, scales[d], other)
+        for i in range(len(one)):
+            total += one[i] * other[i]
+    return total
+
+
+@body
+def _slope_dot(first: int, end: int, a: Array, b: Array, scales: Array, sums: Array) -> None:
+    """Each row's share of ``⟨Da, Db⟩``."""
+    _, channels, depth, height, width = a.shape
+    rows, place = np.empty((2, width), a.dtype), _locate(first, channels, depth, height)
+    for row in range(first, end):
+        sums[row] = _slope_row(place, a, b, scales, rows)
+        place = _following(place, channels, depth, height)
+
+
+@kernel
+def slope_dot(job: Any, *arguments: Any) -> int:
+    return spread(_slope_dot, job, arguments)
 
 
 @kernel

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant
+from .._batch import added, along, constant, dot
 from ..methods._schedule import Schedule, dual_residual
+from ..operators import Gradient
 from ..problems import Problem
 from . import _triton
 from ._layout import COEFFICIENTS, Geometry
@@ -76,6 +77,10 @@ class TV:
     ) -> tuple[Tensor, ...]:
         *grads, sums = self._update(x, s, coef, (grad_new, grad_w))
         return *grads, sums.sum(1)
+
+
+def slope_dot(D: Gradient, a: Tensor, b: Tensor) -> Tensor:
+    return dot(D(a), D(b))
 
 
 class Pointwise:

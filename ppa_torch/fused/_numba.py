@@ -3,6 +3,7 @@
 from typing import Any
 
 import numba
+from numba.extending import intrinsic
 
 _OPTIONS = {
     "nogil": True,
@@ -28,3 +29,18 @@ def inner(function: Any) -> Any:
 def body(function: Any) -> Any:
     """The work on a range of rows, which `spread` hands to threads."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def use_wide_vectors(typing: Any) -> Any:
+    """Let the calling function's loops use 512-bit vectors, where the processor has them.
+
+    Each access then takes a whole cache line. With narrower ones, the many rows that a loop reads
+    at power-of-two distances evict each other before they are used up.
+    """
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # Unknown to llvmlite.
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import added, along, total
+from .._batch import added, along, dot
 from ..functions import LeastSquares
 from ..operators import Convolution, Gradient, Identity, Operator
 from ..problems import Composite
@@ -17,6 +17,22 @@ from ._terms import tracked
 
 PrimalStep = Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor | None]]
 """``(w, u, penalties) ↦ (x, blur ∗ x)``, where ``x`` solves the `Subproblem` at ``w + blurᵀu``."""
+
+
+class _Kernel(NamedTuple):
+    backend: ModuleType
+    solve: Callable[..., tuple[Tensor, Tensor | None]]
+    operators: list[Operator]
+
+    def weight_gradient(
+        self, A: Operator, grad_w: Tensor, grad_u: Any, x: Tensor, blurred: Any
+    ) -> Tensor:
+        """That of ``A``'s weight is ``⟨A·grad_w, A·x⟩``, which needs no FFT."""
+        if isinstance(A, Convolution):
+            return dot(grad_u, blurred)
+        if isinstance(A, Gradient) and not torch.is_grad_enabled():
+            return self.backend.slope_dot(A, grad_w, x)
+        return dot(A(grad_w), A(x))
 
 
 def primal_step(
@@ -45,7 +61,7 @@ def primal_step(
     parts[0] = parts[0] + (added(parts) == 0)
     symbols = torch.stack(torch.broadcast_tensors(*parts))
     spectrum = None if blur is None else blur.spectrum.contiguous()
-    kernel = backend.Fourier(spectrum, offset, symbols, like)
+    kernel = _Kernel(backend, backend.Fourier(spectrum, offset, symbols, like).solve, operators)
     return lambda w, u, penalty: _solve(kernel, w, u, spectrum, offset, symbols, penalty)
 
 
@@ -82,27 +98,31 @@ class _Solve(torch.autograd.Function):
         x, blurred = x.detach(), None if blurred is None else blurred.detach()  # Not views.
         of_blur, _, of_symbols, of_weights = ctx.needs_input_grad[3:]
         kept_x = x if of_blur or of_symbols or of_weights else None
-        ctx.save_for_backward(kept_x, u if of_blur else None, blur, symbols, weights)
+        kept = kept_x, blurred if of_weights else None, u if of_blur else None
+        ctx.save_for_backward(*kept, blur, symbols, weights)
         ctx.kernel = kernel
         return x, blurred
 
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_blurred: Tensor | None) -> Any:
-        x, u, blur, symbols, weights = ctx.saved_tensors
+        x, blurred, u, blur, symbols, weights = ctx.saved_tensors
         grad_w, grad_u = _solve(ctx.kernel, grad_x, grad_blurred, blur, None, symbols, weights)
         wanted, axes = ctx.needs_input_grad[1:], tuple(range(2, grad_w.ndim))
         grad_blur = grad_offset = grad_symbols = grad_weights = None
-        if any(wanted[2:]):
+        if any(wanted[2:5]):
             share = _multiplicity(grad_w) / math.prod(grad_w.shape[2:])
             grad_offset = torch.fft.rfftn(grad_w, dim=axes) * -share
-        if x is not None:
+        if wanted[2] or wanted[4]:
             spectrum = torch.fft.rfftn(x, dim=axes).conj()
-            of_symbol = -(grad_offset * spectrum).real
             if wanted[4]:
+                of_symbol = -(grad_offset * spectrum).real
                 parts = [of_symbol, *(along(rho, x) * of_symbol for rho in weights.unbind(1))]
                 grad_symbols = torch.stack([part.sum_to_size(symbols.shape[1:]) for part in parts])
-            if wanted[5]:
-                grad_weights = torch.stack([total(of_symbol * part) for part in symbols[1:]], 1)
+        if wanted[5]:
+            fields = grad_w, grad_u, x, blurred
+            grad_weights = torch.stack(
+                [ctx.kernel.weight_gradient(A, *fields) for A in ctx.kernel.operators], 1
+            )
         if u is not None and grad_offset is not None:
             grad_blur = share * torch.fft.rfftn(grad_blurred, dim=axes) * spectrum
             grad_blur = grad_blur - torch.fft.rfftn(u, dim=axes) * grad_offset.conj()

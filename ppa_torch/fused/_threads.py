@@ -41,11 +41,16 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="ppa_torch")
 
 
+def workers() -> int:
+    """Torch's thread count, but 1 in a forked child, which has lost its threads."""
+    return torch.get_num_threads() if os.getpid() == _FIRST_PROCESS else 1
+
+
 def launch(kernel: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
     """Run ``rows`` rows of a kernel that is built on `spread`."""
-    threads = torch.get_num_threads()
+    threads = workers()
     useful = min(threads, rows, elements // _LEAST_PER_THREAD)
-    if useful < 2 or os.getpid() != _FIRST_PROCESS:  # A forked child has lost its threads.
+    if useful < 2:
         failed = kernel((0, 1, 0, rows, rows), *arguments)
     elif _openmp():
         piece = -(-rows // (useful * _PIECES_PER_THREAD))

@@ -84,11 +84,10 @@ def dual_residual(
     penalty, age = schedule.penalty, schedule.age[:, 0]
     if problem._tuning is None or problem._tuning.yardstick is None:
         return plain_residual(sums, penalty, primal_change)
-    (misfit, compliance, rounding), (change, dual, image) = (
-        problem._tuning.yardstick,
-        sums.unbind(2),
-    )
+    misfit, compliance, rounding, (patience, least, most) = problem._tuning.yardstick
+    change, dual, image = sums.unbind(2)
     change = (change / penalty - penalty * rounding).sum(1) + primal_change
     objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
-    remaining = age.clamp_max(HORIZON) * change.clamp_min(0)
-    return CALIBRATION * relative(remaining, objective)
+    age = age.clamp_max(HORIZON)
+    caution = CALIBRATION * (age / patience).clamp(least, most)
+    return caution * relative(age * change.clamp_min(0), objective)

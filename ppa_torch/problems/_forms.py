@@ -26,6 +26,9 @@ class Yardstick(NamedTuple):
     """``(N, terms)``."""
     rounding: Tensor
     """``(N, terms)``: the squared size of the rounding error in each ``Aᵢx``."""
+    caution: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    """A slow run's residual understates its error, so after ``k`` steps it is multiplied by
+    ``k / caution[0]``, kept between the other two numbers."""
 
 
 class Tuning(NamedTuple):
@@ -51,6 +54,8 @@ class Problem(Node, ABC):
     _sliceable: ClassVar[bool] = False
     """Whether every tensor held has a batch axis, so that samples can be taken out."""
 
+    _check_every: ClassVar[int] = 1
+    """The steps between stopping tests, where a test costs about as much as a step."""
     _refines_with_dual: ClassVar[bool] = False
     """Whether `_refine` reads ``p``."""
 

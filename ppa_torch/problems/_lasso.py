@@ -18,6 +18,7 @@ from ._forms import Composite, Term, Tuning, Yardstick
 class _Lasso(Composite):
     f: LeastSquares
     _sliceable = _refines_with_dual = True
+    _check_every = 3
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         A, h = self.f.operator, self.terms[0].h
@@ -27,7 +28,7 @@ class _Lasso(Composite):
         return A.matrix, self.f.target, h.weight
 
     def _tolerance(self, implicit: bool) -> float:
-        return 1e-5 if implicit else 1e-4
+        return 3e-4 if implicit else 1e-3
 
     def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
         """The thresholded copy of ``x``, whose zeros are exact."""
@@ -86,7 +87,7 @@ def lasso_family(
         strength = (lam.detach().mean(1, keepdim=True) / correlation).clamp(1e-6, 1)
         penalty = snap(4 * column_energy * strength**0.7)  # Fitted to wide, tall and coherent A.
         misfit = (strength - strength**2 / 2)[:, 0] * energy  # The dual value at a multiple of b.
-        yardstick = Yardstick(misfit, torch.zeros_like(penalty), rounding)
+        yardstick = Yardstick(misfit, torch.zeros_like(penalty), rounding, caution=(22.0, 1.0, 9.0))
         return _Lasso(
             f,
             [Term(L1(lam))],

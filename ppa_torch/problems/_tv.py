@@ -67,6 +67,7 @@ class TVProblem(Composite):
     model: TVModel = field(kw_only=True)
     sample_shape: tuple[int, ...] = field(kw_only=True)
     _sliceable = True
+    _check_every = 2
 
     def _tolerance(self, implicit: bool) -> float:
         """The residual is an estimate, fitted to the plain model, and noisier on few pixels."""

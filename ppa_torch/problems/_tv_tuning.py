@@ -26,7 +26,7 @@ class Rule(NamedTuple):
 
 
 RULES = {
-    "tv": Rule(0.25, 0.85, 0.35),
+    "tv": Rule(0.27, 0.85, 0.5),
     "tv beside l1": Rule(0.5, 0.85, 0.35),
     "tv on a canvas": Rule(0.16, 0.85, 0.35),
     "l2": Rule(0.4, 0.42, 0.01),
@@ -118,8 +118,10 @@ class TVTuner:
             symbol = torch.addcmul(power, along(rho, power), laplacian).clamp_min(tiny(rho) ** 0.5)
             weighted, pixels = energy * laplacian / symbol.square(), self.count / energy.shape[1]
             slope = (2 * total(weighted * power) / (self.count * pixels)).sqrt()
-            contrast = 0.55 * contrast + 1.5 * slope * self.gain / self.steepness
+            contrast = 0.35 * contrast + 2 * slope * self.gain / self.steepness
             misfit = misfit + 2.5 * rho**2 * total(weighted * laplacian) / pixels
         growth = torch.stack([torch.full_like(pull[:1], rule.growth) for rule in self.rules], 1)
         yardstick = Yardstick(misfit, self.compliance, self.rounding)
+        if len(self.rules) == 1:
+            yardstick = yardstick._replace(caution=(36.0, 0.75, 1.25))
         return Tuning(snap(self._penalties(pull / contrast)), growth, self.ramp, yardstick)

@@ -13,6 +13,8 @@ from .._tree import mapped, select
 from ..methods._base import Method, Residual, Step
 from ..problems import Problem
 
+_WORTH_DROPPING = 20_000
+"""Entries; a smaller batch costs more to rebuild than to carry along."""
 _DROP_BELOW = 0.75
 """Stopped samples leave the batch once the share still running is this small."""
 
@@ -51,8 +53,9 @@ def advance(
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
     state, size, shared = run.state, len(run.running), fused.Shared(reuse=observer is None)
-    may_drop = tol > 0 and observer is None and stages[0].problem._sliceable
-    may_drop = may_drop and size > 1 and readable(run.residual)
+    problem = stages[0].problem
+    may_drop = tol > 0 and observer is None and problem._sliceable
+    may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     changed = steps.start > 0
     for k in steps:
         if may_drop and changed and int(run.running.sum()) <= _DROP_BELOW * size:
@@ -65,7 +68,8 @@ def advance(
         state, measure = step(state)
         halted = observer is not None and bool(observer(k + 1, state, measure))
         last = halted or k + 1 == steps.stop
-        if tol == 0 and not last:
+        if not last and (tol == 0 or (k + 1) % problem._check_every):
+            changed = False
             continue
         with torch.no_grad():
             residual = measure().detach()
@@ -74,7 +78,7 @@ def advance(
         if tol == 0:
             return Run(state, torch.full_like(run.iterations, k + 1), residual, run.running)
         going = residual > tol  # False for NaN, so a broken sample holds nobody up.
-        stopping = run.running if last else run.running & ~going
+        stopping = run.running if last else run.running > going
         changed = any_true(stopping)
         if changed:
             now = Run(state, torch.full_like(run.iterations, k + 1), residual, going)
