@@ -1,7 +1,7 @@
 import cvxpy as cp
 import pytest
 import torch
-from helpers import METHODS, minimise, rand, randn
+from helpers import METHODS, distance, minimise, rand, randn
 from sklearn.linear_model import Lasso as ScikitLasso
 
 import ppa_torch as ppa
@@ -52,6 +52,20 @@ def test_defaults_reach_three_digits(shape, method, scale):
     x = ppa.Lasso((scale * A).float(), method=method)(b.float().expand(5, -1), lam=scale * lam)
     best = torch.tensor([optimum(A, b, weight) for weight in lam])
     assert (objective(A, b, lam[:, None], scale * x.double()) <= 1.001 * best).all()
+
+
+def test_implicit_gradients_at_the_defaults_use_the_exact_support():
+    A, b, weights = torch.randn(64, 128) / 8, torch.randn(64, 64) / 2, torch.randn(64, 128)
+
+    def gradients(dtype, **options):
+        inputs = [t.to(dtype).requires_grad_() for t in (b, A, torch.tensor(0.2))]
+        return torch.autograd.grad((ppa.Lasso(**options)(*inputs) * weights).sum(), inputs)
+
+    found, exact = (
+        gradients(torch.float32, backward="implicit"),
+        gradients(torch.float64, tol=0, max_iter=1500),
+    )
+    assert max(distance(*pair) for pair in zip(found, exact, strict=True)) < 1e-4
 
 
 def test_leading_axes_and_per_sample_dictionaries():

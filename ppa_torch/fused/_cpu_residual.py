@@ -26,6 +26,6 @@ def accumulate(
 def finish(totals: Array, ages: Array, constants: tuple[float, ...], out: Array) -> None:
     horizon, calibration, patience, least, most = constants
     for n in range(len(out)):
-        age, change = min(ages[n, 0], horizon), 0.0 if totals[0, n] < 0 else totals[0, n]
+        age, change = ages[n, 0], 0.0 if totals[0, n] < 0 else totals[0, n]
         caution = calibration * min(max(age / patience, least), most)
-        out[n] = caution * np.sqrt(age * change / totals[1, n])
+        out[n] = caution * np.sqrt(min(age, horizon) * change / totals[1, n])

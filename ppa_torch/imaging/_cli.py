@@ -24,19 +24,8 @@ from ._kernel_files import read_kernel
 from ._picture import Picture
 from ._restore import deblur, denoise
 
-_PASSED_ON = (
-    "lam",
-    "noise_std",
-    "fidelity",
-    "boundary",
-    "bounds",
-    "spacing",
-    "method",
-    "tol",
-    "max_iter",
-    "tile",
-    "model",
-)
+_MODEL_OPTIONS = ("model", "lam", "noise_std", "fidelity", "boundary", "bounds", "spacing")
+_PASSED_ON = (*_MODEL_OPTIONS, "method", "tol", "max_iter", "tile")
 
 
 class _Task(NamedTuple):
@@ -107,38 +96,25 @@ class _Restorer:
                 raise ValueError(f"mask {args.mask}: {error}") from error
 
     def pixels(
-        self, picture: Picture, report: Callable[[float, Progress | None], None]
+        self, picture: Picture, advance: Callable[[float], None], **more: Any
     ) -> NDArray[Any]:
-        pixels, mask = picture.pixels, self.mask
+        pixels, mask, kernel, options = picture.pixels, self.mask, self.kernel, self.options | more
         if mask is not None:
             if mask.shape[:-1] != pixels.shape[-mask.ndim : -1]:
                 raise ValueError(
                     f"the mask is {mask.shape[:-1]}; expected the image's {pixels.shape[:-1]}"
                 )
             mask = np.broadcast_to(mask, (*pixels.shape[:-1], 1))
-        if self.kernel is None:
-            return denoise(pixels, mask=mask, ndim=pixels.ndim - 1, progress=report, **self.options)
-        if self.kernel.ndim == 3 and not picture.is_stack:
+        if kernel is None:
+            return denoise(pixels, mask=mask, ndim=pixels.ndim - 1, progress=advance, **options)
+        if kernel.ndim == pixels.ndim - 1:
+            return deblur(pixels, kernel, mask=mask, ndim=kernel.ndim, progress=advance, **options)
+        if not picture.is_stack:
             raise ValueError("the kernel is a stack, but the image is not")
-        slices = len(pixels) if picture.is_stack and self.kernel.ndim == 2 else 0
-        if not slices:
-            return deblur(
-                pixels,
-                self.kernel,
-                mask=mask,
-                ndim=self.kernel.ndim,
-                progress=report,
-                **self.options,
-            )
         restored = np.empty_like(pixels)
-        for k in range(slices):
-            restored[k] = deblur(
-                pixels[k],
-                self.kernel,
-                mask=None if mask is None else mask[k],
-                progress=lambda done, step, k=k: report((k + done) / slices, step),  # type: ignore[misc]
-                **self.options,
-            )
+        for k, plane in enumerate(pixels):
+            restored[k] = deblur(plane, kernel, mask=None if mask is None else mask[k], **options)
+            advance((k + 1) / len(pixels))
         return restored
 
     def run(self, task: _Task, advance: Callable[[float], None]) -> None:
@@ -148,14 +124,14 @@ class _Restorer:
         writer(task.target, picture)
         curves: list[list[float]] = []
 
-        def report(done: float, step: Progress | None) -> None:
-            advance(done)
-            if step is not None and task.comparison is not None:
-                if step.iteration == 1:
-                    curves.append([])
-                curves[-1].append(float(step.residual.max()))
+        def record(step: Progress) -> None:
+            if step.iteration == 1:
+                curves.append([])
+            curves[-1].append(float(step.residual.max()))
 
-        restored = replace(picture, pixels=self.pixels(picture, report))
+        has_curves = task.comparison is not None and self.options.get("model") != "learned"
+        pixels = self.pixels(picture, advance, callback=record if has_curves else None)
+        restored = replace(picture, pixels=pixels)
         write_image(task.target, restored, overwrite=self.overwrite)
         if task.comparison is not None:
             from ._comparison import write_comparison

@@ -11,7 +11,6 @@ from .._batch import along, constant, tiny
 from ..layers import LearnedDeblur, TVDeblur, TVDenoise
 from ..layers._noise import estimate_noise, noise_at_zeros, tv_weight
 from ..problems._shapes import as_map
-from ..solver import Progress
 from ._arrays import Held, Image, as_tensor, channels_first, normalised, spatial_axes
 from ._tiles import tiles
 
@@ -34,7 +33,7 @@ def deblur(
     ndim: int | None = None,
     tile: int | None = None,
     device: torch.device | str | None = None,
-    progress: Callable[[float, Progress | None], None] | None = None,
+    progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Image:
     """Remove a known blur from a photograph or a stack, and return the same kind of image.
@@ -52,8 +51,8 @@ def deblur(
         ndim: 1, 2 or 3 spatial axes; by default as the kernel has.
         tile: The side of a tile: 640 pixels, or 192 voxels, by default.
         device: Where to compute; by default where the image is.
-        progress: Called with the share of tiles done and the solver's `Progress`, if any.
-        options: For `TVDeblur`, such as ``fidelity``, ``bounds``, ``spacing`` and ``tol``.
+        progress: Called after each tile with the share that is done.
+        options: For `TVDeblur`, such as ``fidelity``, ``bounds``, ``tol`` and ``callback``.
             Three channels share their edges, and a non-negative stack stays non-negative.
 
     Example:
@@ -91,7 +90,7 @@ def denoise(
     ndim: int = 2,
     tile: int | None = None,
     device: torch.device | str | None = None,
-    progress: Callable[[float, Progress | None], None] | None = None,
+    progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Image:
     """TV denoising, and with a ``mask`` inpainting. The arguments are those of `deblur`."""
@@ -115,7 +114,7 @@ class _Job:
         noise_std: float | None,
         tile: int | None,
         device: torch.device | str | None,
-        progress: Callable[[float, Progress | None], None] | None,
+        progress: Callable[[float], None] | None,
     ) -> None:
         images = held.images
         self.held, self.ndim, self.progress = held, images.ndim - 2, progress
@@ -172,27 +171,20 @@ class _Job:
         }
         if self.ndim == 3 and self.kernels is not None and not (self.survey < 0).any():
             defaults["bounds"] = (0.0, None)  # A stack is mostly dark, so this says a great deal.
+        callback = options.pop("callback", None)
         layer: Any = (TVDenoise if self.kernels is None else TVDeblur)(**{**defaults, **options})
-        weights = (
-            lam
-            if lam is not None
-            else tv_weight(self.survey, self.kernels, self.noise, layer._model)
-        )
-        weights = weights.to(self.device) if isinstance(weights, Tensor) else weights
+        weights: float | Tensor | None = lam
+        if lam is None:
+            weights = tv_weight(self.survey, self.kernels, self.noise, layer._model).to(self.device)
 
-        def restore(y: Tensor, mask: Tensor | None, done: float) -> Tensor:
-            report = self.progress
-            callback = None if report is None else lambda step: report(done, step)
+        def restore(y: Tensor, mask: Tensor | None) -> Tensor:
             blur = () if self.kernels is None else (self.kernels,)
             if layer._model.fidelity == "poisson":
                 y = y.clamp_min(0)  # Subtracting a dark frame leaves a few counts below zero.
             return layer.solve(y, *blur, weights, mask=mask, callback=callback).x
 
-        return self._by_tiles(
-            restore,
-            options["boundary"] == "open"
-            or (self.kernels is None and options["boundary"] == "reflect"),
-        )
+        local = ("open", "reflect") if self.kernels is None else ("open",)
+        return self._by_tiles(restore, options["boundary"] in local)
 
     def learned(self, model: LearnedDeblur) -> Any:
         """The model knows images in ``[0, 1]``; one far from that is scaled to it and back."""
@@ -200,14 +192,12 @@ class _Job:
         scale = torch.where((peak > 2) | (peak < 0.1), peak, 1.0).to(self.device)
         noise = self.noise.to(self.device) / scale
 
-        def restore(y: Tensor, mask: Tensor | None, done: float) -> Tensor:
+        def restore(y: Tensor, mask: Tensor | None) -> Tensor:
             return model(y / along(scale, y), self.kernels, noise) * along(scale, y)
 
         return self._by_tiles(restore, model._model.boundary == "open")
 
-    def _by_tiles(
-        self, restore: Callable[[Tensor, Tensor | None, float], Tensor], local: bool
-    ) -> Any:
+    def _by_tiles(self, restore: Callable[[Tensor, Tensor | None], Tensor], local: bool) -> Any:
         images = self.held.images
         shape = images.shape[2:]
         reach = (1,) * self.ndim if self.kernels is None else self.kernels.shape[2:]
@@ -216,8 +206,8 @@ class _Job:
         for count, piece in enumerate(pieces):
             index = piece.window
             mask = None if self.mask is None else self.mask[index].to(self.device)
-            restored = restore(self.held.read(index, self.device), mask, count / len(pieces))
+            restored = restore(self.held.read(index, self.device), mask)
             result[index] += piece.weighted(restored).to(images.device)
             if self.progress is not None:
-                self.progress((count + 1) / len(pieces), None)
+                self.progress((count + 1) / len(pieces))
         return self.held.same_kind(result)

@@ -88,6 +88,5 @@ def dual_residual(
     change, dual, image = sums.unbind(2)
     change = (change / penalty - penalty * rounding).sum(1) + primal_change
     objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
-    age = age.clamp_max(HORIZON)
     caution = CALIBRATION * (age / patience).clamp(least, most)
-    return caution * relative(age * change.clamp_min(0), objective)
+    return caution * relative(age.clamp_max(HORIZON) * change.clamp_min(0), objective)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._batch import along, dot, snap, squared_norm, tiny, total
-from .._modes import perturbation
 from ..functions import L1, LeastSquares
 from ..operators import Matrix
 from ..operators._matrix import times
+from ._active_set import with_derivative
 from ._forms import Composite, Term, Tuning, Yardstick
 
 
@@ -28,7 +28,7 @@ class _Lasso(Composite):
         return A.matrix, self.f.target, h.weight
 
     def _tolerance(self, implicit: bool) -> float:
-        return 3e-4 if implicit else 1e-3
+        return 5e-4 if implicit else 1e-3
 
     def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
         """The thresholded copy of ``x``, whose zeros are exact."""
@@ -50,21 +50,7 @@ class _Lasso(Composite):
         return certified(primal, dot(dual, b) - squared_norm(dual) / 2)
 
     def _with_derivative(self, x: Tensor, may_read: bool) -> Tensor:
-        """On the support, ``Aᵀ(b − Ax) = lam·sign(x)``: one small symmetric system per sample."""
-        A, b, lam = self._parts()
-        support = x != 0
-        condition = times(b - times(x, A.mT), A) - lam * x.sign()
-        size = max(int(support.sum(1).max()), 1) if may_read else x.shape[1]
-        index = support.to(x.dtype).topk(size, 1).indices
-        used = support.gather(1, index)
-        samples = torch.arange(len(A), device=x.device).unsqueeze(1)
-        columns = A.detach().mT[samples, index].double() * used.unsqueeze(2)
-        gram = columns @ columns.mT
-        # The ridge picks the least-norm derivative when columns of the support are dependent.
-        ridge = 1e-11 * gram.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + tiny(gram)
-        factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(torch.where(used, ridge, 1.0))).L
-        change = (perturbation(condition).gather(1, index) * used).double().unsqueeze(2)
-        return x.scatter_add(1, index, torch.cholesky_solve(change, factor).squeeze(2).to(x.dtype))
+        return with_derivative(*self._parts(), x, may_read)
 
 
 def certified(primal: Tensor, dual: Tensor) -> Tensor:
@@ -87,7 +73,9 @@ def lasso_family(
         strength = (lam.detach().mean(1, keepdim=True) / correlation).clamp(1e-6, 1)
         penalty = snap(4 * column_energy * strength**0.7)  # Fitted to wide, tall and coherent A.
         misfit = (strength - strength**2 / 2)[:, 0] * energy  # The dual value at a multiple of b.
-        yardstick = Yardstick(misfit, torch.zeros_like(penalty), rounding, caution=(22.0, 1.0, 9.0))
+        yardstick = Yardstick(
+            misfit, torch.zeros_like(penalty), rounding, caution=(28.0, 0.6, 10.0)
+        )
         return _Lasso(
             f,
             [Term(L1(lam))],

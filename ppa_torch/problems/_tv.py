@@ -132,6 +132,8 @@ def tv_family(
         )
     elif kernel is not None and isinstance(f, LeastSquares):
         spectrum = f._spectrum = torch.fft.rfftn(y, dim=last_axes(model.ndim))
+    else:
+        rules = ["tv without blur"]
     if model.bounds is not None:
         others.append(Term(Box(*model.limits)))
     if model.boundary == "reflect" and enlarged:

@@ -27,6 +27,7 @@ class Rule(NamedTuple):
 
 RULES = {
     "tv": Rule(0.27, 0.85, 0.5),
+    "tv without blur": Rule(0.6, 0.85, 0.5),
     "tv beside l1": Rule(0.5, 0.85, 0.35),
     "tv on a canvas": Rule(0.16, 0.85, 0.35),
     "l2": Rule(0.4, 0.42, 0.01),
@@ -123,5 +124,6 @@ class TVTuner:
         growth = torch.stack([torch.full_like(pull[:1], rule.growth) for rule in self.rules], 1)
         yardstick = Yardstick(misfit, self.compliance, self.rounding)
         if len(self.rules) == 1:
-            yardstick = yardstick._replace(caution=(36.0, 0.75, 1.25))
+            caution = (36.0, 1.0, 1.4) if self.spectra is None else (36.0, 0.75, 1.25)
+            yardstick = yardstick._replace(caution=caution)
         return Tuning(snap(self._penalties(pull / contrast)), growth, self.ramp, yardstick)
