@@ -12,7 +12,7 @@ from torch import Tensor
 import ppa_torch as ppa
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--iterations", type=int, default=400)
+parser.add_argument("--iterations", type=int, default=100)
 args = parser.parse_args()
 
 torch.manual_seed(0)
@@ -29,7 +29,7 @@ def decibels(layer: ppa.Lasso, signals: Tensor, codes: Tensor) -> Tensor:
 
 
 layer = ppa.Lasso(A, 0.1, learn=["lam", "steps"], per_iteration=True, max_iter=10)
-optimiser = torch.optim.Adam(layer.parameters(), 0.1)
+optimiser = torch.optim.Adam(layer.parameters(), 0.25, betas=(0.8, 0.9))
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, args.iterations)
 for _ in range(args.iterations):
     optimiser.zero_grad()

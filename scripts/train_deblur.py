@@ -41,7 +41,10 @@ def parse() -> argparse.Namespace:
     add("--validate-every", type=int, default=250, help="also saves (default: %(default)s)")
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--device", default="cpu", help="cpu or cuda (default: %(default)s)")
-    return parser.parse_args()
+    args = parser.parse_args()
+    if args.side < 56:
+        parser.error(f"--side is {args.side}; expected at least 56, twice the largest kernel")
+    return args
 
 
 def log_error(model: torch.nn.Module, batch: tuple[Tensor, ...], device: torch.device) -> Tensor:

@@ -75,7 +75,7 @@ def photos(tmp_path):
 
 def training(run, photos, iterations):
     small = [
-        "--side=48",
+        "--side=56",
         "--steps=2",
         "--batch=1",
         "--validate-every=6",

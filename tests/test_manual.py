@@ -67,7 +67,7 @@ def test_the_training_examples_improve(example, capsys, monkeypatch):
 
 
 def test_ten_learned_lasso_steps_match_fifty_untrained(capsys, monkeypatch):
-    learned, _, fifty, _ = figures("learned_lasso.py", capsys, monkeypatch, "--iterations=60")
+    learned, _, fifty, _ = figures("learned_lasso.py", capsys, monkeypatch)
     assert learned <= fifty
 
 
