@@ -24,7 +24,7 @@ from scipy.signal import fftconvolve
 from tqdm import tqdm
 
 import ppa_torch as ppa
-from ppa_torch.layers._noise import estimate_noise, noise_at_zeros, tv_weight
+from ppa_torch.layers._noise import effective_noise, estimate_noise, noise_at_zeros, tv_weight
 from ppa_torch.problems._tv import TVModel
 
 Array = np.ndarray
@@ -89,7 +89,7 @@ def chosen_lam(y: Array, kernel: Array) -> float:
         torch.from_numpy(y).permute(2, 0, 1)[None],
         torch.from_numpy(kernel)[None, None],
     )
-    noise = estimate_noise(images).maximum(noise_at_zeros(images, kernels))
+    noise = effective_noise(estimate_noise(images), noise_at_zeros(images, kernels))
     model = TVModel(channels="joint" if y.shape[2] == 3 else "separate")
     return float(tv_weight(images, kernels, noise, model))
 

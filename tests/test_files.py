@@ -202,6 +202,8 @@ def test_text_kernels_as_people_save_them(tmp_path, content):
         ("0,25\n0,5\n0,25", "ambiguous"),
         ("1,5;2.5\n1;1", "ambiguous"),
         ("1,200;35\n800;1,050", "thousands"),
+        ("n/a,2,3\n4,5,6", "line 1 holds 'n/a'"),
+        ("#DIV/0!,2,3\n4,5,6", "line 1 holds"),
         ("1 2 3\n4 5", "line 2 has 2 numbers"),
         ("1 2\n4 five", "line 2 holds 'five'"),
     ],

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|nan|inf)", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
+"""A spreadsheet's error value, such as #REF!, is a broken cell and not a comment."""
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -70,15 +72,21 @@ def parse_table(data: bytes) -> NDArray[Any]:
 
     Blank lines, ``#`` comments and titles above the numbers are passed over.
     """
-    numbered = enumerate(
-        (line.split("#")[0] for line in _decode(data).translate(_SPELLINGS).splitlines()), 1
-    )
+    text = _decode(data).translate(_SPELLINGS).splitlines()
+    numbered = enumerate((_COMMENT.sub("", line) for line in text), 1)
     lines = [(number, line) for number, line in numbered if line.strip(' \t;,|"')]
+    titles = []
     while lines and _is_title(lines[0][1]):
-        lines.pop(0)
+        titles.append(lines.pop(0))
     if not lines:
         raise ValueError("the file holds no numbers")
     rows = _cells([line for _, line in lines])
+    for number, title in titles[-1:]:
+        words = re.split(r"[\s;,|]+", title.replace('"', " ").strip())
+        if sum(bool(_NUMBER.fullmatch(word)) for word in words) >= max(len(rows[0]) - 1, 2):
+            raise ValueError(
+                f"line {number} holds {words[0][:40]!r}; expected a number, or # before a title"
+            )
     for (number, _), row in zip(lines, rows, strict=True):
         wrong = [cell for cell in row if not _NUMBER.fullmatch(cell)]
         if wrong:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _checks
 from .._batch import along, constant, tiny
 from ..layers import LearnedDeblur, TVDeblur, TVDenoise
-from ..layers._noise import estimate_noise, noise_at_zeros, tv_weight
+from ..layers._noise import effective_noise, estimate_noise, noise_at_zeros, tv_weight
 from ..problems._shapes import as_map
 from ._arrays import Held, Image, as_tensor, channels_first, normalised, spatial_axes
 from ._tiles import tiles
@@ -143,9 +143,8 @@ class _Job:
         if self.kernels is None or self.ndim != 2 or self.mask is not None:
             return noise
         middle = (slice(max(size // 2 - 512, 0), size // 2 + 512) for size in images.shape[2:])
-        return noise.maximum(
-            noise_at_zeros(self.held.read((..., *middle), images.device), self.kernels)
-        )
+        patch = self.held.read((..., *middle), images.device)
+        return effective_noise(noise, noise_at_zeros(patch, self.kernels))
 
     def _survey(self) -> Tensor:
         """Bands of rows from all over the image, with NaN between them and where it is masked."""

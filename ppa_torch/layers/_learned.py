@@ -23,7 +23,7 @@ from ..problems._shapes import as_images, as_kernels
 from ..problems._tv import TVModel, tv_family
 from ..solver._solve import Options, full_precision, solve_stages
 from ._base import one_sample, working
-from ._noise import estimate_noise, noise_at_zeros
+from ._noise import effective_noise, estimate_noise, noise_at_zeros
 from ._shrinkage import Shrinkage
 from ._tv import check_not_zero
 
@@ -115,7 +115,7 @@ class LearnedDeblur(nn.Module):
             if coloured:
                 images = torch.einsum("dc,nchw->ndhw", mixing, images)
             planes = images.shape[:2]
-            x = self._restore(
+            x = (self._restore if self.training else self._restore_twice)(
                 images.flatten(0, 1).unsqueeze(1).contiguous(),
                 kernels
                 if kernels.shape[:2] == (1, 1)
@@ -128,7 +128,7 @@ class LearnedDeblur(nn.Module):
 
     def _noise(self, images: Tensor, kernels: Tensor, noise_std: float | Tensor | None) -> Tensor:
         if noise_std is None:
-            estimate = estimate_noise(images).maximum(noise_at_zeros(images, kernels))
+            estimate = effective_noise(estimate_noise(images), noise_at_zeros(images, kernels))
             return snap(estimate.clamp_min(_LEAST_NOISE), per_octave=32)
         if not isinstance(noise_std, Tensor):
             _checks.number("noise_std", noise_std, closed=True)
@@ -136,6 +136,16 @@ class LearnedDeblur(nn.Module):
         if len(noise) not in (1, len(images)):
             raise ValueError(f"noise_std has {len(noise)} entries; expected 1 or {len(images)}")
         return noise.clamp_min(_LEAST_NOISE)
+
+    def _restore_twice(self, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
+        """Evaluation's two refinements, both chosen on a photograph outside the training set.
+
+        The model smooths photographs a little too much, so it is told of less noise, except where
+        that is so low that the kernel's errors count. It also sees the transposed problem.
+        """
+        noise = noise.clamp_max(0.005).maximum(0.85 * noise)
+        turned = self._restore(y.mT.contiguous(), kernels.mT, noise).mT
+        return (self._restore(y, kernels, noise) + turned) / 2
 
     def _restore(self, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
         """``y`` is ``(N, 1, H, W)``."""

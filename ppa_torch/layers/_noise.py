@@ -59,6 +59,11 @@ def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
     return variance.sqrt() * (removed.flatten(1).sum(1) >= 50)
 
 
+def effective_noise(fine: Tensor, at_zeros: Tensor) -> Tensor:
+    """The finest scale's estimate is the more precise, so it stands unless it is clearly too low."""
+    return torch.where(at_zeros > 1.3 * fine, at_zeros, fine)
+
+
 def tv_weight(images: Tensor, kernels: Tensor | None, noise: Tensor, model: TVModel) -> Tensor:
     """A good ``lam`` for each of ``(N, C, *space)``, whose NaN entries are ignored.
 
