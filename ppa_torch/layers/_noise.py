@@ -60,7 +60,7 @@ def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
 
 
 def effective_noise(fine: Tensor, at_zeros: Tensor) -> Tensor:
-    """The finest scale's estimate is the more precise, so it stands unless it is clearly too low."""
+    """The finest scale's estimate is more precise, so it stands unless it is clearly too low."""
     return torch.where(at_zeros > 1.3 * fine, at_zeros, fine)
 
 
