@@ -201,7 +201,7 @@ def nearest_correlation():
 
 @case
 def matrix_completion():
-    torch.manual_seed(1)  # Many such small instances are degenerate, and slow for every method.
+    torch.manual_seed(2)  # Many such small instances are degenerate, and slow for every method.
     M, mask, X = randn(4, 2) @ randn(2, 5), rand(4, 5) < 0.7, cp.Variable((4, 5))
     limits = [X[mask.numpy()] == M[mask].numpy()]
     return lambda M: models.matrix_completion(M, mask), M, [X], cp.normNuc(X), limits

@@ -69,11 +69,11 @@ def data_parallel(rank, size, group):
 def lose_a_rank(how, rank, group):
     def fail(progress):
         if rank == 1 and progress.iteration == 5:
-            time.sleep(15 if how == "stall" else 0)
+            time.sleep(6 if how == "stall" else 0)
             os._exit(0)  # A clean exit, so that torchrun does not end rank 0 for us.
 
     method = (
-        m.ConsensusADMM(1.0, group=group, timeout=3)
+        m.ConsensusADMM(1.0, group=group, timeout=2)
         if how == "stall"
         else m.DecentralisedADMM(1.0, group=group)
     )

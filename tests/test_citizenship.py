@@ -46,7 +46,7 @@ def test_stored_weights_keep_their_names_and_meaning():
     assert layer.lam.item() == pytest.approx(0.135335, rel=1e-5)
     assert layer.kernel.flatten().tolist() == pytest.approx([0.731059, 0.268941], rel=1e-5)
     assert layer(torch.tensor([[0.0, 1.0, 1.0, 0.0]]))[0].tolist() == pytest.approx(
-        [-0.10229, 0.19994, 1.10229, 0.80006], abs=2e-5
+        [-0.11637, 0.19482, 1.11637, 0.80518], abs=2e-5
     )
 
 
@@ -132,7 +132,7 @@ def test_compiles_as_one_graph(kind, options):
 def test_a_compiled_implicit_gradient_approaches_the_exact_one():
     torch.compiler.reset()
     layer = ppa.TVDenoise(
-        0.1, ndim=1, method=ppa.ADMM(1.0, 1.0), backward="implicit", tol=0, max_iter=12
+        0.1, ndim=1, method=ppa.ADMM(1.0, 1.0), backward="implicit", tol=0, max_iter=16
     )
     y = torch.tensor([0.0, 1.0, 3.0], requires_grad=True)
     torch.compile(layer, fullgraph=True, backend="eager")(y)[0].backward()

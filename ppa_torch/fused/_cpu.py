@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._batch import tiny
-from ..methods._schedule import CALIBRATION, HORIZON, Schedule
+from ..methods._schedule import CALIBRATION, HORIZON, Schedule, relative_rounding
 from ..operators import Gradient
 from ..problems import Problem
 from . import _cpu_pointwise, _cpu_residual, _cpu_spectral, _cpu_tv
@@ -202,6 +202,7 @@ def residual(problem: Problem) -> Callable[..., Tensor]:
     assert problem._tuning.yardstick is not None
     yardstick = problem._tuning.yardstick
     misfit, compliance, rounding = (_array(t.contiguous()) for t in yardstick[:3])
+    relative = relative_rounding(problem.like)
     constants = HORIZON, CALIBRATION, *yardstick.caution
     start = np.array([np.zeros_like(misfit), misfit + tiny(problem.like) ** 1.9], np.float64)
 
@@ -210,7 +211,9 @@ def residual(problem: Problem) -> Callable[..., Tensor]:
         if primal is not None:
             totals[0] = _array(primal)
         for term, rows in enumerate(sums):
-            _cpu_residual.accumulate(rows.numpy(), term, penalty, compliance, rounding, totals)
+            _cpu_residual.accumulate(
+                rows.numpy(), term, penalty, compliance, rounding, relative, totals
+            )
         _cpu_residual.finish(totals, _array(schedule.age), constants, out)
         return torch.from_numpy(out)
 

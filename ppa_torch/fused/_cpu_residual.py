@@ -11,14 +11,20 @@ Array = Any
 
 @kernel
 def accumulate(
-    sums: Array, term: int, penalty: Array, compliance: Array, rounding: Array, totals: Array
+    sums: Array,
+    term: int,
+    penalty: Array,
+    compliance: Array,
+    rounding: Array,
+    relative: float,
+    totals: Array,
 ) -> None:
     """Add one term's rows of ``sums`` to each sample's change and objective, in ``totals``."""
     for n in range(len(sums)):
         rho, change, dual, image = np.float64(penalty[n, term]), 0.0, 0.0, 0.0
         for row in sums[n]:
             change, dual, image = change + row[0], dual + row[1], image + row[2]
-        totals[0, n] += change / rho - rho * rounding[n, term]
+        totals[0, n] += change / rho - rho * (rounding[n, term] + relative * image)
         totals[1, n] += compliance[n, term] * dual + (np.sqrt(dual * image) if term == 0 else 0.0)
 
 

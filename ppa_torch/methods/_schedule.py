@@ -66,6 +66,11 @@ def term_sums(
     return torch.stack([torch.stack([squared_norm(t) for t in row], 1) for row in rows], 1)
 
 
+def relative_rounding(like: Tensor) -> float:
+    """The squared relative error of ``Ax``; it counts where ``x`` has outgrown the data."""
+    return float(32 * torch.finfo(like.dtype).eps) ** 2
+
+
 def plain_residual(sums: Tensor, penalty: Tensor, primal_change: Scalar = 0.0) -> Tensor:
     """The length of the prediction step over the size of the iterate, both in the method's norm."""
     change, dual, image = sums.unbind(2)
@@ -86,6 +91,7 @@ def dual_residual(
         return plain_residual(sums, penalty, primal_change)
     misfit, compliance, rounding, (patience, least, most) = problem._tuning.yardstick
     change, dual, image = sums.unbind(2)
+    rounding = rounding + relative_rounding(image) * image
     change = (change / penalty - penalty * rounding).sum(1) + primal_change
     objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
     caution = CALIBRATION * (age / patience).clamp(least, most)
