@@ -143,7 +143,8 @@ class LearnedDeblur(nn.Module):
         The model smooths photographs a little too much, so it is told of less noise, except where
         that is so low that the kernel's errors count. It also sees the transposed problem.
         """
-        noise = noise.clamp_max(0.005).maximum(0.85 * noise)
+        share = 0.85 * (noise / 0.015).clamp(1, 3) ** 0.115  # 0.92 at noise 0.03.
+        noise = noise.clamp_max(0.005).maximum(share * noise)
         turned = self._restore(y.mT.contiguous(), kernels.mT, noise).mT
         return (self._restore(y, kernels, noise) + turned) / 2
 
