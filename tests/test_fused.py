@@ -7,10 +7,11 @@ import torch
 from helpers import METHODS, python, rand, randn, small
 
 import ppa_torch as ppa
-from ppa_torch.fused import _cpu, _threads
+from ppa_torch.fused._cpu import _fourier, _spectral, _terms, _threads, _tv, _tv_usual
 
 CASES = {
     "even": ((2, 2, 6, 8), {}),
+    "bands": ((2, 2, 35, 19), {}),
     "open, one lam": ((2, 2, 6, 7), {"boundary": "open"}),
     "odd": ((1, 3, 7, 9), {"isotropic": False}),
     "one row": ((2, 1, 3, 2), {"boundary": "open"}),
@@ -36,7 +37,7 @@ def outputs(name, method, device="cpu", dtype=torch.float64, steps=5):
     solver = {"method": method, "tol": 0, "max_iter": steps, "learn": ["steps"]}
     inputs = {
         "lam": 0.1 * rand(shape[0], 1, *shape[2:])
-        if name not in ("even", "open, one lam")
+        if name not in ("even", "bands", "open, one lam")
         else 0.1 * rand(2)
     }
     if name == "lasso":
@@ -91,10 +92,14 @@ def test_threads_change_nothing(name, pool, monkeypatch):
 
 
 def test_the_fused_path_is_the_default_and_the_switch_turns_it_off(monkeypatch):
-    launched, launch = [], _cpu.launch
-    monkeypatch.setattr(
-        _cpu, "launch", lambda k, *rest: launched.append(k.__name__) or launch(k, *rest)
-    )
+    launched = []
+
+    def launch(kernel, *rest):
+        launched.append(kernel.__name__)
+        _threads.launch(kernel, *rest)
+
+    for module in (_terms, _fourier):
+        monkeypatch.setattr(module, "launch", launch)
     layer, y = small("deblur", tol=0, max_iter=2, learn=["lam"])
     with ppa.fused_kernels(False):
         layer(y).sum().backward()
@@ -104,7 +109,7 @@ def test_the_fused_path_is_the_default_and_the_switch_turns_it_off(monkeypatch):
 
 
 def test_new_sizes_and_options_compile_nothing():
-    kernels = [_cpu._cpu_tv.forward, _cpu._cpu_tv.pull, _cpu._cpu_spectral.solve]
+    kernels = [_tv.forward, _tv.pull, _tv_usual.forward, _spectral.solve]
     for shape, ndim in [((8, 8), 2), ((2, 3, 9, 5), 2), ((7,), 1), ((1, 1, 4), 3), ((1, 1), 2)]:
         ppa.TVDenoise(ndim=ndim, isotropic=ndim == 2)(torch.rand(shape))
     assert all(len(kernel.signatures) <= 2 for kernel in kernels)  # One for each precision.

@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant, dot
+from .._batch import constant, dot
 from ..methods._schedule import Schedule, dual_residual
 from ..operators import Gradient
 from ..problems import Problem
 from . import _triton
-from ._layout import COEFFICIENTS, Geometry
+from ._layout import COEFFICIENTS, SUMS, Geometry
+from ._torch_fourier import Fourier
 
 BLOCK = 256
 
@@ -52,7 +53,7 @@ class TV:
         backward, size, ndim = given is not None, self.size // self.members, s.shape[1]
         out_s, out_q, pulled = torch.empty_like(s), torch.empty_like(s), torch.empty_like(x)
         out_lam = x.new_empty(len(x), x.shape[1] // self.members, *x.shape[2:]) if backward else x
-        sums = x.new_empty(len(x), _blocks(size), COEFFICIENTS if backward else 3)
+        sums = x.new_empty(len(x), _blocks(size), COEFFICIENTS if backward else SUMS)
         _launch(
             _triton.tv_update,
             x,
@@ -93,7 +94,7 @@ class Pointwise:
     ) -> tuple[Tensor, ...]:
         backward = given is not None
         outputs = [torch.empty_like(s) if k < 2 or backward else s for k in range(4)]
-        sums = g.new_empty(len(g), _blocks(self.size), COEFFICIENTS if backward else 3)
+        sums = g.new_empty(len(g), _blocks(self.size), COEFFICIENTS if backward else SUMS)
         tensors = g, s, *self.parameters, coef, *(given or (s, s)), *outputs, sums
         strides = [stride for t in self.parameters for stride in _strides(t)]
         _launch(
@@ -118,28 +119,7 @@ class Pointwise:
         return grad_g, grad_s, grad_data, grad_weight, sums.sum(1)
 
 
-class Fourier:
-    def __init__(
-        self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor
-    ) -> None:
-        self.blur, self.offset, self.symbols = blur, offset, symbols.unbind()
-        self.shape, self.axes = like.shape[2:], tuple(range(2, like.ndim))
-
-    def solve(
-        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        pairs = zip(weights.unbind(1), self.symbols[1:], strict=True)
-        symbol = added([self.symbols[0], *(along(rho, w) * part for rho, part in pairs)])
-        spectrum = torch.fft.rfftn(w, dim=self.axes)
-        if u is not None and self.blur is not None:
-            spectrum.addcmul_(self.blur.conj(), torch.fft.rfftn(u, dim=self.axes))
-        if with_offset and self.offset is not None:
-            spectrum.sub_(self.offset)
-        spectrum.div_(symbol.neg_())
-        x = torch.fft.irfftn(spectrum, self.shape, self.axes)
-        return x, None if u is None else torch.fft.irfftn(
-            spectrum * self.blur, self.shape, self.axes
-        )
+tv, fourier = TV, Fourier
 
 
 def residual(problem: Problem) -> Callable[..., Tensor]:

@@ -7,13 +7,14 @@ ADMM and the primal-dual methods update a term ``h(Ax)`` in the same way. With `
     s' = p + gamma·(r − p) − after·g
     q  = s' + lead·(r − p)
 
-and the primal step needs ``Aᵀq + carry·x``. A kernel also sums ``(r − p)²``, ``r²`` and ``g²``.
+and the primal step needs ``Aᵀq + carry·x``. A kernel also forms the sums of `term_sums`.
 """
 
 from typing import NamedTuple
 
 BEFORE, SIGMA, GAMMA, AFTER, LEAD, CARRY = range(6)
 COEFFICIENTS = 6
+SUMS = 4
 
 SQUARES, ABSOLUTE, POISSON, BOX = range(4)
 """The pointwise functions. Each has a ``data`` and a ``weight``; a box's are its two limits."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import added, along, dot
+from .._batch import added, along, constant, dot
 from ..functions import LeastSquares
 from ..operators import Convolution, Gradient, Identity, Operator
 from ..problems import Composite
@@ -47,7 +47,7 @@ def primal_step(
         spectrum = A.gram_spectrum(like)
         if spectrum is None:
             assert A.gram_scale is not None
-            return like.new_full((1,) * (like.ndim - 1) + (like.shape[-1] // 2 + 1,), A.gram_scale)
+            return constant(A.gram_scale, like)
         return spectrum[0]
 
     offset = None
@@ -59,9 +59,11 @@ def primal_step(
         ).contiguous()
     parts = [symbol_of(A) for A in [own, *operators]]
     parts[0] = parts[0] + (added(parts) == 0)
-    symbols = torch.stack(torch.broadcast_tensors(*parts))
+    space = *like.shape[2:-1], like.shape[-1] // 2 + 1
+    shape = torch.broadcast_shapes((1, 1, *space), *(part.shape for part in parts))
+    symbols = torch.stack([part.expand(shape) for part in parts])
     spectrum = None if blur is None else blur.spectrum.contiguous()
-    kernel = _Kernel(backend, backend.Fourier(spectrum, offset, symbols, like).solve, operators)
+    kernel = _Kernel(backend, backend.fourier(spectrum, offset, symbols, like).solve, operators)
     return lambda w, u, penalty: _solve(kernel, w, u, spectrum, offset, symbols, penalty)
 
 

@@ -11,10 +11,11 @@ from .._batch import along, constant, tiny
 from ..functions import L1, Box, Function, Poisson, Shifted, TVNorm, WeightedSquares
 from ..methods._schedule import term_sums
 from ..operators import Gradient
+from ..problems import Term
 from ._layout import ABSOLUTE, BOX, CARRY, POISSON, SQUARES, Geometry
 
 Update = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-"""``(g, s, coefficients) ↦ (s', q, sums)``, with partial sums of shape ``(N, any, 3)``.
+"""``(g, s, coefficients) ↦ (s', q, sums)``, with partial sums of shape ``(N, any, 4)``.
 
 A TV term takes ``x`` in place of ``g``, and returns ``Dᵀq + carry·x`` in place of ``q``.
 """
@@ -39,7 +40,7 @@ def plain_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Tenso
     change = r - p
     s_new = p + gamma * change - after * g
     with torch.no_grad():
-        sums = term_sums([change], [r], [g])
+        sums = term_sums([Term(h)], [change], [r], [g])
     return s_new, s_new + lead * change, sums
 
 
@@ -103,7 +104,7 @@ def tv_update(
         s_new, q, _ = plain_update(norm, D(x), s, coef)
         return s_new, D.adjoint(q) + along(coef[:, CARRY], x) * x
 
-    return _update(backend.TV(lam, geometry, like, leads), plain, (lam,), reuse)
+    return _update(backend.tv(lam, geometry, like, leads), plain, (lam,), reuse)
 
 
 def _describe(h: Function) -> tuple[int, Any, Any] | None:

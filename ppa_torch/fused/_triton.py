@@ -1,7 +1,7 @@
 """Triton twins of the Numba term kernels. One program takes ``BLOCK`` pixels of one sample.
 
 Sizes are run-time arguments, so one compilation serves every image size. The formulas are those
-of `_layout`; the backward ones follow `_cpu_tv` and `_cpu_pointwise` name for name.
+of `_layout`; the backward ones follow `_cpu._tv` and `_cpu._pointwise` name for name.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ import triton.language as tl
 
 from . import _layout
 
-_COEFFICIENTS = tl.constexpr(_layout.COEFFICIENTS)
+_COEFFICIENTS, _SUMS = tl.constexpr(_layout.COEFFICIENTS), tl.constexpr(_layout.SUMS)
 _SQUARES, _ABSOLUTE = tl.constexpr(_layout.SQUARES), tl.constexpr(_layout.ABSOLUTE)
 _POISSON = tl.constexpr(_layout.POISSON)
 _SIZES = ["C", "Z", "Y", "X", "EZ", "EY", "EX", "LN", "LC", "LZ", "LY", "LX", "size", "blocks"]
@@ -86,7 +86,7 @@ def tv_update(
     a, b, c, d, e, of_carry, of_lam = zero, zero, zero, zero, zero, zero, zero
 
     for norm in tl.static_range(1 if ISOTROPIC else NDIM):
-        squares, radial, factor, inverse = zero, zero, zero, zero
+        squares, steep, radial, factor, inverse = zero, zero, zero, zero, zero
         for sweep in tl.static_range(2):  # The first finds the group's length; the second uses it.
             for member in tl.static_range(MEMBERS):
                 for k in tl.static_range(norm, NDIM if ISOTROPIC else norm + 1):
@@ -113,6 +113,8 @@ def tv_update(
                         squares += t * t
                         if BACKWARD:
                             radial += of_r * t
+                        else:
+                            steep += tl.where(counted, g * g, 0.0)
                     elif BACKWARD:
                         of_t = tl.where(counted, factor * (of_r - t * inverse * radial), 0.0)
                         of_p = of_new - of_r + of_t
@@ -127,11 +129,14 @@ def tv_update(
                         tl.store(out_s + field, new, on)
                         tl.store(out_q + field, new + lead * change, on)
                         a, b, c = a + change * change, b + t * factor * t * factor, c + g * g
+                        d -= t * factor * g
             if sweep == 0:
                 cut = squares > radius * radius + tl.load(numbers)
                 inverse = tl.where(cut, 1 / tl.sqrt(tl.where(cut, squares, 1.0)), 0.0)
                 factor, radial = tl.where(cut, radius * inverse, 1.0), radial * inverse
                 of_lam += radial
+                if not BACKWARD:
+                    d += radius * tl.sqrt(steep)
 
     _store_sums(sums, a, b, c, d, e, of_carry, BACKWARD)
     if BACKWARD:
@@ -149,13 +154,13 @@ def _store_sums(
     f: tl.tensor,
     BACKWARD: tl.constexpr,
 ) -> None:
-    """Three sums for the residual, or six for the coefficients' gradients."""
-    row = sums + tl.program_id(0).to(tl.int64) * (_COEFFICIENTS if BACKWARD else 3)
+    """Four sums for the residual, or six for the coefficients' gradients."""
+    row = sums + tl.program_id(0).to(tl.int64) * (_COEFFICIENTS if BACKWARD else _SUMS)
     tl.store(row, tl.sum(a))
     tl.store(row + 1, tl.sum(b))
     tl.store(row + 2, tl.sum(c))
+    tl.store(row + 3, tl.sum(d))
     if BACKWARD:
-        tl.store(row + 3, tl.sum(d))
         tl.store(row + 4, tl.sum(e))
         tl.store(row + 5, tl.sum(f))
 

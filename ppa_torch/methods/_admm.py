@@ -112,7 +112,7 @@ class ADMM(Method[Composite, ADMMState]):
             if self.balance:
                 new = _balanced(problem, new, images, changes)
             return new, lambda: dual_residual(
-                problem, term_sums(changes, duals, images), new.schedule
+                problem, term_sums(problem.terms, changes, duals, images), new.schedule
             )
 
         return step

@@ -116,7 +116,7 @@ class Contraction(PrimalDual):
             p = tuple(state.p[i] - along(alpha, dp[i]) * along_p[i] for i in terms)
 
             def measure() -> Tensor:
-                sums = term_sums(dp, duals, images)
+                sums = term_sums(problem.terms, dp, duals, images)
                 return dual_residual(problem, sums, schedule, squared_norm(dx) / tau)
 
             return PrimalDualState(x, p, predicted, recorded), measure

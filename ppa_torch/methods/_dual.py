@@ -79,7 +79,7 @@ class DualGradient(Method[Composite, DualState]):
                 age = torch.where(agreement.unsqueeze(1) < 0, 0.0, age)
                 ahead = [p[i] + along(age / (age + 3), p[i]) * moves[i] for i in terms]
             new = DualState(tuple(p), tuple(ahead), Schedule(sizes, age + 1))
-            return new, lambda: plain_residual(term_sums(changes, p, images), sizes)
+            return new, lambda: plain_residual(term_sums(problem.terms, changes, p, images), sizes)
 
         return step
 

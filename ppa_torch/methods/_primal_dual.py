@@ -179,7 +179,10 @@ class PrimalDual(Method[Composite, PrimalDualState]):
             )
 
             def measure() -> Tensor:
-                sums, primal = term_sums(changes, p, images), squared_norm(x - state.x) / tau
+                sums, primal = (
+                    term_sums(problem.terms, changes, p, images),
+                    squared_norm(x - state.x) / tau,
+                )
                 return dual_residual(problem, sums, new.schedule, primal)
 
             return new, measure

@@ -7,14 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import Scalar, squared_norm
-from ..problems import Problem
+from .._batch import Scalar, dot, squared_norm
+from ..functions import TVNorm
+from ..problems import Problem, Term
 from ._base import relative
 
 _SHORT_RAMP = 8.0
 HORIZON = 200.0
-CALIBRATION = 0.08
+CALIBRATION, SLACK = 0.08, 4.0
 """Fitted so that a residual of 1e-3 leaves the objective within 1e-3 of its optimum."""
+SLACK_LIMIT = 3.0
+"""The slack counts for at most this many times the step, since rounding keeps it from zero."""
 
 
 class Schedule(NamedTuple):
@@ -59,11 +62,22 @@ def steady(problem: Problem) -> Tensor:
 
 
 def term_sums(
-    changes: Sequence[Tensor], duals: Sequence[Tensor], images: Sequence[Tensor]
+    terms: Sequence[Term],
+    changes: Sequence[Tensor],
+    duals: Sequence[Tensor],
+    images: Sequence[Tensor],
 ) -> Tensor:
-    """``(N, terms, 3)``: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``."""
-    rows = zip(changes, duals, images, strict=True)
-    return torch.stack([torch.stack([squared_norm(t) for t in row], 1) for row in rows], 1)
+    """``(N, terms, 4)``: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``, and the *slack*.
+
+    That is ``h(Ax) − ⟨p̃, Ax⟩`` for TV, which vanishes at a solution, and zero for the others.
+    """
+    rows = []
+    for (h, _), change, p, image in zip(terms, changes, duals, images, strict=True):
+        norms = [squared_norm(t) for t in (change, p, image)]
+        is_tv = isinstance(h, TVNorm)
+        slack = h.value(image) - dot(p, image) if is_tv else torch.zeros_like(norms[0])
+        rows.append(torch.stack([*norms, slack], 1))
+    return torch.stack(rows, 1)
 
 
 def relative_rounding(like: Tensor) -> float:
@@ -73,7 +87,7 @@ def relative_rounding(like: Tensor) -> float:
 
 def plain_residual(sums: Tensor, penalty: Tensor, primal_change: Scalar = 0.0) -> Tensor:
     """The length of the prediction step over the size of the iterate, both in the method's norm."""
-    change, dual, image = sums.unbind(2)
+    change, dual, image, _ = sums.unbind(2)
     size = (dual / penalty + penalty * image).sum(1)
     return relative((change / penalty).sum(1) + primal_change, size)
 
@@ -85,14 +99,17 @@ def dual_residual(
 
     A squared step has the units of the objective, and about ``k`` such steps remain after ``k``
     have been taken. Where a model can estimate its objective, the residual compares the two.
+    Nearly flat regions add error but hardly move; the slack reveals those.
     """
     penalty, age = schedule.penalty, schedule.age[:, 0]
     if problem._tuning is None or problem._tuning.yardstick is None:
         return plain_residual(sums, penalty, primal_change)
     misfit, compliance, rounding, (patience, least, most) = problem._tuning.yardstick
-    change, dual, image = sums.unbind(2)
+    change, dual, image, slack = sums.unbind(2)
     rounding = rounding + relative_rounding(image) * image
     change = (change / penalty - penalty * rounding).sum(1) + primal_change
     objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
     caution = CALIBRATION * (age / patience).clamp(least, most)
-    return caution * relative(age.clamp_max(HORIZON) * change.clamp_min(0), objective)
+    moving = caution * relative(age.clamp_max(HORIZON) * change.clamp_min(0), objective)
+    loose = SLACK * relative(slack.sum(1).clamp_min(0), objective) ** 2
+    return moving.hypot(loose.minimum(SLACK_LIMIT * moving))

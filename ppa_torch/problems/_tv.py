@@ -72,8 +72,8 @@ class TVProblem(Composite):
     def _tolerance(self, implicit: bool) -> float:
         """The residual is an estimate, fitted to the plain model, and noisier on few pixels."""
         plain = isinstance(self.f, LeastSquares) and self.model.isotropic
-        few = min(max(math.prod(self.canvas.image) / 128**2, 0.01), 1.0) ** 0.25
-        return 1e-6 if implicit else few * (1e-3 if plain else 5e-4)
+        few = min(max(math.prod(self.canvas.image) / 48**2, 0.01), 1.0) ** 0.25
+        return 1e-6 if implicit else 1e-3 if plain and len(self.terms) == 1 else few * 5e-4
 
     def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
         return x if self.model.bounds is None else x.clamp(*self.model.limits)

@@ -124,6 +124,10 @@ class TVTuner:
         growth = torch.stack([torch.full_like(pull[:1], rule.growth) for rule in self.rules], 1)
         yardstick = Yardstick(misfit, self.compliance, self.rounding)
         if len(self.rules) == 1:
-            caution = (36.0, 1.0, 1.4) if self.spectra is None else (36.0, 0.75, 1.25)
+            caution = (
+                (36.0, 1.0, 1.0)
+                if self.spectra is None or self.count < 64**2
+                else (36.0, 0.75, 1.0)
+            )
             yardstick = yardstick._replace(caution=caution)
         return Tuning(snap(self._penalties(pull / contrast)), growth, self.ramp, yardstick)

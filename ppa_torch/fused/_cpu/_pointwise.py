@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._layout import ABSOLUTE, AFTER, BEFORE, GAMMA, LEAD, POISSON, SIGMA, SQUARES
+from .._layout import ABSOLUTE, AFTER, BEFORE, GAMMA, LEAD, POISSON, SIGMA, SQUARES
 from ._numba import body, inner, kernel
 from ._threads import spread
 
@@ -110,7 +110,7 @@ def _forward_row(
         q_row = q[n, start:]
         for i in range(count):
             q_row[i] = out[i] + lead * (r[i] - p[i])
-    sums[0], sums[1], sums[2] = changes, duals, images
+    sums[0], sums[1], sums[2], sums[3] = changes, duals, images, 0
 
 
 @body

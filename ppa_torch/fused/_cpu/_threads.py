@@ -23,6 +23,10 @@ _LEAST_PER_THREAD = 20_000
 _PIECES_PER_THREAD = 4
 """Threads claim pieces as they go, so one that is held up delays the rest less."""
 
+_WIDE_VECTORS = '"prefer-vector-width"="512"'
+"""Each access then takes a whole cache line. With narrower vectors, the many rows that a loop reads
+at power-of-two distances evict each other before they are used up."""
+
 _FIRST_PROCESS = os.getpid()
 
 
@@ -95,6 +99,8 @@ def _worker(context: Any, module: Any, compiled: Any, record_type: Any) -> Any:
     """Emit the C function that each thread runs: claim a piece, run it, and repeat."""
     worker = ir.Function(module, ir.FunctionType(ir.VoidType(), [record_type]), "worker")
     worker.linkage = "internal"
+    worker.attributes.add("noinline")
+    set.add(worker.attributes, _WIDE_VECTORS)  # The method of its own refuses unknown attributes.
     entry, claim, run, done = (worker.append_basic_block() for _ in range(4))
     builder = ir.IRBuilder(entry)
     following, end, piece, failed, arguments = (

@@ -1,4 +1,4 @@
-"""CPU kernels for the TV term. They work row by row, on scratch that stays in the L1 cache.
+"""CPU kernels for any TV term. They work row by row, on scratch that stays in the L1 cache.
 
 Images are ``(N, C, Z, Y, X)`` and fields of differences ``(N, D, C, Z, Y, X)``. One row of work
 is a line along ``X`` in one channel, or in all channels if they are joint. ``place`` is its
@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from . import _cpu_tv_usual
-from ._layout import AFTER, BEFORE, CARRY, GAMMA, LEAD, SIGMA
-from ._numba import body, inner, kernel, use_wide_vectors
+from .._layout import AFTER, BEFORE, CARRY, GAMMA, LEAD, SIGMA
+from ._numba import body, inner, kernel
 from ._threads import spread
 
 Array = Any
-Place = _cpu_tv_usual.Place
+Place = tuple[int, int, int, int]
 
 
 @inner
@@ -65,8 +64,7 @@ def _prepare(
     floor: Any, fields: Array, norms: Array,
 ) -> None:  # fmt: skip
     """Fill ``fields`` with ``g``, ``p`` and ``t = p + sigma·g``, and ``norms`` with the factor
-    that projects ``t`` and with the inverse of each length that is cut (zero for the others)."""
-    use_wide_vectors()
+    that projects ``t``, the inverse of each length that is cut (zero for the others) and ``lam``."""
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     zero, one, count = x.dtype.type(0), x.dtype.type(1), norms.shape[1]
@@ -93,23 +91,20 @@ def _prepare(
         min(n, sizes[0] - 1), min(group, sizes[1] - 1), min(z, sizes[2] - 1), min(y, sizes[3] - 1)
     ]
     for k in range(count):
-        factor, squares = norms[0, k], norms[1, k]
+        factor, squares, weight = norms[0, k], norms[1, k], norms[2, k]
         if len(radii) == width:
             for i in range(width):
-                factor[i] = radii[i]
+                weight[i] = radii[i]
         else:
-            radius = radii[0]
-            for i in range(width):
-                factor[i] = radius
+            weight[:] = radii[0]
         for i in range(width):
-            radius, square = factor[i], squares[i]
+            radius, square = weight[i], squares[i]
             cut, inverse = square > radius * radius + floor, one / np.sqrt(square)
             factor[i], squares[i] = (radius * inverse, inverse) if cut else (one, zero)
 
 
 @inner
 def _pull_row(place: Place, q: Array, x: Array, carry: Any, scales: Array, w: Array) -> None:
-    use_wide_vectors()
     n, c, z, y = place
     ndim, width = q.shape[1], q.shape[5]
     out, here, scale = w[n, c, z, y], q[n, ndim - 1, c, z, y], scales[ndim - 1]
@@ -145,13 +140,15 @@ def _pull_if_ready(
 
 @inner
 def _forward_row(
-    place: Place, coef: Array, fields: Array, norms: Array, s_new: Array, q: Array, sums: Array
-) -> None:
-    use_wide_vectors()
+    place: Place, coef: Array, extent: Array, fields: Array, norms: Array, s_new: Array, q: Array,
+    sums: Array,
+) -> None:  # fmt: skip
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     gamma, after, lead = coef[n, GAMMA], coef[n, AFTER], coef[n, LEAD]
-    changes = duals = images = coef.dtype.type(0)
+    changes = duals = images = slack = coef.dtype.type(0)
+    for k in range(norms.shape[1]):
+        norms[3, k][:] = 0
     for m in range(members):
         for d in range(ndim):
             g, p, t = fields[0, m, d], fields[1, m, d], fields[2, m, d]
@@ -162,18 +159,26 @@ def _forward_row(
                 changes += change * change
                 duals += r * r
                 images += g[i] * g[i]
+                slack -= r * g[i]
                 out[i] = p[i] + gamma * change - after * g[i]
+            steep = norms[3, min(d, norms.shape[1] - 1)]
+            for i in range(_counted(extent, z, y, 3 - ndim + d, width)):
+                steep[i] += g[i] * g[i]
             if len(q):
                 q_row = q[n, d, group + m, z, y]
                 for i in range(width):
                     q_row[i] = out[i] + lead * (t[i] * factor[i] - p[i])
-    sums[0], sums[1], sums[2] = changes, duals, images
+    for k in range(norms.shape[1]):
+        weight, steep = norms[2, k], norms[3, k]
+        for i in range(width):
+            slack += weight[i] * np.sqrt(steep[i])
+    sums[0], sums[1], sums[2], sums[3] = changes, duals, images, slack
 
 
 @body
 def _forward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Array,
-    scales: Array, isotropic: bool, joint: bool, floor: Any, usual: bool,
+    scales: Array, isotropic: bool, joint: bool, floor: Any,
     s_new: Array, q: Array, sums: Array,
     w: Array, pulled: Array,
 ) -> None:  # fmt: skip
@@ -181,23 +186,11 @@ def _forward(
     _, ndim, channels, depth, height, width = s.shape
     members = channels if joint else 1
     fields = np.empty((3, members, ndim, width), x.dtype)
-    norms = np.empty((2, 1 if isotropic else ndim, width), x.dtype)
+    norms = np.empty((4, 1 if isotropic else ndim, width), x.dtype)
     place = _locate(first, channels // members, depth, height)
-    in_place = s.ctypes.data == s_new.ctypes.data
     for row in range(first, end):
-        if usual:
-            n, c, _, y = place
-            for d in range(0 if in_place else 2):
-                old, new = s[n, d, c, 0, y], s_new[n, d, c, 0, y]
-                for i in range(width):
-                    new[i] = old[i]
-            right = norms[0, 0]
-            _cpu_tv_usual.forward_row(
-                place, x, s_new, lam, coef, extent, scales, floor, right, sums[row]
-            )
-        else:
-            _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
-            _forward_row(place, coef, fields, norms, s_new, q, sums[row])
+        _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
+        _forward_row(place, coef, extent, fields, norms, s_new, q, sums[row])
         _pull_if_ready(
             place, row - first, members, q if len(q) else s_new, x, coef, scales, w, pulled
         )
@@ -210,7 +203,6 @@ def _backward_row(
     grad_new: Array, grad_w: Array, grad_s: Array, grad_g: Array, grad_lam: Array, sums: Array,
 ) -> None:  # fmt: skip
     """``of_a`` is the gradient of ``a``. ``radial`` is that of ``r`` along ``t``, where cut."""
-    use_wide_vectors()
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
@@ -263,7 +255,7 @@ def _backward_row(
 @body
 def _backward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Array,
-    scales: Array, isotropic: bool, joint: bool, floor: Any, usual: bool,
+    scales: Array, isotropic: bool, joint: bool, floor: Any,
     grad_new: Array, grad_w: Array,
     grad_s: Array, grad_g: Array, grad_lam: Array, sums: Array, grad_x: Array, pulled: Array,
 ) -> None:  # fmt: skip
@@ -277,17 +269,11 @@ def _backward(
     norms = np.empty((3, 1 if isotropic else ndim, width), x.dtype)
     place = _locate(first, channels // members, depth, height)
     for row in range(first, end):
-        if usual and not len(grad_lam):
-            _cpu_tv_usual.backward_row(
-                place, x, s, lam, coef, extent, scales, floor, norms,
-                grad_new, grad_w, grad_s, grad_g, sums[row],
-            )  # fmt: skip
-        else:
-            _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
-            _backward_row(
-                place, x, coef, extent, scales, fields, norms,
-                grad_new, grad_w, grad_s, grad_g, grad_lam, sums[row],
-            )  # fmt: skip
+        _prepare(place, x, s, lam, coef, extent, scales, floor, fields, norms)
+        _backward_row(
+            place, x, coef, extent, scales, fields, norms,
+            grad_new, grad_w, grad_s, grad_g, grad_lam, sums[row],
+        )  # fmt: skip
         _pull_if_ready(place, row - first, members, grad_g, grad_w, coef, scales, grad_x, pulled)
         place = _following(place, channels // members, depth, height)
 

@@ -1,0 +1,67 @@
+"""How the CPU kernels are compiled: once per precision, for any size, and cached on disk."""
+
+from typing import Any
+
+import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from torch import Tensor
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},  # All that vectorising needs; NaN survives.
+    "no_cfunc_wrapper": True,
+}
+
+
+def as_array(x: Tensor) -> Any:
+    return (x.detach() if x.requires_grad else x).numpy()
+
+
+class _Fragment(JITCodeLibrary):
+    """Code that is only ever linked into a kernel.
+
+    Numba optimises and assembles each function by itself, and again in each of its callers. This
+    leaves both to the kernel, which halves the first call. Should Numba rename the hook, the
+    kernels only compile more slowly.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for module, linkage in (
+            (self._shared_module, "linkonce_odr"),
+            (self._final_module, "internal"),
+        ):
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.linkage = linkage
+        super()._optimize_final_module()  # Finds nothing in use.
+
+
+class _FragmentCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _Fragment(self.state.targetctx.codegen(), "fragment")
+        return super().define_pipelines()
+
+
+def _fragment(**options: Any) -> Any:
+    return numba.njit(
+        pipeline_class=_FragmentCompiler, no_cpython_wrapper=True, **options, **_OPTIONS
+    )
+
+
+def kernel(function: Any) -> Any:
+    """An entry point, called from Python."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # No writable cache directory.
+        return numba.njit(**_OPTIONS)(function)
+
+
+body = _fragment(forceinline=True)
+"""The work on a range of rows, which `spread` hands to threads."""
+inner = _fragment(_nrt=False, forceinline=True)
+"""Called by bodies. It allocates nothing, so its views need no reference counts."""
+outlined = _fragment(_nrt=False)
+"""As `inner`, but too large to copy into each caller."""

@@ -1,0 +1,30 @@
+"""The primal step through torch's FFT."""
+
+import torch
+from torch import Tensor
+
+from .._batch import added, along
+
+
+class Fourier:
+    def __init__(
+        self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor
+    ) -> None:
+        self.blur, self.offset, self.symbols = blur, offset, symbols.unbind()
+        self.shape, self.axes = like.shape[2:], tuple(range(2, like.ndim))
+
+    def solve(
+        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        pairs = zip(weights.unbind(1), self.symbols[1:], strict=True)
+        symbol = added([self.symbols[0], *(along(rho, w) * part for rho, part in pairs)])
+        spectrum = torch.fft.rfftn(w, dim=self.axes)
+        if u is not None and self.blur is not None:
+            spectrum.addcmul_(self.blur.conj(), torch.fft.rfftn(u, dim=self.axes))
+        if with_offset and self.offset is not None:
+            spectrum.sub_(self.offset)
+        spectrum.mul_(-1 / symbol)
+        x = torch.fft.irfftn(spectrum, self.shape, self.axes)
+        if u is None:
+            return x, None
+        return x, torch.fft.irfftn(spectrum * self.blur, self.shape, self.axes)
