@@ -3,6 +3,7 @@
 import itertools
 
 import pytest
+import scipy.fft
 import torch
 from helpers import METHODS, python, rand, randn, small
 
@@ -121,3 +122,36 @@ def test_the_environment_switch_and_a_light_import():
         "print([m for m in ('numba', 'torchvision', 'matplotlib', 'tifffile') if m in sys.modules])"
     )
     assert python("-c", code, PPA_TORCH_FUSED="0").stdout.strip() == "[]"
+
+
+SPACES = [(1, 1), (7, 9), (30,), (4, 5, 6), (64, 60), (49, 22), (33, 107), (2, 1000), (13, 40, 33)]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("whole_planes", [False, True])
+@pytest.mark.parametrize("space", SPACES, ids=str)
+def test_the_spectral_kernel_equals_scipy_for_every_radix(space, whole_planes, dtype, monkeypatch):
+    monkeypatch.setattr(_fourier, "_FITS_CACHE", 2**30 * whole_planes)
+    axes = tuple(range(2, 2 + len(space)))
+    w, u, y = torch.randn(3, 2, 2, *space, dtype=dtype)
+    blur = torch.fft.rfftn(torch.randn(1, 2, *space, dtype=dtype), dim=axes, norm="ortho")
+    offset, weights = torch.fft.rfftn(y, dim=axes), torch.rand(2, 1, dtype=dtype) + 1
+    symbols = [blur.abs() ** 2, torch.ones(1, dtype=dtype)]
+    found = _fourier._Fourier(blur, offset, symbols, w).solve(w, u, weights, True, False)
+
+    w_hat, u_hat = (scipy.fft.rfftn(t.numpy(), axes=axes) for t in (w, u))
+    symbol = symbols[0] + weights.view(2, *[1] * (w.ndim - 1))
+    x_hat = (offset.numpy() - w_hat - blur.numpy().conj() * u_hat) / symbol.numpy()
+    for image, spectrum in zip(found, (x_hat, blur.numpy() * x_hat), strict=True):
+        expected = torch.from_numpy(scipy.fft.irfftn(spectrum, space, axes))
+        assert (image - expected).norm() <= 20 * torch.finfo(dtype).eps * expected.norm()
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 5000), (1, 1, 8, 1009)], ids=["one row", "large prime"])
+def test_shapes_left_to_torch_equal_the_plain_step(shape):
+    y, ndim = rand(*shape), len(shape) - 2
+    assert not isinstance(_fourier.fourier(None, None, [y.new_ones(1)], y), _fourier._Fourier)
+    layer = ppa.TVDeblur(rand(*[3] * ndim), ndim=ndim, fidelity="l1", tol=0, max_iter=3)
+    with ppa.fused_kernels(False):
+        expected = layer(y)
+    torch.testing.assert_close(layer(y), expected)

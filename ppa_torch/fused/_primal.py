@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant, dot
+from .._batch import along, constant, dot
 from ..functions import LeastSquares
 from ..operators import Convolution, Gradient, Identity, Operator
 from ..problems import Composite
@@ -36,8 +36,13 @@ class _Kernel(NamedTuple):
 
 
 def primal_step(
-    backend: ModuleType, problem: Composite, operators: list[Operator], blur: Convolution | None
+    backend: ModuleType,
+    problem: Composite,
+    operators: list[Operator],
+    blur: Convolution | None,
+    reuse: bool,
 ) -> PrimalStep:
+    """With ``reuse``, a call that records no gradient may overwrite the last one's results."""
     f, like = problem.f, problem.x0
     own = f.operator if isinstance(f, LeastSquares) else Identity(0.0)
     if blur is None and not any(isinstance(A, Convolution | Gradient) for A in [own, *operators]):
@@ -54,17 +59,10 @@ def primal_step(
     if isinstance(f, LeastSquares):
         axes = tuple(range(2, like.ndim))
         offset = torch.fft.rfftn(f.target, dim=axes) if f._spectrum is None else f._spectrum
-        offset = (
-            offset * own.spectrum.conj() if isinstance(own, Convolution) else offset
-        ).contiguous()
-    parts = [symbol_of(A) for A in [own, *operators]]
-    parts[0] = parts[0] + (added(parts) == 0)
-    space = *like.shape[2:-1], like.shape[-1] // 2 + 1
-    shape = torch.broadcast_shapes((1, 1, *space), *(part.shape for part in parts))
-    symbols = torch.stack([part.expand(shape) for part in parts])
-    spectrum = None if blur is None else blur.spectrum.contiguous()
+        offset = offset * own.spectrum.conj() if isinstance(own, Convolution) else offset
+    symbols, spectrum = [symbol_of(A) for A in [own, *operators]], blur and blur.spectrum
     kernel = _Kernel(backend, backend.fourier(spectrum, offset, symbols, like).solve, operators)
-    return lambda w, u, penalty: _solve(kernel, w, u, spectrum, offset, symbols, penalty)
+    return lambda w, u, penalty: _solve(kernel, reuse, w, u, spectrum, offset, penalty, *symbols)
 
 
 def _without_fourier(subproblem: Subproblem) -> PrimalStep:
@@ -78,13 +76,12 @@ def _without_fourier(subproblem: Subproblem) -> PrimalStep:
     return step
 
 
-def _solve(
-    kernel: Any, w: Tensor, u: Tensor | None, blur: Any, offset: Any, symbols: Any, weights: Any
-) -> Any:
+def _solve(kernel: _Kernel, reuse: bool, w: Tensor, u: Tensor | None, *rest: Any) -> Any:
+    """``rest`` is the blur's spectrum, the offset, the weights and the symbols."""
     w, u = w.contiguous(), None if u is None else u.contiguous()
-    if tracked(w, u, blur, offset, symbols, weights):
-        return _Solve.apply(kernel, w, u, blur, offset, symbols, weights)
-    return kernel.solve(w, u, weights, offset is not None)
+    if tracked(w, u, *rest):
+        return _Solve.apply(kernel, w, u, *rest)
+    return kernel.solve(w, u, rest[2], rest[1] is not None, reuse)
 
 
 class _Solve(torch.autograd.Function):
@@ -95,41 +92,44 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, kernel: Any, *inputs: Any) -> Any:
-        w, u, blur, offset, symbols, weights = inputs
-        x, blurred = kernel.solve(w, u, weights, offset is not None)
-        x, blurred = x.detach(), None if blurred is None else blurred.detach()  # Not views.
-        of_blur, _, of_symbols, of_weights = ctx.needs_input_grad[3:]
-        kept_x = x if of_blur or of_symbols or of_weights else None
+        w, u, blur, offset, weights, *symbols = inputs
+        x, blurred = kernel.solve(w, u, weights, offset is not None, False)
+        of_blur, _, of_weights, *of_symbols = ctx.needs_input_grad[3:]
+        kept_x = x if of_blur or of_weights or any(of_symbols) else None
         kept = kept_x, blurred if of_weights else None, u if of_blur else None
-        ctx.save_for_backward(*kept, blur, symbols, weights)
+        ctx.save_for_backward(*kept, blur, weights, *symbols)
         ctx.kernel = kernel
         return x, blurred
 
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_blurred: Tensor | None) -> Any:
-        x, blurred, u, blur, symbols, weights = ctx.saved_tensors
-        grad_w, grad_u = _solve(ctx.kernel, grad_x, grad_blurred, blur, None, symbols, weights)
-        wanted, axes = ctx.needs_input_grad[1:], tuple(range(2, grad_w.ndim))
-        grad_blur = grad_offset = grad_symbols = grad_weights = None
-        if any(wanted[2:5]):
+        x, blurred, u, blur, weights, *symbols = ctx.saved_tensors
+        given = grad_x, grad_blurred
+        grad_w, grad_u = _solve(ctx.kernel, False, *given, blur, None, weights, *symbols)
+        of_blur, of_offset, of_weights, *of_symbols = ctx.needs_input_grad[3:]
+        grad_blur = grad_offset = grad_weights = None
+        grad_symbols: list[Any] = [None] * len(symbols)
+        axes = tuple(range(2, grad_w.ndim))
+        if of_blur or of_offset or any(of_symbols):
             share = _multiplicity(grad_w) / math.prod(grad_w.shape[2:])
             grad_offset = torch.fft.rfftn(grad_w, dim=axes) * -share
-        if wanted[2] or wanted[4]:
-            spectrum = torch.fft.rfftn(x, dim=axes).conj()
-            if wanted[4]:
-                of_symbol = -(grad_offset * spectrum).real
-                parts = [of_symbol, *(along(rho, x) * of_symbol for rho in weights.unbind(1))]
-                grad_symbols = torch.stack([part.sum_to_size(symbols.shape[1:]) for part in parts])
-        if wanted[5]:
+            if of_blur or any(of_symbols):
+                spectrum = torch.fft.rfftn(x, dim=axes).conj()
+                of_sum = -(grad_offset * spectrum).real
+                factors = [1, *(along(rho, x) for rho in weights.unbind(1))]
+                pairs = zip(factors, of_symbols, strict=True)
+                grad_symbols = [factor * of_sum if keep else None for factor, keep in pairs]
+            if of_blur:
+                grad_blur = share * torch.fft.rfftn(grad_blurred, dim=axes) * spectrum
+                grad_blur = grad_blur - torch.fft.rfftn(u, dim=axes) * grad_offset.conj()
+        if of_weights:
             fields = grad_w, grad_u, x, blurred
             grad_weights = torch.stack(
                 [ctx.kernel.weight_gradient(A, *fields) for A in ctx.kernel.operators], 1
             )
-        if u is not None and grad_offset is not None:
-            grad_blur = share * torch.fft.rfftn(grad_blurred, dim=axes) * spectrum
-            grad_blur = grad_blur - torch.fft.rfftn(u, dim=axes) * grad_offset.conj()
-        grads = grad_w, grad_u, grad_blur, grad_offset, grad_symbols, grad_weights
-        return None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))
+        grads = grad_w, grad_u, grad_blur, grad_offset, grad_weights, *grad_symbols
+        pairs = zip(grads, ctx.needs_input_grad[1:], strict=True)
+        return None, *(grad if keep else None for grad, keep in pairs)
 
 
 def _multiplicity(x: Tensor) -> Tensor:

@@ -68,7 +68,8 @@ class _Halves:
         ]
         if shared.primal is None or shared.primal[0] is not problem.f:
             inside: list[Operator] = self.operators if implicit else [Identity()]
-            shared.primal = problem.f, primal_step(backend, problem, inside, self.blur)
+            reuse = shared.reuse and implicit  # The primal-dual step still needs the last x.
+            shared.primal = problem.f, primal_step(backend, problem, inside, self.blur, reuse)
         self.primal, self.residual = shared.primal[1], backend.residual(problem)
 
     def blurred(self, x: Tensor) -> Tensor:

@@ -1,4 +1,6 @@
-"""The primal step through torch's FFT."""
+"""The primal step through torch's FFT: on CUDA, and for the shapes that `_cpu` declines."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,13 +10,13 @@ from .._batch import added, along
 
 class Fourier:
     def __init__(
-        self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor
+        self, blur: Tensor | None, offset: Tensor | None, symbols: Sequence[Tensor], like: Tensor
     ) -> None:
-        self.blur, self.offset, self.symbols = blur, offset, symbols.unbind()
+        self.blur, self.offset, self.symbols = blur, offset, symbols
         self.shape, self.axes = like.shape[2:], tuple(range(2, like.ndim))
 
     def solve(
-        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool
+        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool, reuse: bool
     ) -> tuple[Tensor, Tensor | None]:
         pairs = zip(weights.unbind(1), self.symbols[1:], strict=True)
         symbol = added([self.symbols[0], *(along(rho, w) * part for rho, part in pairs)])
@@ -23,7 +25,7 @@ class Fourier:
             spectrum.addcmul_(self.blur.conj(), torch.fft.rfftn(u, dim=self.axes))
         if with_offset and self.offset is not None:
             spectrum.sub_(self.offset)
-        spectrum.mul_(-1 / symbol)
+        spectrum.mul_(-1 / (symbol + (symbol == 0)))
         x = torch.fft.irfftn(spectrum, self.shape, self.axes)
         if u is None:
             return x, None

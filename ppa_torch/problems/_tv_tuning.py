@@ -97,10 +97,11 @@ class TVTuner:
 
         self.spectra = None
         if isinstance(blur, Convolution) and spectrum is not None:
-            self.spectra = (
-                power_of(spectrum.detach()),
-                blur.power.detach(),
-                gradient.gram_spectrum(y)[0],
+            power, laplacian = blur.power.detach(), gradient.gram_spectrum(y)[0]
+            energy = power_of(spectrum.detach()).sum_to_size(len(y), *power.shape[1:])
+            self.spectra, self.pixels = (
+                (energy * laplacian, power, laplacian),
+                self.count / y.shape[1],
             )
 
     def _penalties(self, strength: Tensor) -> Tensor:
@@ -114,20 +115,15 @@ class TVTuner:
         if self.spectra is not None:
             # The first step is a Wiener filter. Its gradients show how far deblurring will raise
             # the contrast, and its misfit, times a fitted 2.5, stands for the solution's.
-            energy, power, laplacian = self.spectra
+            roughness, power, laplacian = self.spectra
             rho = self._penalties(pull / contrast)[:, 0]
             symbol = torch.addcmul(power, along(rho, power), laplacian).clamp_min(tiny(rho) ** 0.5)
-            weighted, pixels = energy * laplacian / symbol.square(), self.count / energy.shape[1]
-            slope = (2 * total(weighted * power) / (self.count * pixels)).sqrt()
+            weighted = roughness / symbol.square()
+            slope = (2 * total(weighted * power) / (self.count * self.pixels)).sqrt()
             contrast = 0.35 * contrast + 2 * slope * self.gain / self.steepness
-            misfit = misfit + 2.5 * rho**2 * total(weighted * laplacian) / pixels
+            misfit = misfit + 2.5 * rho**2 * total(weighted * laplacian) / self.pixels
         growth = torch.stack([torch.full_like(pull[:1], rule.growth) for rule in self.rules], 1)
         yardstick = Yardstick(misfit, self.compliance, self.rounding)
-        if len(self.rules) == 1:
-            caution = (
-                (36.0, 1.0, 1.0)
-                if self.spectra is None or self.count < 64**2
-                else (36.0, 0.75, 1.0)
-            )
-            yardstick = yardstick._replace(caution=caution)
+        if len(self.rules) == 1 and self.spectra is not None and self.count >= 64**2:
+            yardstick = yardstick._replace(caution=(36.0, 0.6, 1.0))  # Here a quick stop is safe.
         return Tuning(snap(self._penalties(pull / contrast)), growth, self.ramp, yardstick)

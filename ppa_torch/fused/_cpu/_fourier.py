@@ -1,17 +1,19 @@
 """Hands the primal step to `_spectral`, for the shapes on which that beats torch's FFT."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import _torch_fourier
-from . import _spectral
 from ._fft_plan import plan, radices
 from ._lanes import LINE
 from ._numba import as_array
+from ._spectral import WHOLE_PLANES, solve
 from ._threads import launch, workers
 
 _PRIME_LIMIT = 1000
@@ -20,7 +22,9 @@ _FITS_CACHE = 2**18
 """Bytes; a batch of planes this small is solved one whole plane at a time."""
 
 
-def fourier(blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor) -> Any:
+def fourier(
+    blur: Tensor | None, offset: Tensor | None, symbols: Sequence[Tensor], like: Tensor
+) -> Any:
     shape = like.shape[2:]
     few_rows = math.prod(shape[:-1]) < 8 and like.numel() > 4096  # Most lanes would be idle.
     if few_rows or sum(radix for size in shape for radix in radices(size)) > _PRIME_LIMIT:
@@ -28,51 +32,61 @@ def fourier(blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: T
     return _Fourier(blur, offset, symbols, like)
 
 
-def _planes(x: Tensor, lead: int = 2) -> Any:
-    return as_array(x).reshape(*x.shape[:lead], -1, x.shape[-1])
+def _in_strips(tables: Sequence[Tensor], shape: Sequence[int], lanes: int) -> Any:
+    """Half-spectra as ``(N or 1, C or 1, strips, tables, rows, lanes)``, to be read in order."""
+    *space, columns = *shape[:-1], shape[-1] // 2 + 1
+    size = np.broadcast_shapes((1, 1, *space, columns), *(table.shape for table in tables))
+    whole, rest = divmod(columns, lanes)
+    out = tables[0].new_empty(*size[:2], whole + (rest > 0), len(tables), *space, lanes)
+    for target, table in zip(out.movedim(2, -2).unbind(2), tables, strict=True):
+        body, tail = table.detach().expand(size).tensor_split([whole * lanes], -1)
+        target[..., :whole, :] = body.unflatten(-1, (whole, lanes))
+        target[..., whole:, :] = pad(tail, (0, lanes - rest)).unsqueeze(-2)
+    return out.numpy().reshape(*out.shape[:4], -1, lanes)
 
 
 class _Fourier:
     def __init__(
-        self, blur: Tensor | None, offset: Tensor | None, symbols: Tensor, like: Tensor
+        self, blur: Tensor | None, offset: Tensor | None, symbols: Sequence[Tensor], like: Tensor
     ) -> None:
-        *others, width = like.shape[2:]
-        self.shape = *like.shape[:2], math.prod(others), width
-        self.symbols, real = _planes(symbols, 3), as_array(symbols).dtype
-        self.none = np.empty((0, 0, 0, 0), np.result_type(real, np.complex64))
-        self.blur, self.offset = (self.none if t is None else _planes(t) for t in (blur, offset))
-        lanes, self.planes, self.size = (
-            LINE // real.itemsize,
-            math.prod(like.shape[:2]),
-            like.numel(),
+        space, real = tuple(like.shape[2:]), as_array(like).dtype
+        self.shape = *like.shape[:2], math.prod(space[:-1]), space[-1]
+        self.planes, self.size = math.prod(self.shape[:2]), like.numel()
+        lanes, self.none = LINE // real.itemsize, np.empty((0,) * 6, np.result_type(real, 1j))
+        self.blur, self.offset = (
+            self.none if table is None else _in_strips([table], space, lanes)
+            for table in (blur, offset)
         )
-        groups, strips = -(-self.shape[2] // (2 * lanes)), width // 2 // lanes + 1
-        slots = max(width + lanes, 2 * lanes, *(r + 1 for size in others for r in radices(size)))
-        self.plans = tuple(plan((width,), real)), tuple(plan(tuple(others), real)), slots
+        self.symbols = _in_strips(symbols, space, lanes)
+        slots = lanes + max(space[-1], lanes, *(r for size in space for r in radices(size)))
+        self.plans = tuple(plan(space[-1:], real)), tuple(plan(space[:-1], real)), slots
+
+        groups, strips = -(-self.shape[2] // (2 * lanes)), self.symbols.shape[2]
         small = self.size // self.planes * real.itemsize <= _FITS_CACHE
-        self.whole = small and (self.planes >= 2 * workers() or workers() == 1 or self.size < 2**14)
-        self.strips = (
-            self.planes * (not self.whole),
-            1 + (blur is not None),
-            strips,
-            groups * 4 * lanes**2,
-        )
-        self.pieces, self.spare = (groups, strips, groups), list[Any]()
+        whole = small and (self.planes >= 2 * workers() or workers() == 1 or self.size < 2**14)
+        self.phases = [(WHOLE_PLANES, 1)] if whole else list(enumerate((groups, strips, groups)))
+        inputs, entries = 1 if blur is None else 2, groups * 4 * lanes**2
+        self.strips = 0 if whole else self.planes, inputs, strips, entries
+        self.spare: list[Any] = []
+        """Scratch that is not in use. Two threads may be in the same backward pass."""
+        self.last: list[tuple[Tensor, Any]] = []
 
     def solve(
-        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool
+        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool, reuse: bool
     ) -> tuple[Tensor, Tensor | None]:
-        x, blurred = torch.empty_like(w), None if u is None else torch.empty_like(u)
-        tensors = (w, w, x, x) if u is None or blurred is None else (w, u, x, blurred)
-        images = tuple(as_array(t).reshape(self.shape) for t in tensors)
+        given = [as_array(t).reshape(self.shape) for t in (w, u) if t is not None]
+        outputs = (reuse and self.last) or [
+            (t := torch.empty_like(w), t.numpy().reshape(self.shape)) for _ in given
+        ]
+        self.last = outputs if reuse else []
         try:
-            strips = self.spare.pop()  # Two threads may be in the same backward pass.
+            strips = self.spare.pop()
         except IndexError:
             strips = w.new_empty(self.strips).numpy()
+        images = given[0], given[-1], outputs[0][1], outputs[-1][1]
         known = self.blur, self.offset if with_offset else self.none, self.symbols
         arguments = images, strips, *known, as_array(weights), *self.plans
-        phases = [(_spectral.WHOLE_PLANES, 1)] if self.whole else enumerate(self.pieces)
-        for phase, pieces in phases:
-            launch(_spectral.solve, self.planes * pieces, 2 * self.size, phase, *arguments)
+        for phase, pieces in self.phases:
+            launch(solve, self.planes * pieces, 2 * self.size, phase, *arguments)
         self.spare.append(strips)
-        return x, blurred
+        return outputs[0][0], None if u is None else outputs[1][0]

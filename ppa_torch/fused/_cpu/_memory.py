@@ -130,19 +130,6 @@ def transpose(typing: Any, source: Any, read: Any, target: Any, written: Any) ->
     return types.none(source, window, target, window), generate
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, at: Any) -> Any:
-    """Start to bring an entry into the cache. It need not exist."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        pointer = _address(context, builder, values[0], array, values[1])
-        arguments = [builder.bitcast(pointer, cgutils.voidptr_t), INT(0), INT(3), INT(1)]
-        call(builder, "prefetch.p0", ir.VoidType(), arguments)
-        return context.get_dummy_value()
-
-    return types.none(array, types.int64), generate
-
-
 def _slots(context: Any, builder: Any, kind: Any, values: Any, count: int) -> Iterator[list[Any]]:
     """A *slot* of a real array is two lines: real parts, then imaginary ones."""
     array, at, step = values[:3]

@@ -14,15 +14,13 @@ from typing import Any
 import numpy as np
 
 from ._fft import transform
-from ._lanes import LINE, conjugate, turned
-from ._memory import get, load, prefetch, put, transpose
+from ._lanes import LINE, above, conjugate, turned
+from ._memory import get, load, put, transpose
 from ._numba import body, inner, kernel
 from ._threads import spread
 
 Array = Any
 INTO_STRIPS, DIVIDE, FROM_STRIPS, WHOLE_PLANES = range(4)
-_AHEAD = 8
-"""Rows. The processor does not foresee reads that go down a column."""
 
 
 @inner
@@ -69,10 +67,8 @@ def _from_strips(strips: Array, top: int, image: Array, plan: Any, scratch: Arra
 
 
 @inner
-def _start(spectrum: Array, n: int, c: int) -> int:
-    """Of a plane in an array ``(N or 1, C or 1, rows, columns)``."""
-    count, channels, rows, columns = spectrum.shape
-    return (min(n, count - 1) * channels + min(c, channels - 1)) * rows * columns
+def _own(table: Array, n: int, c: int, strip: int) -> tuple[int, int, int]:
+    return min(n, len(table) - 1), min(c, table.shape[1] - 1), strip
 
 
 @inner
@@ -80,31 +76,24 @@ def _divide(
     n: int, c: int, strips: Array, strip: int, blur: Array, offset: Array, symbols: Array,
     weights: Array, scale: Any, plan: Any, spare: Array,
 ) -> None:  # fmt: skip
-    (passes, factors, slots), first = plan, symbols[0]
-    lanes = LINE // first.itemsize
-    left, columns, blurs = strip * lanes, first.shape[3], len(strips) > 1
-    x, u, count = strips[0, strip], strips[-1, strip], columns - left
-    of_blur, of_offset, of_symbol = _start(blur, n, c), _start(offset, n, c), _start(first, n, c)
+    (passes, factors, slots), lanes = plan, symbols.shape[5]
+    x, u, gains = strips[0, strip], strips[-1, strip], blur[_own(blur, n, c, strip)]
+    known, parts = offset[_own(offset, n, c, strip)], symbols[_own(symbols, n, c, strip)]
     for image in range(len(strips)):
         transform(strips[image, strip], passes, factors, spare, np.bool_(False))
     for row in range(len(slots)):
-        at, slot = row * columns + left, slots[row]
-        ahead = at + _AHEAD * columns + lanes - 1  # The last strip has read the line before.
-        prefetch(offset, of_offset + ahead)
-        prefetch(offset, of_offset + ahead - lanes // 2)
-        prefetch(symbols, of_symbol + ahead)
-        symbol = load(symbols, of_symbol + at, count)
-        for term in range(1, len(symbols)):
-            prefetch(symbols, term * first.size + of_symbol + ahead)
-            part = load(symbols, term * first.size + of_symbol + at, count)
+        slot, symbol = slots[row], load(parts, row * lanes, lanes)
+        for term in range(1, len(parts)):
+            part = load(parts, (term * len(slots) + row) * lanes, lanes)
             symbol = symbol + part * weights[n, term - 1]
-        value = load(offset, of_offset + at, count if len(offset) else 0) - get(x, slot)
-        if blurs:
-            k = conjugate(load(blur, of_blur + at, count))
-            value = conjugate(value - k * get(u, slot)) * (scale / symbol)
-            put(u, slot, k * value)
+        inverse = scale / above(symbol, 0, symbol, 1)  # A free direction stays at zero.
+        value = load(known, row * lanes, lanes if len(offset) else 0) - get(x, slot)
+        if len(strips) > 1:
+            gain = conjugate(load(gains, row * lanes, lanes))
+            value = conjugate(value - gain * get(u, slot)) * inverse
+            put(u, slot, gain * value)
         else:
-            value = conjugate(value) * (scale / symbol)
+            value = conjugate(value) * inverse
         put(x, slot, value)
     for image in range(len(strips)):
         transform(strips[image, strip], passes, factors, spare, np.bool_(True))
@@ -117,9 +106,10 @@ def _solve(
 ) -> None:  # fmt: skip
     """``x̂ = (offset − ŵ − conj(blur)·û) / (symbols[0] + Σ weights·symbols[1:])``.
 
-    ``images`` is ``(w, u, x, blur ∗ x)``, each ``(N, C, rows, width)``; ``strips`` is ``(planes,
-    2 if there is a u else 1, strips, entries)``. ``offset`` may have no rows. A task is one piece
-    of a plane in one phase, or else a whole plane; ``strips`` then gives only a shape.
+    ``images`` is ``(w, u, x, blur ∗ x)``, each ``(N, C, rows, width)``, and ``strips`` is
+    ``(planes, 2 if there is a u else 1, strips, entries)``. The three tables are ``(N or 1, C or 1,
+    strips, terms, rows, lanes)``; ``offset`` may be empty. A task is one piece of a plane in one
+    phase, or else a whole plane, and then ``strips`` gives only a shape.
     """
     _, channels, height, width = images[0].shape
     _, inputs, count, entries = strips.shape
