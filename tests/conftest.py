@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,10 @@ import torch
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection walks all of torch, CVXPY and scikit-learn.
 
 
 @pytest.fixture(autouse=True)

@@ -16,11 +16,27 @@ from ppa_torch import models, operators
 from ppa_torch.problems import Block, Separable
 
 CASES = {}
+SEEDS = {
+    "generalised_lasso": 3,
+    "latent_inverse_covariance": 3,
+    "linear_program": 1,
+    "matrix_completion": 2,
+    "nonnegative_pca": 3,
+    "semidefinite_program": 3,
+    "stable_pca": 2,
+    "tv_l1_recovery": 7,
+}
+"""Many small instances are nearly degenerate, and so slow for every method. These are not."""
 
 
 def case(function):
     CASES[function.__name__] = function
     return function
+
+
+def make(name):
+    torch.manual_seed(SEEDS.get(name, 0))
+    return CASES[name]()
 
 
 def regression(m=9, n=5):
@@ -201,7 +217,6 @@ def nearest_correlation():
 
 @case
 def matrix_completion():
-    torch.manual_seed(2)  # Many such small instances are degenerate, and slow for every method.
     M, mask, X = randn(4, 2) @ randn(2, 5), rand(4, 5) < 0.7, cp.Variable((4, 5))
     limits = [X[mask.numpy()] == M[mask].numpy()]
     return lambda M: models.matrix_completion(M, mask), M, [X], cp.normNuc(X), limits

@@ -2,7 +2,9 @@
 
 import os
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -69,11 +71,11 @@ def data_parallel(rank, size, group):
 def lose_a_rank(how, rank, group):
     def fail(progress):
         if rank == 1 and progress.iteration == 5:
-            time.sleep(6 if how == "stall" else 0)
-            os._exit(0)  # A clean exit, so that torchrun does not end rank 0 for us.
+            time.sleep(4 if how == "stall" else 0)
+            os._exit(0)  # A clean exit, so that the launcher does not end rank 0 for us.
 
     method = (
-        m.ConsensusADMM(1.0, group=group, timeout=2)
+        m.ConsensusADMM(1.0, group=group, timeout=1.5)
         if how == "stall"
         else m.DecentralisedADMM(1.0, group=group)
     )
@@ -85,13 +87,30 @@ def lose_a_rank(how, rank, group):
         os._exit(1)
 
 
-if __name__ == "__main__":
-    dist.init_process_group("gloo")
+def run(names):
     torch.manual_seed(0)
-    if sys.argv[1] in ("stall", "die"):
-        lose_a_rank(sys.argv[1], dist.get_rank(), dist.group.WORLD)
-    for name in sys.argv[1:]:
+    if names[0] in ("stall", "die"):
+        lose_a_rank(names[0], dist.get_rank(), dist.group.WORLD)
+    for name in names:
         globals()[name](dist.get_rank(), dist.get_world_size(), dist.group.WORLD)
         print(f"{name} passed\n", end="", flush=True)
     dist.barrier()
     dist.destroy_process_group()
+
+
+def forked(rank, size, folder, names):
+    dist.init_process_group("gloo", Path(folder, "store").as_uri(), world_size=size, rank=rank)
+    run(names)
+
+
+if __name__ == "__main__":
+    if "RANK" in os.environ:
+        dist.init_process_group("gloo")
+        run(sys.argv[1:])
+    else:  # The first argument counts the ranks. Forking them saves each the imports.
+        size, names = int(sys.argv[1]), sys.argv[2:]
+        how = "fork" if sys.platform == "linux" else "spawn"
+        with tempfile.TemporaryDirectory() as folder:
+            torch.multiprocessing.start_processes(
+                forked, (size, folder, names), size, start_method=how
+            )

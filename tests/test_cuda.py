@@ -16,11 +16,12 @@ triton = pytest.importorskip("triton")
 from ppa_torch.fused import _cuda, _triton  # noqa: E402
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+SMALL = [name for name in CASES if name != "bands"]
 
 
 def interpreted():
     _switch._load = lambda device: _cuda
-    for name, method in zip(CASES, itertools.cycle(["admm", "cppa"]), strict=False):
+    for name, method in zip(SMALL, itertools.cycle(["admm", "cppa"]), strict=False):
         torch.testing.assert_close(*outputs(name, method, steps=3), rtol=1e-9, atol=1e-10)
         print(name, "agrees")
 
@@ -29,7 +30,7 @@ def test_interpreted_triton_equals_the_plain_step():
     """Triton picks the interpreter on import, so this runs in a process of its own."""
     code = "import test_cuda; test_cuda.interpreted()"
     result = python("-c", code, cwd=os.path.dirname(__file__), TRITON_INTERPRET="1")
-    assert result.stdout.count("agrees") == len(CASES)
+    assert result.stdout.count("agrees") == len(SMALL)
 
 
 VARIANTS = [

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from helpers import python
 
@@ -7,12 +9,19 @@ from helpers import python
     [(2, ["lasso", "exchange", "data_parallel"]), (4, ["lasso", "exchange", "only_neighbours"])],
 )
 def test_ranks_agree_with_one_process(ranks, checks):
-    output = python("tests/on_ranks.py", *checks, ranks=ranks).stdout
+    output = python("tests/on_ranks.py", ranks, *checks).stdout
     assert [output.count(f"{name} passed") for name in checks] == [ranks] * len(checks)
+
+
+def test_the_example_runs_under_torchrun():
+    output = python("examples/distributed_lasso.py", ranks=2).stdout
+    errors = [float(error) for error in re.findall(r"([\d.]+)% from the truth", output)]
+    assert len(errors) == 2
+    assert max(errors) < 10
 
 
 @pytest.mark.parametrize("how", ["die", "stall"])
 def test_a_lost_rank_is_an_error_not_a_hang(how):
-    result = python("tests/on_ranks.py", how, ranks=2, check=False)
+    result = python("tests/on_ranks.py", 2, how, check=False)
     assert result.returncode != 0
     assert "rank 0 lost contact with another rank" in result.stdout

@@ -1,6 +1,7 @@
 """The shipped model, and the scripts that train and score it."""
 
 import json
+import runpy
 import subprocess
 import sys
 import time
@@ -84,6 +85,11 @@ def training(run, photos, iterations):
     return ["scripts/train_deblur.py", str(run), f"--images={photos}", *small]
 
 
+def run_here(monkeypatch, script, *arguments):
+    monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+    runpy.run_path(str(ROOT / script), run_name="__main__")
+
+
 def done(run):
     if not (run / "checkpoint.safetensors").exists():
         return 0
@@ -92,7 +98,7 @@ def done(run):
 
 
 def test_a_killed_training_resumes_to_the_same_weights(tmp_path, photos, monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("OMP_NUM_THREADS", str(torch.get_num_threads()))
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     with subprocess.Popen(
         [sys.executable, *training(broken, photos, 18)], cwd=ROOT, stderr=subprocess.DEVNULL
@@ -102,22 +108,18 @@ def test_a_killed_training_resumes_to_the_same_weights(tmp_path, photos, monkeyp
         process.kill()
     assert 0 < done(broken) < 18
     for run in (whole, broken):
-        python(*training(run, photos, 18))
+        run_here(monkeypatch, *training(run, photos, 18))
     weights = [
         safetensors.torch.load_file(run / "checkpoint.safetensors") for run in (whole, broken)
     ]
     torch.testing.assert_close(*weights, rtol=0, atol=0)
 
 
-def test_training_under_torchrun_and_scoring_the_result(tmp_path, photos):
+def test_training_under_torchrun_and_scoring_the_result(tmp_path, photos, monkeypatch, capsys):
     python(*training(tmp_path / "run", photos, 3), ranks=2)
     weights = tmp_path / "run" / "weights.safetensors"
-    scores = python(
-        "scripts/evaluate_deblur.py",
-        "synthetic",
-        photos,
-        "--kernels=disk:1",
-        f"--weights={weights}",
-    ).stdout
+    options = ["--kernels=disk:1", f"--weights={weights}"]
+    run_here(monkeypatch, "scripts/evaluate_deblur.py", "synthetic", photos, *options)
+    scores = capsys.readouterr().out
     assert scores.startswith("noise 0.01, 3 cases: tv ")
     assert float(scores.split()[-2]) > 20

@@ -46,7 +46,7 @@ def test_any_raw_values_keep_every_step_convergent(kind, method, scale, monkeypa
         if method == "admm":
             assert 0 < configured.penalty.min() <= configured.penalty.max() < torch.inf
         else:
-            tau, sigma = configured.steps(problem, torch.full((1, 1), age))
+            tau, sigma = configured._steps(problem, torch.full((1, 1), age))
             norms = torch.stack([true_norm(A, problem.x0) for _, A in problem.terms])
             assert 0 < tau * (sigma * norms**2).sum() < 1
 
@@ -57,9 +57,9 @@ def test_any_raw_values_keep_every_methods_settings_in_range(name):
     problem = ppa.models.projection(b, [ppa.functions.Box(0.0)])
     if name == "alm":
         problem = ppa.Separable([(ppa.functions.LeastSquares(b), randn(2, 4), b)], randn(2, 2))
-    recast, method = _registry.prepare(_registry.NAMED[name].choose(problem), problem)
+    recast, method = _registry.prepare(_registry.NAMED[name]._choose(problem), problem)
     for scale in (1.0, 30.0, torch.inf):
-        moved = method.perturbed(recast.problem, wild(len(method.ranges), scale).double())
+        moved = method._perturbed(recast.problem, wild(len(method.ranges), scale).double())
         for setting, (low, high) in method.ranges.items():
             assert low < getattr(moved, setting).min() <= getattr(moved, setting).max() < high
         if hasattr(moved, "products"):

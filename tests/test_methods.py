@@ -3,7 +3,7 @@
 import pytest
 import torch
 from helpers import BACKWARDS, distance, gradcheck_solver, rand, randn
-from model_cases import CASES
+from model_cases import make
 
 import ppa_torch as ppa
 from ppa_torch import functions as fn
@@ -33,9 +33,7 @@ VARIANTS = [
 
 
 def problem_of(name):
-    torch.manual_seed(0)
-    build, data, *_ = CASES[name]()
-    return build, data
+    return make(name)[:2]
 
 
 @pytest.mark.parametrize(("name", "method"), VARIANTS, ids=str)
@@ -220,7 +218,7 @@ def test_steps_outside_the_convergence_region_are_refused(method):
 
 
 @pytest.mark.parametrize(
-    ("make", "message"),
+    ("method", "message"),
     [
         (lambda: m.BlockADMM(dual_step=1.62), "dual_step is 1.62"),
         (lambda: m.BlockADMM(scheme="parallel", mu=2.0), "mu is 2.0"),
@@ -229,10 +227,10 @@ def test_steps_outside_the_convergence_region_are_refused(method):
         (lambda: m.DualGradient(1.5), "step is 1.5"),
     ],
 )
-def test_settings_outside_the_convergence_region_are_refused(make, message):
+def test_settings_outside_the_convergence_region_are_refused(method, message):
     build, data = problem_of("stable_pca")
     with pytest.raises(ValueError, match=message):
-        ppa.solve(build(data), make())
+        ppa.solve(build(data), method())
 
 
 def test_a_graph_must_be_connected():

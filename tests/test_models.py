@@ -4,17 +4,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import BACKWARDS, distance, gradcheck_solver, minimise, rand, randn
-from model_cases import CASES
+from model_cases import CASES, make
 
 import ppa_torch as ppa
 from ppa_torch import models
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-
-
-def make(name):
-    torch.manual_seed(0)
-    return CASES[name]()
 
 
 @functools.cache
@@ -35,7 +30,8 @@ def parts(x):
 @pytest.mark.parametrize(("name", "method"), [(n, m) for n in CASES for m in fitting(n)])
 def test_agrees_with_cvxpy(name, method):
     build, data, variables, objective, constraints, optimum = reference(name)
-    solution = ppa.solve(build(data), method, tol=3e-8, max_iter=30_000)
+    with torch.inference_mode():
+        solution = ppa.solve(build(data), method, tol=3e-8, max_iter=30_000)
     for variable, found in zip(variables, parts(solution.x), strict=True):
         variable.save_value(found.numpy().reshape(variable.shape))
     assert objective.value == pytest.approx(optimum, rel=1e-6, abs=1e-6)

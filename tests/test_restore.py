@@ -110,12 +110,12 @@ def test_the_microscopy_stack_beats_richardson_lucy(data):
     y, kernel, truth = (
         tifffile.imread(data / "microscopy" / f"{n}.tif") for n in ("data", "kernel", "actual")
     )
-    peers = [
-        skimage.restoration.richardson_lucy(y / y.max(), kernel / kernel.sum(), n, clip=False)
-        for n in (1, 10, 50)
-    ]
-    scores = [np.corrcoef(x.ravel(), truth.ravel())[0, 1] for x in (ppa.deblur(y, kernel), *peers)]
-    assert scores[0] > max(0.6, *scores[1:])
+    best = 20  # Of all counts up to 300.
+    peer = skimage.restoration.richardson_lucy(y / y.max(), kernel / kernel.sum(), best, clip=False)
+    ours, theirs = (
+        np.corrcoef(x.ravel(), truth.ravel())[0, 1] for x in (ppa.deblur(y, kernel), peer)
+    )
+    assert ours > max(0.6, theirs)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ class TVNorm(Function):
             weight = weight.unsqueeze(1)
         return GroupNorm(weight, (1,) * self.isotropic + (2,) * self.joint)
 
-    def counted(self, g: Tensor) -> Tensor:
+    def _counted(self, g: Tensor) -> Tensor:
         """``g`` with the differences that do not count set to zero."""
         if self.extent is None:
             return g
@@ -109,10 +109,10 @@ class TVNorm(Function):
         return v - step * self.prox_conjugate(v / step, step)
 
     def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
-        return self._group_norm(v).prox_conjugate(self.counted(v), step)
+        return self._group_norm(v).prox_conjugate(self._counted(v), step)
 
     def value(self, x: Tensor) -> Tensor:
-        return self._group_norm(x).value(self.counted(x))
+        return self._group_norm(x).value(self._counted(x))
 
 
 class Poisson(Function):

@@ -55,9 +55,9 @@ class LeastSquares(Function):
         A = self.operator
         if A.gram_scale:
             return constant(A.gram_scale, like)
-        if not isinstance(A, Matrix) or A.wide:
+        if not isinstance(A, Matrix) or A._wide:
             return None
-        least, largest = A.values[:, 0], A.values[:, -1]
+        least, largest = A._values[:, 0], A._values[:, -1]
         if readable(least) and (least <= 1e-10 * largest).any():
             return None
         return 1 / snap(1 / least, per_octave=256)

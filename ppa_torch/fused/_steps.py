@@ -29,9 +29,9 @@ class Shared:
     With ``reuse``, a step that records no gradient overwrites the state that it returned before.
     """
 
-    def __init__(self, reuse: bool = False) -> None:
+    def __init__(self, reuse: bool = False, earlier: "Shared | None" = None) -> None:
         self.reuse = reuse
-        self.primal: tuple[Any, PrimalStep] | None = None
+        self.primal: tuple[Any, PrimalStep] | None = None if earlier is None else earlier.primal
         """The data term last seen, and its primal step."""
         self.blurred: tuple[Tensor, Operator, Tensor] | None = None
         """The last ``x``, the blur and ``blur ∗ x``."""
@@ -149,7 +149,7 @@ def _admm(halves: _Halves, problem: Composite, method: ADMM) -> Step[ADMMState]:
     alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
 
     def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
-        rho = method.penalties(problem, schedule._replace(age=ages)).expand(len(ages), -1, -1)
+        rho = method._penalties(problem, schedule._replace(age=ages)).expand(len(ages), -1, -1)
         before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
         return rho, [before, rho, alpha, rho, zero, zero], rho
 
@@ -167,12 +167,12 @@ def _admm(halves: _Halves, problem: Composite, method: ADMM) -> Step[ADMMState]:
 
 
 def _primal_dual(halves: _Halves, problem: Composite, method: PrimalDual) -> Step[PrimalDualState]:
-    gamma, zero = constant(method.gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
-    lead, weight = 1 + method.theta - gamma, along(gamma, problem.x0)
-    relaxed = isinstance(method.gamma, Tensor) or method.gamma != 1
+    gamma, zero = constant(method._gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
+    lead, weight = 1 + method._theta - gamma, along(gamma, problem.x0)
+    relaxed = isinstance(method._gamma, Tensor) or method._gamma != 1
 
     def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
-        tau, sigma = method.steps(problem, ages)
+        tau, sigma = method._steps(problem, ages)
         shift = 1 / tau.unsqueeze(-1)
         return sigma, [zero, sigma, gamma, zero, lead, -shift], shift
 

@@ -115,13 +115,11 @@ class LearnedDeblur(nn.Module):
             if coloured:
                 images = torch.einsum("dc,nchw->ndhw", mixing, images)
             planes = images.shape[:2]
-            x = (self._restore if self.training else self._restore_twice)(
-                images.flatten(0, 1).unsqueeze(1).contiguous(),
-                kernels
-                if kernels.shape[:2] == (1, 1)
-                else kernels.expand(*planes, -1, -1).flatten(0, 1).unsqueeze(1),
-                noise.unsqueeze(1).expand(planes).flatten(),
-            ).reshape(images.shape)
+            if kernels.shape[:2] != (1, 1):
+                kernels = kernels.expand(*planes, -1, -1).flatten(0, 1).unsqueeze(1)
+            grey = images.flatten(0, 1).unsqueeze(1).contiguous()
+            x = self._restore(grey, kernels, noise.unsqueeze(1).expand(planes).flatten())
+            x = x.reshape(images.shape)
             if coloured:
                 x = torch.einsum("dc,ndhw->nchw", mixing, x)
         return x[:count].reshape(y.shape).to(y.dtype)
@@ -137,35 +135,40 @@ class LearnedDeblur(nn.Module):
             raise ValueError(f"noise_std has {len(noise)} entries; expected 1 or {len(images)}")
         return noise.clamp_min(_LEAST_NOISE)
 
-    def _restore_twice(self, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
-        """Evaluation's two refinements, both chosen on a photograph outside the training set.
-
-        The model smooths photographs a little too much, so it is told of less noise, except where
-        that is so low that the kernel's errors count. It also sees the transposed problem.
-        """
-        share = 0.85 * (noise / 0.015).clamp(1, 3) ** 0.115  # 0.92 at noise 0.03.
-        noise = noise.clamp_max(0.005).maximum(share * noise)
-        turned = self._restore(y.mT.contiguous(), kernels.mT, noise).mT
-        return (self._restore(y, kernels, noise) + turned) / 2
-
     def _restore(self, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
-        """``y`` is ``(N, 1, H, W)``."""
-        tv = tv_family(y, kernels, None, self._model, (len(y),), tuple(y.shape[1:]))(
-            along(noise**1.5, y)
-        )
+        """``y`` is ``(N, 1, H, W)``.
+
+        Evaluation adds two refinements, both chosen on a photograph outside the training set. The
+        model smooths a little too much, so it is told of less noise, except where that is so low
+        that the kernel's errors count. It also sees the transposed problem.
+        """
+        if not self.training:
+            share = 0.85 * (noise / 0.015).clamp(1, 3) ** 0.115  # 0.92 at noise 0.03.
+            noise = noise.clamp_max(0.005).maximum(share * noise)
+        family = tv_family(y, kernels, None, self._model, (len(y),), tuple(y.shape[1:]))
+        tv = family(along(noise**1.5, y))
         whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
         x0 = solve_stages([whole], "admm", None, Options(_TV_STEPS, 0.0)).x
-        blur = Convolution(kernels, tv.canvas.shape)
-        data = LeastSquares(torch.lerp(blur(x0), tv.canvas.embed(y), tv.canvas.observed(y)), blur)
+        blurred = Convolution(kernels, tv.canvas.shape)(x0)
+        filled = torch.lerp(blurred, tv.canvas.embed(y), tv.canvas.observed(y))
+        x = self._unrolled(filled, kernels, noise, x0)
+        if not self.training:
+            turned = self._unrolled(filled.mT.contiguous(), kernels.mT, noise, x0.mT.contiguous())
+            x = (x + turned.mT) / 2
+        return tv.canvas.crop(x)
 
+    def _unrolled(self, y: Tensor, kernels: Tensor, noise: Tensor, x0: Tensor) -> Tensor:
+        """The learned steps, on a canvas that ``y`` fills."""
+        blur = Convolution(kernels, y.shape[2:])
+        data = LeastSquares(y, blur)
         level, count = (noise / 0.01).log(), len(self.denoisers)
         stages, denoise = [], None
         for k, denoiser in enumerate(self.denoisers):
             rho = 0.03 * 4 ** (k / count) * torch.exp((1.3 + self.noise_powers[k]) * level)
             h = Zero() if denoise is None else Denoiser(denoise)
             # The data step passes this much noise, and leaves this share of the spectrum unseen.
-            inverse = 1 / (blur.power + along(rho, y))
-            passed = noise * (blur.power * inverse**2).mean((1, 2, 3)).sqrt()
+            inverse = 1 / (blur._power + along(rho, y))
+            passed = noise * (blur._power * inverse**2).mean((1, 2, 3)).sqrt()
             unseen = rho * inverse.mean((1, 2, 3))
             conditions = torch.stack([level / 2, (passed / noise).log(), 2 * unseen - 1], 1)
             denoise = partial(denoiser, unit=1.5 * passed, conditions=conditions)
@@ -173,7 +176,7 @@ class LearnedDeblur(nn.Module):
                 _EndsDenoised(data, [Term(h)], x0, last=denoise, _tuning=Tuning(rho.unsqueeze(1)))
             )
         method = ADMM(relaxation=1.0, unchecked=True)
-        return tv.canvas.crop(solve_stages(stages, method, self.raw_steps, Options(count, 0.0)).x)
+        return solve_stages(stages, method, self.raw_steps, Options(count, 0.0)).x
 
     def extra_repr(self) -> str:
         return f"boundary={self._model.boundary!r}"

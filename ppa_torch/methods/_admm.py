@@ -49,12 +49,12 @@ class ADMM(Method[Composite, ADMMState]):
 
     ranges = {"penalty": POSITIVE, "relaxation": RELAXATION}
 
-    def choose(self, problem: Problem) -> Method[Any, Any]:
+    def _choose(self, problem: Problem) -> Method[Any, Any]:
         if not isinstance(problem, Separable) or len(problem.blocks) == 1:
             return self
-        return BlockADMM(self.penalty, self.relaxation, unchecked=self.unchecked).choose(problem)
+        return BlockADMM(self.penalty, self.relaxation, unchecked=self.unchecked)._choose(problem)
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         return proximal_composite(problem).then(with_easy_subproblem)
 
     def configure(self, problem: Composite) -> Self:
@@ -79,7 +79,7 @@ class ADMM(Method[Composite, ADMMState]):
         s = problem.zero_duals()
         return ADMMState(problem.x0, s, first_schedule(self.penalty))
 
-    def penalties(self, problem: Composite, schedule: Schedule) -> Tensor:
+    def _penalties(self, problem: Composite, schedule: Schedule) -> Tensor:
         """The ``(N, terms)`` penalties of the step after ``schedule``."""
         assert isinstance(self.penalty, Tensor)
         if self.balance:
@@ -93,7 +93,7 @@ class ADMM(Method[Composite, ADMMState]):
         alpha = constant(self.relaxation, problem.x0)
 
         def step(state: ADMMState) -> tuple[ADMMState, Residual]:
-            penalty = self.penalties(problem, state.schedule)
+            penalty = self._penalties(problem, state.schedule)
             images, duals, changes, s = [], [], [], []
             for i, (h, A) in enumerate(problem.terms):
                 Ax = A(state.x)
@@ -128,8 +128,8 @@ class ADMM(Method[Composite, ADMMState]):
             x = problem.terms[-1].h.prox(x + step * p[-1], step)
         return x, p
 
-    def primal(self, problem: Composite, state: ADMMState) -> Tensor:
-        return super().primal(problem, state) if isinstance(problem, _Rearranged) else state.x
+    def _primal(self, problem: Composite, state: ADMMState) -> Tensor:
+        return super()._primal(problem, state) if isinstance(problem, _Rearranged) else state.x
 
     def settled(self, problem: Composite, state: ADMMState) -> Self:
         return replace(self, penalty=state.schedule.penalty, balance=False, _growing=False)

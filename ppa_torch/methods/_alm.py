@@ -38,8 +38,8 @@ class ALM(SeparableMethod):
         super().__post_init__()
         _checks.number("delta", self.delta, closed=True)
 
-    def recast(self, problem: Problem) -> Recast:
-        recast = super().recast(problem)
+    def _recast(self, problem: Problem) -> Recast:
+        recast = super()._recast(problem)
         if len(recast.problem.blocks) > 1:
             raise Misfit("it minimises over one block at once, under an equality")
         require_easy(recast.problem.blocks, "")
@@ -47,9 +47,9 @@ class ALM(SeparableMethod):
 
     def stepper(self, problem: Separable) -> Step[BlockState]:
         (theta, A, like), b = problem.blocks[0], problem.b
-        delta, beta = self.delta * self.beta * A.norm(like) ** 2, along(self.beta, b)
+        delta, beta = self.delta * self._beta * A.norm(like) ** 2, along(self._beta, b)
         operators = [A, Identity()] if self.delta else [A]
-        minimise = Subproblem(theta, operators, like).solver([self.beta, delta][: len(operators)])
+        minimise = Subproblem(theta, operators, like).solver([self._beta, delta][: len(operators)])
         alpha = constant(self.relaxation, b)
 
         def step(state: BlockState) -> tuple[BlockState, Residual]:
@@ -59,11 +59,11 @@ class ALM(SeparableMethod):
             p = state.p + along(alpha, b) * beta * violation
             new = BlockState((x,), (old + along(alpha, x) * (x - old),), p)
             moves = (
-                [violation, along(delta / self.beta / A.norm(like), x) * (x - old)]
+                [violation, along(delta / self._beta / A.norm(like), x) * (x - old)]
                 if self.delta
                 else [violation]
             )
-            return new, lambda: self.residual(moves, [violation + b], p)
+            return new, lambda: self._residual(moves, [violation + b], p)
 
         return step
 
@@ -106,14 +106,14 @@ class ProximalALM(SeparableMethod):
     def _is_balanced(self, index: int) -> bool:
         return self.balanced if isinstance(self.balanced, bool) else index in self.balanced
 
-    def recast(self, problem: Problem) -> Recast:
-        recast = super().recast(problem)
+    def _recast(self, problem: Problem) -> Recast:
+        recast = super()._recast(problem)
         blocks = [b for i, b in enumerate(recast.problem.blocks) if not self._is_balanced(i)]
         require_easy(blocks, " unless the block is balanced")
         return recast
 
     def stepper(self, problem: Separable) -> Step[BlockState]:
-        b, beta = problem.b, self.beta
+        b, beta = problem.b, self._beta
         delta, alpha = constant(self.delta, b), constant(self.relaxation, b)
         solvers, shifts, norms = [], [], [A.norm(like) for _, A, like in problem.blocks]
         dual_operators: list[Operator] = [Identity()]
@@ -152,7 +152,7 @@ class ProximalALM(SeparableMethod):
             def measure() -> Tensor:
                 images = images_of(problem, x)
                 moves = [along(n, a) * (new - a) for n, a, new in zip(norms, old, x, strict=True)]
-                return self.residual(
+                return self._residual(
                     [added(images) - b, change / along(beta, b), *moves], images, p
                 )
 

@@ -50,11 +50,11 @@ class Method(Node, ABC, Generic[P, S]):
             limits = POSITIVE if self.unchecked else (low, high)
             _checks.setting(name, getattr(self, name), *limits)
 
-    def choose(self, problem: Problem) -> "Method[Any, Any]":
+    def _choose(self, problem: Problem) -> "Method[Any, Any]":
         """The method that stands for this one on ``problem``."""
         return self
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         """``problem`` in the form that the method works on; raises ``Misfit`` if there is none.
 
         By default that is a `Composite` with no smooth part.
@@ -77,7 +77,7 @@ class Method(Node, ABC, Generic[P, S]):
     def result(self, problem: P, state: S) -> tuple[Any, Any]:
         """The primal and the dual estimate that ``state`` holds."""
 
-    def primal(self, problem: P, state: S) -> Any:
+    def _primal(self, problem: P, state: S) -> Any:
         """The first half of `result`; worth overriding where the second half costs much."""
         return self.result(problem, state)[0]
 
@@ -89,11 +89,11 @@ class Method(Node, ABC, Generic[P, S]):
         """A method with constant steps that has ``state``, once converged, as its fixed point."""
         return self
 
-    def combine(self, partial_sums: Tensor) -> Tensor:
+    def _combine(self, partial_sums: Tensor) -> Tensor:
         """Add up a sum over the state across the processes that share it."""
         return partial_sums
 
-    def perturbed(self, problem: P, raw: Tensor) -> Self:
+    def _perturbed(self, problem: P, raw: Tensor) -> Self:
         """A configured method moved by ``raw``, one entry per setting in `ranges`.
 
         Zero changes nothing, and every value keeps the convergence condition.
@@ -105,7 +105,7 @@ class Method(Node, ABC, Generic[P, S]):
         }
         return replace(self, **changes)
 
-    def require(self, holds: Tensor, condition: str) -> None:
+    def _require(self, holds: Tensor, condition: str) -> None:
         """Check a convergence condition that depends on the problem."""
         if self.unchecked:
             return
@@ -118,7 +118,7 @@ class Method(Node, ABC, Generic[P, S]):
         elif not holds.all():
             raise ValueError(message)
 
-    def announce(self, problem: P) -> None:
+    def _announce(self, problem: P) -> None:
         caveat = self.caveat(problem)
         if caveat is not None and not self.unchecked and not torch.compiler.is_compiling():
             _checks.warn(

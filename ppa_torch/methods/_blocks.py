@@ -62,7 +62,7 @@ class BlockADMM(SeparableMethod):
         )
         _checks.setting("dual_step", self.dual_step, 0, math.inf if self.unchecked else _GOLDEN)
 
-    def choose(self, problem: Problem) -> Method[Any, Any]:
+    def _choose(self, problem: Problem) -> Method[Any, Any]:
         if self.scheme is not None:
             return self
         try:
@@ -76,8 +76,8 @@ class BlockADMM(SeparableMethod):
         scheme = "parallel" if linearise else "back-substitution"
         return replace(self, scheme=scheme, linearise=linearise, relaxation=1.0)
 
-    def recast(self, problem: Problem) -> Recast:
-        recast = super().recast(problem)
+    def _recast(self, problem: Problem) -> Recast:
+        recast = super()._recast(problem)
         if self.linearise is None:
             require_easy(recast.problem.blocks, " unless it is linearised")
         elif self.scheme == "back-substitution":
@@ -122,9 +122,9 @@ class BlockADMM(SeparableMethod):
 
     def stepper(self, problem: Separable) -> Step[BlockState]:
         b, count = problem.b, len(problem.blocks)
-        beta, alpha = along(self.beta, b), along(constant(self.relaxation, b), b)
+        beta, alpha = along(self._beta, b), along(constant(self.relaxation, b), b)
         mu, parallel = self._mu(count), self.scheme == "parallel"
-        weights = [self.beta * (mu if parallel and i else 1.0) for i in range(count)]
+        weights = [self._beta * (mu if parallel and i else 1.0) for i in range(count)]
         updates = [self._update(*pair) for pair in zip(problem.blocks, weights, strict=True)]
         norms = [A.norm(like) for _, A, like in problem.blocks] if self.linearise else []
 
@@ -149,7 +149,7 @@ class BlockADMM(SeparableMethod):
 
             def measure() -> Tensor:
                 unseen = [along(n, x[i]) * (x[i] - state.x[i]) for i, n in enumerate(norms)]
-                return self.residual([violation, *moves[1:], *unseen], images, p)
+                return self._residual([violation, *moves[1:], *unseen], images, p)
 
             return BlockState(tuple(x), tuple(centres), p), measure
 

@@ -48,16 +48,16 @@ class Contraction(PrimalDual):
         _checks.one_of("variant", self.variant, ("I", "II", "unit"))
 
     @property
-    def theta(self) -> float:
+    def _theta(self) -> float:
         return 0.0
 
     @property
-    def products(self) -> tuple[float, float]:
+    def _products(self) -> tuple[float, float]:
         return (0.99, 1.0) if self.variant == "unit" else (1 / 0.65, 4.0)
 
-    def require(self, holds: Tensor, condition: str) -> None:
+    def _require(self, holds: Tensor, condition: str) -> None:
         if not self.adaptive:
-            super().require(holds, condition)
+            super()._require(holds, condition)
 
     def configure(self, problem: Composite) -> Self:
         if self.adaptive and self.dual_step is None and problem._tuning is not None:
@@ -74,7 +74,7 @@ class Contraction(PrimalDual):
         def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
             tau, sigma = self._current(problem, state.schedule)
             prox = subproblem.solver([1 / tau]) if fixed is None else fixed
-            predicted, duals, images = self.predict(problem, state, tau, sigma, prox)
+            predicted, duals, images = self._predict(problem, state, tau, sigma, prox)
 
             def length(x: Tensor, p: list[Tensor]) -> Tensor:
                 return squared_norm(x) / tau + added(
@@ -124,7 +124,7 @@ class Contraction(PrimalDual):
         return step
 
     def _current(self, problem: Composite, schedule: Schedule) -> tuple[Tensor, Tensor]:
-        tau, sigma = self.steps(problem, schedule.age)
+        tau, sigma = self._steps(problem, schedule.age)
         if not self.adaptive:
             return tau, sigma
         reached = torch.where(schedule.age > 0, schedule.penalty, sigma)

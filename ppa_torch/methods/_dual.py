@@ -42,7 +42,7 @@ class DualGradient(Method[Composite, DualState]):
 
     ranges = {"step": (0.0, 1.0)}
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         recast = proximal_composite(problem)
         if recast.problem.f.strong_convexity(recast.problem.x0) is None:
             raise Misfit("it needs a strongly convex f")

@@ -38,7 +38,7 @@ class FactorisationADMM(Method[NonNegativeFactorisation, Factors]):
 
     ranges = {"penalty": POSITIVE}
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         if not isinstance(problem, NonNegativeFactorisation):
             raise Misfit("it solves only models.nonnegative_factorisation")
         return Recast(problem)

@@ -94,11 +94,11 @@ class Ergodic(Method[Any, AverageState]):
     method: Method[Any, Any]
     _averaging: bool = field(default=True, repr=False, kw_only=True)
 
-    def choose(self, problem: Problem) -> Self:
-        return replace(self, method=self.method.choose(problem))
+    def _choose(self, problem: Problem) -> Self:
+        return replace(self, method=self.method._choose(problem))
 
-    def recast(self, problem: Problem) -> Recast:
-        return self.method.recast(problem)
+    def _recast(self, problem: Problem) -> Recast:
+        return self.method._recast(problem)
 
     def configure(self, problem: Any) -> Self:
         return replace(self, method=self.method.configure(problem))
@@ -106,8 +106,8 @@ class Ergodic(Method[Any, AverageState]):
     def caveat(self, problem: Any) -> str | None:
         return None if self.method.unchecked else self.method.caveat(problem)
 
-    def combine(self, partial_sums: Tensor) -> Tensor:
-        return self.method.combine(partial_sums)
+    def _combine(self, partial_sums: Tensor) -> Tensor:
+        return self.method._combine(partial_sums)
 
     def init(self, problem: Any) -> AverageState:
         inner = self.method.init(problem)
@@ -129,7 +129,9 @@ class Ergodic(Method[Any, AverageState]):
 
             def measure() -> Tensor:
                 lag, size = tensors(mapped(torch.sub, mean[0], latest[0])), tensors(latest[0])
-                sums = self.combine(torch.stack([added(map(squared_norm, t)) for t in (lag, size)]))
+                sums = self._combine(
+                    torch.stack([added(map(squared_norm, t)) for t in (lag, size)])
+                )
                 return inner_measure().maximum(relative(sums[0], sums[1]))
 
             return AverageState(inner, mean, state.schedule._replace(age=age)), measure

@@ -74,15 +74,15 @@ class DecentralisedADMM(AgentMethod):
 
     def _links(self, problem: Composite) -> tuple[int, list[list[int]]]:
         """The number of agents, and the neighbours of each agent in this process."""
-        ranks = self.ranks
+        ranks = self._ranks
         graph = self._neighbours(len(problem.terms) if ranks is None else ranks.size)
         _spanning_tree(graph)
         if ranks is not None and len(problem.terms) != 1:
             raise ValueError(f"the problem has {len(problem.terms)} terms; expected one per rank")
         return len(graph), graph if ranks is None else [graph[ranks.rank]]
 
-    def combine(self, partial_sums: Tensor) -> Tensor:
-        ranks = self.ranks
+    def _combine(self, partial_sums: Tensor) -> Tensor:
+        ranks = self._ranks
         if ranks is None:
             return partial_sums
         return ranks.sum_along(partial_sums, _spanning_tree(self._neighbours(ranks.size)))
@@ -94,13 +94,13 @@ class DecentralisedADMM(AgentMethod):
         )
 
     def stepper(self, problem: Composite) -> Step[GraphState]:
-        like, ranks, (count, links) = problem.x0, self.ranks, self._links(problem)
-        rho, half = along(self.rho, like), along(constant(self.relaxation, like), like) / 2
+        like, ranks, (count, links) = problem.x0, self._ranks, self._links(problem)
+        rho, half = along(self._rho, like), along(constant(self.relaxation, like), like) / 2
         solvers = [
-            Subproblem(h, [Identity()], like).solver([(len(peers) + 1) * self.rho])
+            Subproblem(h, [Identity()], like).solver([(len(peers) + 1) * self._rho])
             for h, peers in zip(local_functions(problem), links, strict=True)
         ]
-        share = Subproblem(problem.f, [Identity()], like).solver([count * self.rho])
+        share = Subproblem(problem.f, [Identity()], like).solver([count * self._rho])
 
         def deliver(sent: list[list[Tensor]]) -> list[list[Tensor]]:
             if ranks is not None:
@@ -125,11 +125,11 @@ class DecentralisedADMM(AgentMethod):
                 agents.append(Agent(x[i], shared, tuple(targets[:-1]), targets[-1]))
                 changes += moves
                 sizes += targets
-            return GraphState(tuple(agents)), lambda: self.residual(changes, sizes)
+            return GraphState(tuple(agents)), lambda: self._residual(changes, sizes)
 
         return step
 
     def result(self, problem: Composite, state: GraphState) -> tuple[Tensor, tuple[Tensor, ...]]:
-        rho = along(self.rho, problem.x0)
+        rho = along(self._rho, problem.x0)
         p = tuple(rho * added(target - a.x for target in a.targets) for a in state.agents)
         return state.agents[0].shared, p

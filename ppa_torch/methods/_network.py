@@ -39,11 +39,11 @@ class Networked:
     timeout: float = field(default=300.0, kw_only=True)
 
     @property
-    def ranks(self) -> Ranks | None:
+    def _ranks(self) -> Ranks | None:
         return None if self.group is None else Ranks(self.group, self.timeout)
 
-    def combine(self, partial_sums: Tensor) -> Tensor:
-        ranks = self.ranks
+    def _combine(self, partial_sums: Tensor) -> Tensor:
+        ranks = self._ranks
         return partial_sums if ranks is None else ranks.sum(partial_sums)
 
 
@@ -69,14 +69,14 @@ class AgentMethod(Networked, Method[Composite, Any]):
 
     ranges = {"penalty": POSITIVE, "relaxation": RELAXATION}
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         recast = proximal_composite(problem)
         local_functions(recast.problem)
         return recast
 
     def configure(self, problem: Composite) -> Self:
         def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
-            sums = self.combine(
+            sums = self._combine(
                 torch.stack([added(squared_norm(q) for q in p), len(p) * squared_norm(x)])
             )
             return (sums[0] / sums[1]).sqrt()
@@ -89,13 +89,13 @@ class AgentMethod(Networked, Method[Composite, Any]):
         )
 
     @property
-    def rho(self) -> Tensor:
+    def _rho(self) -> Tensor:
         assert isinstance(self.penalty, Tensor)
         return self.penalty
 
-    def residual(self, changes: list[Tensor], sizes: list[Tensor]) -> Tensor:
+    def _residual(self, changes: list[Tensor], sizes: list[Tensor]) -> Tensor:
         groups = [added(squared_norm(t) for t in group) for group in (changes, sizes)]
-        sums = self.combine(torch.stack(groups))
+        sums = self._combine(torch.stack(groups))
         return relative(sums[0], sums[1])
 
 
@@ -121,24 +121,24 @@ class ConsensusADMM(AgentMethod):
 
     def stepper(self, problem: Composite) -> Step[ConsensusState]:
         like = problem.x0
-        rho, alpha = along(self.rho, like), along(constant(self.relaxation, like), like)
+        rho, alpha = along(self._rho, like), along(constant(self.relaxation, like), like)
         agents = [
-            Subproblem(h, [Identity()], like).solver([self.rho]) for h in local_functions(problem)
+            Subproblem(h, [Identity()], like).solver([self._rho]) for h in local_functions(problem)
         ]
-        count = self.combine(constant(len(agents), like))
-        gather = Subproblem(problem.f, [Identity()], like).solver([count * self.rho])
+        count = self._combine(constant(len(agents), like))
+        gather = Subproblem(problem.f, [Identity()], like).solver([count * self._rho])
 
         def step(state: ConsensusState) -> tuple[ConsensusState, Residual]:
             x = [agent(p - rho * state.z) for agent, p in zip(agents, state.p, strict=True)]
             sent = [
                 p + rho * (state.z + alpha * (a - state.z)) for a, p in zip(x, state.p, strict=True)
             ]
-            z = gather(-self.combine(added(sent)))
+            z = gather(-self._combine(added(sent)))
             p = tuple(message - rho * z for message in sent)
 
             def measure() -> Tensor:
                 changes = [a - z for a in x] + [z - state.z] * len(x)
-                return self.residual(changes, x + [q / rho for q in p])
+                return self._residual(changes, x + [q / rho for q in p])
 
             return ConsensusState(z, p), measure
 
@@ -163,8 +163,8 @@ class ExchangeADMM(Networked, SeparableMethod):
 
     ranges = {"penalty": POSITIVE}
 
-    def recast(self, problem: Problem) -> Recast:
-        recast = super().recast(problem)
+    def _recast(self, problem: Problem) -> Recast:
+        recast = super()._recast(problem)
         require_easy(recast.problem.blocks, "")
         return recast
 
@@ -174,7 +174,7 @@ class ExchangeADMM(Networked, SeparableMethod):
 
         def ratio(x: tuple[Tensor, ...], p: Tensor) -> Tensor:
             images = added(squared_norm(image) for image in images_of(problem, x))
-            sums = self.combine(torch.stack([len(x) * squared_norm(p), images]))
+            sums = self._combine(torch.stack([len(x) * squared_norm(p), images]))
             return (sums[0] / sums[1]).sqrt()
 
         first = per_term(1.0, 1, problem.b)[:, 0]
@@ -187,22 +187,22 @@ class ExchangeADMM(Networked, SeparableMethod):
         return state._replace(centres=tuple(images_of(problem, state.x)))
 
     def stepper(self, problem: Separable) -> Step[BlockState]:
-        b, rho = problem.b, along(self.beta, problem.b)
+        b, rho = problem.b, along(self._beta, problem.b)
         agents = [
-            Subproblem(theta, [A], like).solver([self.beta]) for theta, A, like in problem.blocks
+            Subproblem(theta, [A], like).solver([self._beta]) for theta, A, like in problem.blocks
         ]
-        count = self.combine(constant(len(agents), b))
+        count = self._combine(constant(len(agents), b))
 
         def step(state: BlockState) -> tuple[BlockState, Residual]:
             triples = zip(agents, problem.blocks, state.centres, strict=True)
             x = [agent(block.A.adjoint(state.p - rho * centre)) for agent, block, centre in triples]
             images = images_of(problem, x)
             # Averaging the old price as well keeps the ranks' copies of it one variable.
-            p = self.combine(len(x) * state.p + rho * (added(images) - b)) / count
+            p = self._combine(len(x) * state.p + rho * (added(images) - b)) / count
             excess = (p - state.p) / rho
             centres = tuple(image - excess for image in images)
             moves = [new - old for new, old in zip(centres, state.centres, strict=True)]
-            return BlockState(tuple(x), centres, p), lambda: self.residual(
+            return BlockState(tuple(x), centres, p), lambda: self._residual(
                 [excess, *moves], images, p
             )
 

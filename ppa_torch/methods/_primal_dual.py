@@ -86,23 +86,23 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         _checks.one_of("order", self.order, ("dual-primal", "primal-dual"))
 
     @property
-    def theta(self) -> float:
+    def _theta(self) -> float:
         """The extrapolation between the two half-steps."""
         return 1.0
 
     @property
-    def gamma(self) -> Setting:
+    def _gamma(self) -> Setting:
         """The relaxation of the correction."""
         return 1.0
 
     @property
-    def products(self) -> tuple[float, float]:
+    def _products(self) -> tuple[float, float]:
         """The self-chosen value of ``τ Σσᵢ‖Aᵢ‖²``, and the limit that it must stay under."""
         return 0.99, 1.0
 
     def configure(self, problem: Composite) -> Self:
         norms = squared_norms(problem) if self._norms is None else self._norms
-        (product, limit), like, growing = self.products, problem.x0, False
+        (product, limit), like, growing = self._products, problem.x0, False
         if self.dual_step is None:
             sigma, growing = dual_steps(problem, norms), grows(problem) and self.primal_step is None
         else:
@@ -112,15 +112,15 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         if self.dual_step is None and self.primal_step is not None:
             sigma = sigma * (product / (tau * load)).unsqueeze(1)
         elif self.primal_step is not None:
-            self.require(~(tau * load >= limit), f"primal_step · dual_step · ‖A‖² < {limit:g}")
+            self._require(~(tau * load >= limit), f"primal_step · dual_step · ‖A‖² < {limit:g}")
         tau = tau.expand(len(like))
         return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _growing=growing)
 
-    def perturbed(self, problem: Composite, raw: Tensor) -> Self:
+    def _perturbed(self, problem: Composite, raw: Tensor) -> Self:
         """The first two entries move the dual step and the product of the steps."""
         tau, sigma, norms = self._configured()
-        free = super().perturbed(problem, raw)
-        product = moved(tau * (sigma * norms).sum(1), raw[0], 0.0, self.products[1])
+        free = super()._perturbed(problem, raw)
+        product = moved(tau * (sigma * norms).sum(1), raw[0], 0.0, self._products[1])
         return replace(free, primal_step=product / (free._configured()[1] * norms).sum(1))
 
     def _configured(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -129,7 +129,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         assert self._norms is not None
         return self.primal_step, self.dual_step, self._norms
 
-    def steps(self, problem: Composite, age: Tensor) -> tuple[Tensor, Tensor]:
+    def _steps(self, problem: Composite, age: Tensor) -> tuple[Tensor, Tensor]:
         """``τ`` and ``σ`` at ``age``; their product does not change."""
         tau, first, norms = self._configured()
         if not self._growing:
@@ -141,7 +141,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         p = problem.zero_duals()
         return PrimalDualState(problem.x0, p, problem.x0, first_schedule(self._configured()[1]))
 
-    def predict(
+    def _predict(
         self, problem: Composite, state: PrimalDualState, tau: Tensor, sigma: Tensor, prox: Solver
     ) -> Prediction:
         def ascend(x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -156,20 +156,20 @@ class PrimalDual(Method[Composite, PrimalDualState]):
 
         if self.order == "primal-dual":
             x = descend(list(state.p))
-            return Prediction(x, *ascend(x + self.theta * (x - state.x)))
+            return Prediction(x, *ascend(x + self._theta * (x - state.x)))
         p, images = ascend(state.x)
-        ahead = [new + self.theta * (new - old) for new, old in zip(p, state.p, strict=True)]
+        ahead = [new + self._theta * (new - old) for new, old in zip(p, state.p, strict=True)]
         return Prediction(descend(ahead), p, images)
 
     def stepper(self, problem: Composite) -> Step[PrimalDualState]:
         subproblem = Subproblem(problem.f, [Identity()], problem.x0)
         fixed = None if self._growing else subproblem.solver([1 / self._configured()[0]])
-        gamma = constant(self.gamma, problem.x0)
+        gamma = constant(self._gamma, problem.x0)
 
         def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
-            tau, sigma = self.steps(problem, state.schedule.age)
+            tau, sigma = self._steps(problem, state.schedule.age)
             prox = subproblem.solver([1 / tau]) if fixed is None else fixed
-            x, p, images = self.predict(problem, state, tau, sigma, prox)
+            x, p, images = self._predict(problem, state, tau, sigma, prox)
             changes = [new - old for new, old in zip(p, state.p, strict=True)]
             new = PrimalDualState(
                 state.x + along(gamma, x) * (x - state.x),
@@ -195,7 +195,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         return state.predicted, state.p
 
     def settled(self, problem: Composite, state: PrimalDualState) -> Method[Composite, Any]:
-        tau, sigma = self.steps(problem, state.schedule.age - 1)
+        tau, sigma = self._steps(problem, state.schedule.age - 1)
         return replace(self, primal_step=tau, dual_step=sigma, _growing=False)
 
 
@@ -221,7 +221,7 @@ class PDHG(PrimalDual):
         _checks.number("extrapolation", self.extrapolation, closed=True)
 
     @property
-    def theta(self) -> float:
+    def _theta(self) -> float:
         return self.extrapolation
 
     def caveat(self, problem: Composite) -> str | None:
@@ -248,5 +248,5 @@ class CPPA(PrimalDual):
     ranges = {"primal_step": POSITIVE, "dual_step": POSITIVE, "relaxation": RELAXATION}
 
     @property
-    def gamma(self) -> Setting:
+    def _gamma(self) -> Setting:
         return self.relaxation

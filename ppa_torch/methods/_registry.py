@@ -55,7 +55,7 @@ def fitting(problem: Problem) -> list[str]:
     names = []
     for name, method in NAMED.items():
         try:
-            method.choose(problem).recast(problem)
+            method._choose(problem)._recast(problem)
         except Misfit:
             continue
         names.append(name)
@@ -65,7 +65,7 @@ def fitting(problem: Problem) -> list[str]:
 def prepare(method: Method[Any, Any], problem: Problem) -> tuple[Recast, Method[Any, Any]]:
     """``problem`` in ``method``'s form, and ``method`` configured for it."""
     try:
-        recast = method.recast(problem)
+        recast = method._recast(problem)
     except Misfit as reason:
         raise ValueError(
             f"method {type(method).__name__} does not fit this problem: {reason}. "

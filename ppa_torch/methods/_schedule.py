@@ -14,7 +14,7 @@ from ._base import relative
 
 _SHORT_RAMP = 8.0
 HORIZON = 200.0
-CALIBRATION, SLACK = 0.08, 3.0
+CALIBRATION, SLACK = 0.08, 4.0
 """Fitted so that a residual of 1e-3 leaves the objective within 1e-3 of its optimum."""
 SLACK_LIMIT = 3.0
 """The slack counts for at most this many times the step, since rounding keeps it from zero."""

@@ -29,7 +29,7 @@ class SeparableMethod(Method[Separable, BlockState]):
 
     penalty: Penalty = None
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         return as_equality(problem)
 
     def configure(self, problem: Separable) -> Self:
@@ -39,7 +39,7 @@ class SeparableMethod(Method[Separable, BlockState]):
         return replace(self, penalty=sigma[:, 0])
 
     @property
-    def beta(self) -> Tensor:
+    def _beta(self) -> Tensor:
         assert isinstance(self.penalty, Tensor)
         return self.penalty
 
@@ -50,10 +50,10 @@ class SeparableMethod(Method[Separable, BlockState]):
     def result(self, problem: Separable, state: BlockState) -> tuple[tuple[Tensor, ...], Tensor]:
         return state.x, state.p
 
-    def residual(self, moves: Sequence[Tensor], images: Sequence[Tensor], p: Tensor) -> Tensor:
+    def _residual(self, moves: Sequence[Tensor], images: Sequence[Tensor], p: Tensor) -> Tensor:
         """``moves`` are the violation of the constraint and each change of an ``Aᵢxᵢ``."""
         change, size = (added(squared_norm(t) for t in group) for group in (moves, images))
-        sums = self.combine(torch.stack([change, size + squared_norm(p) / self.beta**2]))
+        sums = self._combine(torch.stack([change, size + squared_norm(p) / self._beta**2]))
         return relative(sums[0], sums[1])
 
 

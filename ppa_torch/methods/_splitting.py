@@ -38,7 +38,7 @@ class DouglasRachford(Method[Composite, DouglasRachfordState]):
 
     ranges = {"step": POSITIVE, "relaxation": RELAXATION}
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         recast = proximal_composite(problem)
         terms = recast.problem.terms
         if len(terms) > 1 or not is_identity(terms[0].A):
@@ -104,7 +104,7 @@ class PDFP(Method[Composite, PDFPState]):
 
     ranges = {"primal_step": (0.0, 2.0), "dual_step": (0.0, 1.0)}
 
-    def recast(self, problem: Problem) -> Recast:
+    def _recast(self, problem: Problem) -> Recast:
         recast = as_composite(problem)
         inner = recast.problem
         if inner.smooth is None and inner.f.lipschitz(inner.x0) is not None:

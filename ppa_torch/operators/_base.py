@@ -30,7 +30,7 @@ class Operator(Node, ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """``Aᵀ y``."""
 
-    def zero_image(self, like: Tensor) -> Tensor:
+    def _zero_image(self, like: Tensor) -> Tensor:
         """Zero in the range."""
         return torch.zeros_like(self(like))
 

@@ -55,7 +55,7 @@ class Convolution(Operator):
             )
         centred = pad_end(kernel, shape).roll([-(size // 2) for size in sizes], axes)
         self.spectrum = torch.fft.rfftn(centred, dim=axes)
-        self.power = power_of(self.spectrum)
+        self._power = power_of(self.spectrum)
 
     def __call__(self, x: Tensor) -> Tensor:
         return filtered(x, self.spectrum, self.ndim)
@@ -63,16 +63,16 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return filtered(y, self.spectrum.conj(), self.ndim)
 
-    def zero_image(self, like: Tensor) -> Tensor:
+    def _zero_image(self, like: Tensor) -> Tensor:
         return torch.zeros_like(like)
 
     def norm(self, like: Tensor) -> Tensor:
-        power = self.power.detach()
+        power = self._power.detach()
         power = power.reshape((1,) * (like.ndim - power.ndim) + power.shape)
         return rounded_up(power.flatten(1).amax(1).sqrt())
 
     def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int]:
-        return self.power, self.ndim
+        return self._power, self.ndim
 
 
 class Gradient(Operator):
@@ -94,7 +94,7 @@ class Gradient(Operator):
         triples = zip(y.unbind(1), last_axes(self.ndim), self.scales, strict=True)
         return added([scale * (part.roll(1, axis) - part) for part, axis, scale in triples])
 
-    def zero_image(self, like: Tensor) -> Tensor:
+    def _zero_image(self, like: Tensor) -> Tensor:
         return like.new_zeros(like.shape[0], self.ndim, *like.shape[1:])
 
     def norm(self, like: Tensor) -> Tensor:

@@ -61,18 +61,18 @@ class Matrix(Operator):
                 f"matrix has shape {tuple(matrix.shape)}; expected (m, n) or (N, m, n)"
             )
         self.matrix = matrix if matrix.ndim == 3 else matrix.unsqueeze(0)
-        self.values, self.vectors = (
+        self._values, self._vectors = (
             factorise(self.matrix) if _factorisation is None else _factorisation
         )
-        self.wide = matrix.shape[-2] < matrix.shape[-1]
+        self._wide = matrix.shape[-2] < matrix.shape[-1]
         # Takes a right-hand side, as a row, to the eigenbasis.
-        self.basis = self.matrix.mT @ self.vectors.conj() if self.wide else self.vectors.conj()
+        self._basis = self.matrix.mT @ self._vectors.conj() if self._wide else self._vectors.conj()
         # Eigenvectors have no derivative at repeated eigenvalues, so they stay fixed and this
         # zero matrix carries the Gram matrix's derivatives instead.
-        self.drift = None
+        self._drift = None
         if differentiated(matrix):
             drift = perturbation(_small_gram(self.matrix))
-            self.drift = (self.vectors.mH @ drift @ self.vectors).mT
+            self._drift = (self._vectors.mH @ drift @ self._vectors).mT
 
     def __call__(self, x: Tensor) -> Tensor:
         return times(x, self.matrix.mT)
@@ -81,35 +81,35 @@ class Matrix(Operator):
         return times(y, self.matrix.conj())
 
     def norm(self, like: Tensor) -> Tensor:
-        return rounded_up(self.values[:, -1].sqrt())
+        return rounded_up(self._values[:, -1].sqrt())
 
     def shifted_solver(self, weight: Tensor, shift: Tensor, like: Tensor) -> Solver:
-        ridge = self.ridge_solver(None, shift / weight)
+        ridge = self._ridge_solver(None, shift / weight)
         scale = along(-1 / weight, like)
         return lambda rhs: ridge(scale * rhs)
 
-    def ridge_solver(self, target: Tensor | None, shift: Tensor) -> Solver:
+    def _ridge_solver(self, target: Tensor | None, shift: Tensor) -> Solver:
         """``w ↦ argmin ½‖Ax − target‖² + shift/2·‖x‖² + ⟨w, x⟩``.
 
         Forming ``Aᵀ·target − w`` first would lose the digits of ``w`` when ``shift`` is small.
         """
-        shift, drift = shift.unsqueeze(1), self.drift
+        shift, drift = shift.unsqueeze(1), self._drift
         drift = drift if drift is not None and differentiated(drift) else None
-        inverse, outer = 1 / (self.values + shift), -1 / shift
+        inverse, outer = 1 / (self._values + shift), -1 / shift
         known = None
-        if target is not None and self.wide:
-            known = shift * times(target, self.vectors.conj())
+        if target is not None and self._wide:
+            known = shift * times(target, self._vectors.conj())
         elif target is not None:
-            known = -times(self.adjoint(target), self.basis)
-        gain = inverse / shift if self.wide else -inverse
-        forth, back = _product(self.basis), _product(self.basis.mH)
+            known = -times(self.adjoint(target), self._basis)
+        gain = inverse / shift if self._wide else -inverse
+        forth, back = _product(self._basis), _product(self._basis.mH)
 
         def solve(w: Tensor) -> Tensor:
             coordinates = corrected = forth(w, known)
             if drift is not None:
                 for _ in range(2):  # Each round makes one more order of derivative exact.
                     corrected = coordinates - times(corrected * inverse, drift)
-            return back(corrected * gain, outer * w if self.wide else None)  # Woodbury, if wide.
+            return back(corrected * gain, outer * w if self._wide else None)  # Woodbury, if wide.
 
         return solve
 
@@ -141,16 +141,16 @@ class SparseMatrix(Operator):
         if matrix.ndim != 2:
             raise ValueError(f"matrix has shape {tuple(matrix.shape)}; expected (m, n)")
         entries = matrix.to_sparse_coo().coalesce()
-        self.rows, self.columns = entries.indices()
-        self.entries, self.shape = entries.values(), tuple(matrix.shape)
+        self._rows, self._columns = entries.indices()
+        self._entries, self.shape = entries.values(), tuple(matrix.shape)
 
     def __call__(self, x: Tensor) -> Tensor:
-        products = x[:, self.columns] * self.entries
-        return products.new_zeros(len(x), self.shape[0]).index_add(1, self.rows, products)
+        products = x[:, self._columns] * self._entries
+        return products.new_zeros(len(x), self.shape[0]).index_add(1, self._rows, products)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        products = y[:, self.rows] * self.entries.conj()
-        return products.new_zeros(len(y), self.shape[1]).index_add(1, self.columns, products)
+        products = y[:, self._rows] * self._entries.conj()
+        return products.new_zeros(len(y), self.shape[1]).index_add(1, self._columns, products)
 
 
 def adjoint_of(A: Operator, like: Tensor) -> Operator:

@@ -168,7 +168,7 @@ class Composite(Problem):
 
     def zero_duals(self) -> tuple[Tensor, ...]:
         """Zero in the range of each ``Aᵢ``."""
-        return tuple(A.zero_image(self.x0) for _, A in self.terms)
+        return tuple(A._zero_image(self.x0) for _, A in self.terms)
 
     def pull(self, duals: Sequence[Tensor]) -> Tensor:
         """``Σ Aᵢᵀpᵢ``."""

@@ -65,7 +65,7 @@ def lasso_family(
     """``lam ↦ ½‖Ax − b‖² + Σ lam·|x|``, for ``b`` of shape ``(N, m)`` and 2-D ``lam``."""
     f, size = LeastSquares(b, A), A.matrix.shape[-1]
     correlation = A.adjoint(b).detach().abs().amax(1, keepdim=True).clamp_min(tiny(b))
-    column_energy = (A.values.sum(1, keepdim=True) / size).clamp_min(tiny(b))
+    column_energy = (A._values.sum(1, keepdim=True) / size).clamp_min(tiny(b))
     energy = squared_norm(b.detach())
     rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * energy.unsqueeze(1) / column_energy
 

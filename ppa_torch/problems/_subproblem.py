@@ -39,6 +39,6 @@ class Subproblem:
         scale = self.equations.scale(penalties)
         assert scale is not None, "callers check is_easy"
         if isinstance(f, LeastSquares) and isinstance(f.operator, Matrix):
-            return f.operator.ridge_solver(f.target, scale)
+            return f.operator._ridge_solver(f.target, scale)
         step = along(1 / scale, self.like)
         return lambda w: f.prox(-step * w, step)

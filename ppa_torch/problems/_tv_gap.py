@@ -48,7 +48,7 @@ def _deblurring_dual(
     lam = torch.as_tensor(norm.weight)
     # A change of p is made to cost far more than one of q, so p moves only where K cannot help.
     ease = 1e-3 * along(K.norm(x), x) ** 2
-    symbol = K.power + ease * laplacian
+    symbol = K._power + ease * laplacian
     symbol = 1 / (symbol + (symbol == 0))
     q0 = K(x) - f.target
     q0 = q0 - q0.mean(last_axes(ndim), keepdim=True)

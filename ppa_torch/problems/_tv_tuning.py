@@ -97,7 +97,7 @@ class TVTuner:
 
         self.spectra = None
         if isinstance(blur, Convolution) and spectrum is not None:
-            power, laplacian = blur.power.detach(), gradient.gram_spectrum(y)[0]
+            power, laplacian = blur._power.detach(), gradient.gram_spectrum(y)[0]
             energy = power_of(spectrum.detach()).sum_to_size(len(y), *power.shape[1:])
             self.spectra, self.pixels = (
                 (energy * laplacian, power, laplacian),

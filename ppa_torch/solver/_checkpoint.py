@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from torch.utils.checkpoint import checkpoint
 
+from .. import fused
 from .._modes import any_true
-from ._loop import Run, Stage, advance
+from ._loop import Run, Stage, advance, is_measured
 
 
 def checkpointed(stages: Sequence[Stage], run: Run, max_iter: int, tol: float) -> Run:
@@ -14,10 +15,14 @@ def checkpointed(stages: Sequence[Stage], run: Run, max_iter: int, tol: float) -
     The number of steps is not known in advance, so each segment is a little longer than the last:
     ``k`` steps make ``O(√k)`` segments, each of ``O(√k)`` steps.
     """
-    unit = stages[0].problem._check_every  # Segments end where the loop tests anyway.
-    start, length = 0, unit
+    prepared = fused.Shared()
+    fused.twin(*stages[0], prepared)  # Otherwise each segment would keep tables of its own.
+    start, length = 0, 2
     while start < max_iter and (tol == 0 or any_true(run.running)):
-        steps = range(start, min(start + length, max_iter))
-        run = checkpoint(advance, stages, run, steps, tol, use_reentrant=False)
-        start, length = steps.stop, length + unit
+        end = start + length
+        while tol > 0 and not is_measured(end, stages[0].problem):
+            end += 1  # A segment's last step is measured, and must not let a sample stop sooner.
+        steps = range(start, min(end, max_iter))
+        run = checkpoint(advance, stages, run, steps, tol, None, prepared, use_reentrant=False)
+        start, length = steps.stop, length + 2
     return run

@@ -99,7 +99,7 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
         fixed = make_step(mapped(Tensor.detach, stage), fused.Shared())
         pull = _pullback(lambda v: coordinates.pack(fixed(coordinates.unpack(v))[0]), point)
         with torch.no_grad():
-            w, error = gmres(lambda w: w - pull(w), grad, tol, _MAX_PRODUCTS, stage.method.combine)
+            w, error = gmres(lambda w: w - pull(w), grad, tol, _MAX_PRODUCTS, stage.method._combine)
         if any_true(error > tol):
             reached = "" if transformed() else f"at residual {float(error.max()):.1e}, "
             warn(

@@ -49,10 +49,15 @@ def make_step(stage: Stage, shared: fused.Shared) -> Step[Any]:
 
 
 def advance(
-    stages: Sequence[Stage], run: Run, steps: range, tol: float, observer: Observer | None = None
+    stages: Sequence[Stage],
+    run: Run,
+    steps: range,
+    tol: float,
+    observer: Observer | None = None,
+    prepared: fused.Shared | None = None,
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
-    state, size, shared = run.state, len(run.running), fused.Shared(reuse=observer is None)
+    state, size, shared = run.state, len(run.running), fused.Shared(observer is None, prepared)
     problem = stages[0].problem
     may_drop = tol > 0 and observer is None and problem._sliceable
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
@@ -68,7 +73,7 @@ def advance(
         state, measure = step(state)
         halted = observer is not None and bool(observer(k + 1, state, measure))
         last = halted or k + 1 == steps.stop
-        if not last and (tol == 0 or (k + 1) % problem._check_every):
+        if not last and (tol == 0 or not is_measured(k + 1, problem)):
             changed = False
             continue
         with torch.no_grad():
@@ -86,6 +91,13 @@ def advance(
             if last or not any_true(run.running):
                 break
     return run
+
+
+def is_measured(count: int, problem: Problem) -> bool:
+    """Whether to measure after so many steps. A test can cost as much as a step, so a long run
+    spaces them out, which takes it at most a few percent past its stop."""
+    spacing = 1 << min(max(count.bit_length() - 6, 0), 5)
+    return count % (problem._check_every * -(-spacing // problem._check_every)) == 0
 
 
 def _merged(chosen: Tensor, new: Run, old: Run) -> Run:

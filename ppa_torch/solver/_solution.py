@@ -28,7 +28,7 @@ class Reader(NamedTuple):
     def primal(self, state: Any) -> Any:
         if self.problem._refines_with_dual or self.stage.problem is not self.problem:
             return self.point(state)[0]
-        return self.problem._refine(self.stage.method.primal(self.problem, state), None)
+        return self.problem._refine(self.stage.method._primal(self.problem, state), None)
 
 
 @dataclass(eq=False)

@@ -103,15 +103,15 @@ def solve_stages(
     implicit = options.backward == "implicit"
     problems = [for_fixed_point(each) for each in problems] if implicit else problems
     problem = problems[-1]
-    chosen = as_method(problem._method if method is None else method).choose(problem)
+    chosen = as_method(problem._method if method is None else method)._choose(problem)
     prepared = [prepare(chosen, each) for each in problems]
     stages = [Stage(recast.problem, configured) for recast, configured in prepared]
-    stages[-1].method.announce(stages[-1].problem)
+    stages[-1].method._announce(stages[-1].problem)
     if raw_steps is not None:
         count = max(len(stages), len(raw_steps))
         raws = raw_steps.to(problem.like.real.dtype).expand(count, -1).unbind()
         stages = stages + stages[-1:] * (count - len(stages))
-        stages = [Stage(p, m.perturbed(p, raw)) for (p, m), raw in zip(stages, raws, strict=True)]
+        stages = [Stage(p, m._perturbed(p, raw)) for (p, m), raw in zip(stages, raws, strict=True)]
     reader = Reader(problem, stages[-1], prepared[-1][0].back)
     tol = problem._tolerance(implicit) if options.tol is None else options.tol
     halted = []

@@ -38,13 +38,13 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, layout)
 
 
-def shuffle(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INT, len(picks)), list(picks)))
+def shuffle(builder: Any, pair: Sequence[Any], picks: Sequence[int]) -> Any:
+    return builder.shuffle_vector(*pair, ir.Constant(ir.VectorType(INT, len(picks)), list(picks)))
 
 
 def repeat(builder: Any, value: Any, count: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
-    return shuffle(builder, builder.insert_element(empty, value, INT(0)), empty, [0] * count)
+    return shuffle(builder, [builder.insert_element(empty, value, INT(0)), empty], [0] * count)
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any, like: Lanes) -> list[Any]:
@@ -164,7 +164,7 @@ def inverse_root(typing: Any, x: Any) -> Any:
 def shifted(typing: Any, previous: Any, x: Any) -> Any:
     """The last lane of ``previous``, and then all but the last of ``x``."""
     picks = range(x.count - 1, 2 * x.count - 1)
-    return x(x, x), lambda context, builder, _, values: shuffle(builder, *values, picks)
+    return x(x, x), lambda context, builder, _, values: shuffle(builder, values, picks)
 
 
 @intrinsic

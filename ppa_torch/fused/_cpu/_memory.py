@@ -61,7 +61,7 @@ def load(typing: Any, array: Any, at: Any, count: Any) -> Any:
 
         parts = _either(builder, builder.icmp_signed(">=", count, size(kind.count)), emit)
         if width == 2:
-            parts = [shuffle(builder, *parts, range(k, 2 * kind.count, 2)) for k in range(2)]
+            parts = [shuffle(builder, parts, range(k, 2 * kind.count, 2)) for k in range(2)]
         return joined(builder, parts)
 
     return kind(array, types.int64, types.int64), generate
@@ -121,7 +121,7 @@ def transpose(typing: Any, source: Any, read: Any, target: Any, written: Any) ->
             low = [size + j - bit if j & bit else j for j in range(size)]
             picks = low, [j + bit for j in low]
             tile = [
-                shuffle(builder, tile[k & ~bit], tile[k | bit], picks[bool(k & bit)])
+                shuffle(builder, [tile[k & ~bit], tile[k | bit]], picks[bool(k & bit)])
                 for k in range(size)
             ]
         access(context, builder, values[2], target, values[3], tile)

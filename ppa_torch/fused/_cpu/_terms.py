@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ...operators import Gradient
-from . import _pointwise, _tv, _tv_usual
 from .._layout import COEFFICIENTS, SUMS, Geometry
+from . import _pointwise, _tv, _tv_usual
 from ._numba import as_array
 from ._threads import launch
 

@@ -64,7 +64,7 @@ def _prepare(
     floor: Any, fields: Array, norms: Array,
 ) -> None:  # fmt: skip
     """Fill ``fields`` with ``g``, ``p`` and ``t = p + sigma·g``, and ``norms`` with the factor
-    that projects ``t``, the inverse of each length that is cut (zero for the others) and ``lam``."""
+    that projects ``t``, the inverse of each length that is cut (else zero) and ``lam``."""
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     zero, one, count = x.dtype.type(0), x.dtype.type(1), norms.shape[1]

@@ -117,7 +117,7 @@ def _backward(
     floor: Any, grad_new: Array, grad_w: Array, grad_s: Array, grad_x: Array, owed: Array,
     sums: Array,
 ) -> None:  # fmt: skip
-    """``of_a`` is the gradient of ``a``; ``sums`` gets those of the coefficients, then ``lam``'s."""
+    """``of_a`` is the gradient of ``a``; ``sums`` gets the coefficients', then ``lam``'s."""
     width, apart, zero = x.shape[3], x.size // len(x), load(x, 0, 0)
     for task in range(first, end):
         n, rows, plane, field, radius = _band(task, x, lam)
