@@ -21,7 +21,7 @@ def differentiated(x: Tensor) -> bool:
     """Whether a derivative with respect to ``x`` may be asked for."""
     if torch.compiler.is_compiling():
         return x.requires_grad
-    return x.requires_grad or transformed() or forward_mode()
+    return (x.requires_grad and torch.is_grad_enabled()) or transformed() or forward_mode()
 
 
 def readable(x: Tensor) -> bool:
