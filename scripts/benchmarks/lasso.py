@@ -47,7 +47,7 @@ def compare(problem: SparseCoding, device: torch.device) -> None:
         for name, solve in _peers(problem).items():
             tol = next(t for t in 10 ** -np.arange(2, 9, 0.5) if problem.error(solve(t)) <= 1e-4)
             runs[f"{name}, tol {tol:.0e}"] = partial(solve, tol)
-        seconds = race(runs, 3)
+        seconds = race(runs)
         header("solver", "error", "time", "ratio")
         for name, run in runs.items():
             row(
@@ -89,7 +89,7 @@ def backward(args: Namespace) -> None:
     }
     tight = {"eps": 1e-10, "max_iters": 100_000, "mode": "dense"}
     exact = gradients(lambda A, b: peer(A.double(), b.double(), solver_args=tight)[0], "cpu")
-    seconds = race(runs, 3)
+    seconds = race(runs)
     header("solver", "time", "ratio", "gradients' distance from cvxpylayers at 1e-10")
     for name, run in runs.items():
         errors = [

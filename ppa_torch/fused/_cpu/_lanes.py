@@ -47,7 +47,7 @@ def repeat(builder: Any, value: Any, count: int) -> Any:
     return shuffle(builder, [builder.insert_element(empty, value, INT(0)), empty], [0] * count)
 
 
-def _parts(context: Any, builder: Any, value: Any, kind: Any, like: Lanes) -> list[Any]:
+def _vectors(context: Any, builder: Any, value: Any, kind: Any, like: Lanes) -> list[Any]:
     """The one or two vectors of ``value``. A number fills every lane."""
     if isinstance(kind, Lanes):
         return [value] if kind.dtype == kind.real else cgutils.unpack_tuple(builder, value, 2)
@@ -73,7 +73,7 @@ def _arithmetic(function: Any, instruction: str) -> None:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        a, b = (_parts(context, builder, *pair, signature.return_type) for pair in pairs)
+        a, b = (_vectors(context, builder, *pair, signature.return_type) for pair in pairs)
 
         def apply(x: Any, y: Any) -> Any:
             return getattr(builder, instruction)(x, y, flags=_FAST)
@@ -91,6 +91,22 @@ def _arithmetic(function: Any, instruction: str) -> None:
 for _name in "add", "sub", "mul":
     _arithmetic(getattr(operator, _name), f"f{_name}")
 _arithmetic(operator.truediv, "fdiv")
+
+
+def complex_lanes(real: Any) -> Lanes:
+    return Lanes(types.complex64 if real.bitwidth == 32 else types.complex128)
+
+
+@intrinsic
+def paired(typing: Any, re: Any, im: Any) -> Any:
+    kind = complex_lanes(re.real)
+    return kind(re, im), lambda context, builder, _, values: joined(builder, values)
+
+
+@intrinsic
+def parts(typing: Any, z: Any) -> Any:
+    """The inverse of `paired`; the two have the same layout."""
+    return types.UniTuple(Lanes(z.real), 2)(z), lambda context, builder, _, values: values[0]
 
 
 def _of_parts(change: Callable[[Any, Any, Any], Sequence[Any]]) -> Any:
@@ -142,7 +158,7 @@ def above(typing: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        a, b, *choices = (_parts(context, builder, *pair, x)[0] for pair in pairs)
+        a, b, *choices = (_vectors(context, builder, *pair, x)[0] for pair in pairs)
         return builder.select(builder.fcmp_ordered(">", a, b), *choices)
 
     return x(x, limit, then, otherwise), generate

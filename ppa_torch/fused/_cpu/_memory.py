@@ -9,11 +9,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ._lanes import INT, Lanes, call, joined, mask, shuffle, suffix
+from ._lanes import INT, Lanes, call, complex_lanes, joined, mask, shuffle, suffix
 from ._numba import inner
 
 
 def _address(context: Any, builder: Any, array: Any, kind: Any, index: Any) -> Any:
+    assert kind.layout == "C"
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), Lanes(kind.dtype).vector.as_pointer())
 
@@ -142,8 +143,7 @@ def _slots(context: Any, builder: Any, kind: Any, values: Any, count: int) -> It
 @intrinsic(prefer_literal=True)
 def gather(typing: Any, slots: Any, at: Any, step: Any, count: Any) -> Any:
     """A tuple of the slots ``at``, ``at + step``, and so on; ``count`` is a constant."""
-    number = types.complex64 if slots.dtype.bitwidth == 32 else types.complex128
-    kind = types.UniTuple(Lanes(number), count.literal_value)
+    kind = types.UniTuple(complex_lanes(slots.dtype), count.literal_value)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         found = [

@@ -60,8 +60,8 @@ def kernel(function: Any) -> Any:
 
 
 body = _fragment(forceinline=True)
-"""The work on a range of rows, which `spread` hands to threads."""
+"""Work on a range of rows, for `spread` to hand to threads, that allocates its own scratch."""
 inner = _fragment(_nrt=False, forceinline=True)
-"""Called by bodies. It allocates nothing, so its views need no reference counts."""
+"""Any other part of a kernel. It allocates nothing, so its views need no reference counts."""
 outlined = _fragment(_nrt=False)
 """As `inner`, but too large to copy into each caller."""

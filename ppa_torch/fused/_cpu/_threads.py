@@ -100,7 +100,7 @@ def _worker(context: Any, module: Any, compiled: Any, record_type: Any) -> Any:
     worker = ir.Function(module, ir.FunctionType(ir.VoidType(), [record_type]), "worker")
     worker.linkage = "internal"
     worker.attributes.add("noinline")
-    set.add(worker.attributes, _WIDE_VECTORS)  # The method of its own refuses unknown attributes.
+    set.add(worker.attributes, _WIDE_VECTORS)  # llvmlite's own add refuses this attribute.
     entry, claim, run, done = (worker.append_basic_block() for _ in range(4))
     builder = ir.IRBuilder(entry)
     following, end, piece, failed, arguments = (

@@ -1,14 +1,15 @@
 """The usual TV term in one pass: 2-D, isotropic, and one ``lam`` to a plane. `_tv` does the rest.
 
 Images are ``(N, C, Y, X)`` and fields ``(N, 2, C, Y, X)``. A task is a band of rows in one plane.
-The field under ``Dᵀ`` is never stored. Each row passes its share of the next row's result down
-through ``owed``, and `settle` adds what the bands' last rows have left there.
+A pixel's vertical and horizontal entries are held as one complex value. The field under ``Dᵀ`` is
+never stored: each row passes its share of the next row's result down through ``owed``, and `settle`
+adds what the bands' last rows have left there.
 """
 
 from typing import Any
 
 from .._layout import AFTER, BEFORE, CARRY, GAMMA, LEAD, SIGMA
-from ._lanes import LINE, above, inverse_root, leading, shifted, total
+from ._lanes import LINE, above, inverse_root, leading, paired, parts, shifted, total
 from ._memory import load, store
 from ._numba import inner, kernel
 from ._threads import spread
@@ -30,37 +31,55 @@ def _band(task: int, x: Array, lam: Array) -> Any:
 
 
 @inner
-def _slopes(x: Array, plane: int, y: int, i: int, scales: Any) -> Any:
-    """A laneful of pixels, and their vertical and horizontal differences."""
-    height, width = x.shape[2:]
-    row, count = plane + y * width, width - i
-    here, right = load(x, row + i, count), load(x, row + i + 1, count - 1)
-    if count * x.itemsize <= LINE:
-        right = right + (leading(here, count) - leading(here, count - 1)) * x.flat[row]
-    below = load(x, (row + width if y + 1 < height else plane) + i, count)
-    return here, (below - here) * scales[0], (right - here) * scales[1]
+def _dot(a: Any, b: Any) -> Any:
+    (a_y, a_x), (b_y, b_x) = parts(a), parts(b)
+    return a_y * b_y + a_x * b_x
 
 
 @inner
-def _counted(like: Any, y: int, i: int, extent: Any) -> Any:
-    """One for each vertical, and each horizontal, difference that counts, and else zero."""
-    height, width = extent
-    return leading(like, (width - i) * (y + 1 < height)), leading(
-        like, (width - 1 - i) * (y < height)
-    )
+def _read(field: Array, at: int, apart: int, count: int) -> Any:
+    return paired(load(field, at, count), load(field, at + apart, count))
+
+
+@inner
+def _write(field: Array, at: int, apart: int, count: int, value: Any) -> None:
+    down, across = parts(value)
+    store(field, at, count, down)
+    store(field, at + apart, count, across)
+
+
+@inner
+def _slopes(x: Array, plane: int, y: int, i: int, scales: Any) -> Any:
+    """A laneful of pixels, and their differences."""
+    height, width = x.shape[2:]
+    row, count = plane + y * width, width - i
+    here, right = load(x, row + i, count), load(x, row + i + 1, count - 1)
+    if count * x.itemsize <= LINE:  # The row's last pixel has the first on its right.
+        right = right + (leading(here, count) - leading(here, count - 1)) * x.flat[row]
+    below = load(x, (row + width if y + 1 < height else plane) + i, count)
+    return here, paired((below - here) * scales[0], (right - here) * scales[1])
+
+
+@inner
+def _counted(value: Any, y: int, i: int, extent: Any) -> Any:
+    """``value``, with zero for the differences that do not count."""
+    (down, across), (height, width) = parts(value), extent
+    down = down * leading(down, (width - i) * (y + 1 < height))
+    return paired(down, across * leading(across, (width - 1 - i) * (y < height)))
 
 
 @inner
 def _pull(
     q: Any, left: Any, extra: Any, scales: Any, owed: Array, i: int, out: Array, row: int
-) -> None:
-    """Write a laneful of ``Dᵀq + extra``. ``left`` is the last laneful's ``q[1]``."""
-    count, share = len(owed) - i, q[0] * scales[0]
-    pulled = load(owed, i, count) - share + (shifted(left, q[1]) - q[1]) * scales[1]
-    store(out, row + i, count, pulled + extra)
-    store(owed, i, count, share)
+) -> Any:
+    """Write a laneful of ``Dᵀq + extra``, and return the next laneful's ``left``."""
+    down, across = parts(q)
+    count, down, across = len(owed) - i, down * scales[0], across * scales[1]
+    store(out, row + i, count, load(owed, i, count) - down + shifted(left, across) - across + extra)
+    store(owed, i, count, down)
     if count * out.itemsize <= LINE:
-        out.flat[row] += scales[1] * total(q[1] - q[1] * leading(share, count - 1))
+        out.flat[row] += total(across - across * leading(across, count - 1))
+    return across
 
 
 @inner
@@ -77,36 +96,22 @@ def _forward(
         changes = duals = images = slack = zero
         debt[:] = 0
         for y in rows:
-            left = zero
+            left, row = zero, plane + y * width
             for i in range(0, width, LINE // x.itemsize):
-                at, count, (on_y, on_x) = (
-                    field + y * width + i,
-                    width - i,
-                    _counted(zero, y, i, extent),
-                )
-                here, g_y, g_x = _slopes(x, plane, y, i, scales)
-                p_y, p_x = (
-                    load(s, at, count) + g_y * before,
-                    load(s, at + apart, count) + g_x * before,
-                )
-                t_y, t_x = on_y * (p_y + g_y * sigma), on_x * (p_x + g_x * sigma)
-                square, steep = t_y * t_y + t_x * t_x, on_y * g_y * g_y + on_x * g_x * g_x
-                factor = above(square, radius * radius + floor, inverse_root(square) * radius, 1)
-                r_y, r_x = t_y * factor, t_x * factor
-                change_y, change_x = r_y - p_y, r_x - p_x
-                changes = changes + change_y * change_y + change_x * change_x
-                duals, images = duals + r_y * r_y + r_x * r_x, images + g_y * g_y + g_x * g_x
+                at, count = field + y * width + i, width - i
+                here, g = _slopes(x, plane, y, i, scales)
+                p = _read(s, at, apart, count) + g * before
+                t = _counted(p + g * sigma, y, i, extent)
+                square, steep = _dot(t, t), _dot(g, _counted(g, y, i, extent))
+                r = t * above(square, radius * radius + floor, inverse_root(square) * radius, 1)
+                change = r - p
+                new = p + change * gamma - g * after
+                _write(s_new, at, apart, count, new)
+                left = _pull(new + change * lead, left, here * carry, scales, debt, i, w, row)
+
                 length = above(steep, floor, steep * inverse_root(steep), 0)
-                slack = slack + (length * radius - r_y * g_y - r_x * g_x)
-                new_y, new_x = (
-                    p_y + change_y * gamma - g_y * after,
-                    p_x + change_x * gamma - g_x * after,
-                )
-                store(s_new, at, count, new_y)
-                store(s_new, at + apart, count, new_x)
-                q = new_y + change_y * lead, new_x + change_x * lead
-                _pull(q, left, here * carry, scales, debt, i, w, plane + y * width)
-                left = q[1]
+                changes, duals = changes + _dot(change, change), duals + _dot(r, r)
+                images, slack = images + _dot(g, g), slack + (length * radius - _dot(r, g))
         for k, value in enumerate((changes, duals, images, slack)):
             sums[task, k] = total(value)
 
@@ -126,47 +131,31 @@ def _backward(
         of_before = of_sigma = of_gamma = of_after = of_lead = of_carry = of_lam = zero
         debt[:] = 0
         for y in rows:
-            left = zero
+            left, row = zero, plane + y * width
             for i in range(0, width, LINE // x.itemsize):
-                at, count, (on_y, on_x) = (
-                    field + y * width + i,
-                    width - i,
-                    _counted(zero, y, i, extent),
-                )
-                here, g_y, g_x = _slopes(x, plane, y, i, scales)
-                of_w, of_qy, of_qx = _slopes(grad_w, plane, y, i, scales)
-                p_y, p_x = (
-                    load(s, at, count) + g_y * before,
-                    load(s, at + apart, count) + g_x * before,
-                )
-                t_y, t_x = on_y * (p_y + g_y * sigma), on_x * (p_x + g_x * sigma)
-                square, limit = t_y * t_y + t_x * t_x, radius * radius + floor
+                at, count = field + y * width + i, width - i
+                here, g = _slopes(x, plane, y, i, scales)
+                p = _read(s, at, apart, count) + g * before
+                t = _counted(p + g * sigma, y, i, extent)
+                square, limit = _dot(t, t), radius * radius + floor
                 inverse = above(square, limit, inverse_root(square), 0)
                 factor = above(square, limit, inverse * radius, 1)
-                change_y, change_x = t_y * factor - p_y, t_x * factor - p_x
-                of_y, of_x = (
-                    load(grad_new, at, count) + of_qy,
-                    load(grad_new, at + apart, count) + of_qx,
-                )
-                of_ry, of_rx = of_y * gamma + of_qy * lead, of_x * gamma + of_qx * lead
-                radial = (of_ry * t_y + of_rx * t_x) * inverse
-                of_ty = on_y * factor * (of_ry - t_y * inverse * radial)
-                of_tx = on_x * factor * (of_rx - t_x * inverse * radial)
-                of_py, of_px = of_y - of_ry + of_ty, of_x - of_rx + of_tx
-                of_before = of_before + of_py * g_y + of_px * g_x
-                of_sigma = of_sigma + of_ty * g_y + of_tx * g_x
-                of_gamma = of_gamma + of_y * change_y + of_x * change_x
-                of_after = of_after - of_y * g_y - of_x * g_x
-                of_lead = of_lead + of_qy * change_y + of_qx * change_x
-                of_carry, of_lam = of_carry + here * of_w, of_lam + radial
-                store(grad_s, at, count, of_py)
-                store(grad_s, at + apart, count, of_px)
-                of_gy = of_py * before + of_ty * sigma - of_y * after
-                of_gx = of_px * before + of_tx * sigma - of_x * after
-                _pull(
-                    (of_gy, of_gx), left, of_w * carry, scales, debt, i, grad_x, plane + y * width
-                )
-                left = of_gx
+                change = t * factor - p
+
+                of_w, of_q = _slopes(grad_w, plane, y, i, scales)
+                of_new = _read(grad_new, at, apart, count) + of_q
+                of_r = of_new * gamma + of_q * lead
+                radial = _dot(of_r, t) * inverse
+                of_t = _counted((of_r - t * (inverse * radial)) * factor, y, i, extent)
+                of_p = of_new - of_r + of_t
+                of_g = of_p * before + of_t * sigma - of_new * after
+                _write(grad_s, at, apart, count, of_p)
+                left = _pull(of_g, left, of_w * carry, scales, debt, i, grad_x, row)
+
+                of_before, of_sigma = of_before + _dot(of_p, g), of_sigma + _dot(of_t, g)
+                of_gamma, of_after = of_gamma + _dot(of_new, change), of_after - _dot(of_new, g)
+                of_lead, of_carry = of_lead + _dot(of_q, change), of_carry + here * of_w
+                of_lam = of_lam + radial
         found = of_before, of_sigma, of_gamma, of_after, of_lead, of_carry, of_lam
         for k, value in enumerate(found):
             sums[task, k] = total(value)
