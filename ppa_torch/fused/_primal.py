@@ -11,6 +11,7 @@ from torch import Tensor
 from .._batch import along, constant, dot
 from ..functions import LeastSquares
 from ..operators import Convolution, Gradient, Identity, Operator
+from ..operators._fourier import spectrum_of
 from ..problems import Composite
 from ..problems._subproblem import Subproblem
 from ._terms import tracked
@@ -57,8 +58,7 @@ def primal_step(
 
     offset = None
     if isinstance(f, LeastSquares):
-        axes = tuple(range(2, like.ndim))
-        offset = torch.fft.rfftn(f.target, dim=axes) if f._spectrum is None else f._spectrum
+        offset = spectrum_of(f.target, like.ndim - 2) if f._spectrum is None else f._spectrum
         offset = offset * own.spectrum.conj() if isinstance(own, Convolution) else offset
     symbols, spectrum = [symbol_of(A) for A in [own, *operators]], blur and blur.spectrum
     kernel = _Kernel(backend, backend.fourier(spectrum, offset, symbols, like).solve, operators)

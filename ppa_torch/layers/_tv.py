@@ -93,8 +93,8 @@ class TVDeblur(_TVLayer):
         spacing: The distance between neighbours along each spatial axis.
         method: A name or a method object. The default is the fastest.
         max_iter: The most steps to take; 20,000 by default.
-        tol: Each sample stops at this scale-free residual. The default brings the objective within
-            1e-3 of the optimum; 0 takes exactly ``max_iter`` steps.
+        tol: Each sample stops at this scale-free residual. The default aims at an objective
+            within 1e-3 of the optimum; 0 takes exactly ``max_iter`` steps.
         backward: ``"unrolled"``, ``"checkpoint"`` or ``"implicit"``.
         backward_tol: The tolerance of the implicit gradient's linear solve.
         learn: Which of ``"lam"``, ``"steps"`` and ``"kernel"`` are parameters. A learned kernel

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch import added, along, constant, real_dtype
+from .._modes import differentiated, readable, recorded
 from ._base import Operator, Solver, rounded_up
 
 
@@ -24,6 +25,16 @@ def pad_end(x: Tensor, shape: Sequence[int]) -> Tensor:
 def power_of(spectrum: Tensor) -> Tensor:
     real, imaginary = spectrum.real, spectrum.imag
     return torch.addcmul(real * real, imaginary, imaginary)
+
+
+def spectrum_of(x: Tensor, ndim: int) -> Tensor:
+    """``rfftn`` of the last ``ndim`` axes. At odd widths SciPy's is twice as fast as torch's."""
+    axes = last_axes(ndim)
+    if recorded() or differentiated(x) or not (readable(x) and x.is_cpu and x.shape[-1] % 2):
+        return torch.fft.rfftn(x, dim=axes)
+    from scipy.fft import rfftn
+
+    return torch.from_numpy(rfftn(x.detach().numpy(), axes=axes, workers=torch.get_num_threads()))
 
 
 def filtered(x: Tensor, symbol: Tensor, ndim: int) -> Tensor:
@@ -54,7 +65,7 @@ class Convolution(Operator):
                 f"kernel has size {tuple(sizes)}; expected at most the image's {tuple(shape)}"
             )
         centred = pad_end(kernel, shape).roll([-(size // 2) for size in sizes], axes)
-        self.spectrum = torch.fft.rfftn(centred, dim=axes)
+        self.spectrum = spectrum_of(centred, self.ndim)
         self._power = power_of(self.spectrum)
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from ..functions import (
     Zero,
 )
 from ..operators import Convolution, Gradient, Identity, Operator
-from ..operators._fourier import last_axes
+from ..operators._fourier import last_axes, spectrum_of
 from ._canvas import Canvas, Mirrored, make_canvas
 from ._forms import Composite, Term
 from ._tv_gap import tv_gap
@@ -131,7 +131,7 @@ def tv_family(
             "l2 without blur" if model.fidelity == "l2" and kernel is None else model.fidelity
         )
     elif kernel is not None and isinstance(f, LeastSquares):
-        spectrum = f._spectrum = torch.fft.rfftn(y, dim=last_axes(model.ndim))
+        spectrum = f._spectrum = spectrum_of(y, model.ndim)
     else:
         rules = ["tv without blur"]
     if model.bounds is not None:
