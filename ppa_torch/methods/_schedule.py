@@ -14,7 +14,7 @@ from ._base import relative
 
 _SHORT_RAMP = 8.0
 HORIZON = 200.0
-CALIBRATION, SLACK = 0.08, 4.0
+CALIBRATION = 0.08
 """Fitted so that a residual of 1e-3 leaves the objective within 1e-3 of its optimum."""
 SLACK_LIMIT = 3.0
 """The slack counts for at most this many times the step, since rounding keeps it from zero."""
@@ -104,12 +104,12 @@ def dual_residual(
     penalty, age = schedule.penalty, schedule.age[:, 0]
     if problem._tuning is None or problem._tuning.yardstick is None:
         return plain_residual(sums, penalty, primal_change)
-    misfit, compliance, rounding, (patience, least, most) = problem._tuning.yardstick
+    misfit, compliance, rounding, (patience, least, most), weight = problem._tuning.yardstick
     change, dual, image, slack = sums.unbind(2)
     rounding = rounding + relative_rounding(image) * image
     change = (change / penalty - penalty * rounding).sum(1) + primal_change
     objective = misfit + dual[:, 0].sqrt() * image[:, 0].sqrt() + (compliance * dual).sum(1)
     caution = CALIBRATION * (age / patience).clamp(least, most)
     moving = caution * relative(age.clamp_max(HORIZON) * change.clamp_min(0), objective)
-    loose = SLACK * relative(slack.sum(1).clamp_min(0), objective) ** 2
+    loose = weight * relative(slack.sum(1).clamp_min(0), objective) ** 2
     return moving.hypot(loose.minimum(SLACK_LIMIT * moving))

@@ -29,6 +29,8 @@ class Yardstick(NamedTuple):
     caution: tuple[float, float, float] = (1.0, 1.0, 1.0)
     """A slow run's residual understates its error, so after ``k`` steps it is multiplied by
     ``k / caution[0]``, kept between the other two numbers."""
+    slack_weight: float = 4.0
+    """Of the TV term's slack over the objective."""
 
 
 class Tuning(NamedTuple):

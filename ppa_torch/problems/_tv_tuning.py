@@ -124,6 +124,7 @@ class TVTuner:
             misfit = misfit + 2.5 * rho**2 * total(weighted * laplacian) / self.pixels
         growth = torch.stack([torch.full_like(pull[:1], rule.growth) for rule in self.rules], 1)
         yardstick = Yardstick(misfit, self.compliance, self.rounding)
-        if len(self.rules) == 1 and self.spectra is not None and self.count >= 64**2:
-            yardstick = yardstick._replace(caution=(36.0, 0.6, 1.0))  # Here a quick stop is safe.
+        if len(self.rules) == 1 and self.spectra is not None and self.count >= 128**2:
+            # On many pixels the plain model's estimate is steady, and needs less margin.
+            yardstick = yardstick._replace(caution=(36.0, 0.6, 1.0), slack_weight=2.5)
         return Tuning(snap(self._penalties(pull / contrast)), growth, self.ramp, yardstick)

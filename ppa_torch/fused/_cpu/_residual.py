@@ -11,7 +11,6 @@ from ..._batch import tiny
 from ...methods._schedule import (
     CALIBRATION,
     HORIZON,
-    SLACK,
     SLACK_LIMIT,
     Schedule,
     relative_rounding,
@@ -53,7 +52,7 @@ def residual(problem: Problem) -> Callable[..., Tensor]:
     yardstick = problem._tuning.yardstick
     misfit, compliance, rounding = (as_array(t.contiguous()) for t in yardstick[:3])
     relative, start = relative_rounding(problem.like), np.zeros((3, len(misfit)))
-    constants = HORIZON, CALIBRATION, SLACK, SLACK_LIMIT, *yardstick.caution
+    constants = HORIZON, CALIBRATION, yardstick.slack_weight, SLACK_LIMIT, *yardstick.caution
     start[1] = misfit + tiny(problem.like) ** 1.9
 
     def measure(sums: Sequence[Tensor], schedule: Schedule, primal: Tensor | None) -> Tensor:

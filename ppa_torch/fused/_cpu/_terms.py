@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._batch import dot
 from ...operators import Gradient
 from .._layout import COEFFICIENTS, SUMS, Geometry
 from . import _pointwise, _tv, _tv_usual
@@ -44,10 +45,15 @@ def tv(lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> Any:
     return _TV(lam, geometry, like, leads)
 
 
+def _bands(x: Tensor) -> int:
+    """Of each sample."""
+    return x.shape[1] * -(-x.shape[2] // _tv_usual.BAND)
+
+
 class _UsualTV:
     def __init__(self, lam: Tensor, geometry: Geometry, like: Tensor) -> None:
         self.lam, self.size = as_array(lam).reshape(lam.shape[:2]), like.numel()
-        self.bands = like.shape[1] * -(-like.shape[2] // _tv_usual.BAND)
+        self.bands = _bands(like)
         *scales, floor = np.array([*geometry.scales, geometry.floor], self.lam.dtype)
         self.options = geometry.extent[1:], tuple(scales), floor
         self.last: tuple[tuple[Tensor, ...], tuple[Any, ...]] | None = None
@@ -71,14 +77,14 @@ class _UsualTV:
         return tensors
 
     def backward(
-        self, x: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_w: Tensor, _: bool
+        self, x: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_w: Tensor, of_lam: bool
     ) -> tuple[Tensor, ...]:
-        (grad_s, grad_x, sums), arrays = self._outputs(x, s, COEFFICIENTS + 1)
+        (grad_s, grad_x, _), arrays = self._outputs(x, s, COEFFICIENTS + 1)
         self._run(_tv_usual.backward, x, s, coef, as_array(grad_new), as_array(grad_w), *arrays)
-        grad_coef, grad_lam = (
-            sums.view(*x.shape[:2], -1, COEFFICIENTS + 1).sum(2).split(COEFFICIENTS, 2)
-        )
-        return grad_x, grad_s, grad_lam.unsqueeze(3), grad_coef.sum(1)
+        sums = arrays[-1].reshape(*x.shape[:2], -1, COEFFICIENTS + 1)
+        shared = tuple(axis for axis in (0, 1) if self.lam.shape[axis] == 1)
+        grad_lam, grad_coef = sums[..., -1:].sum((*shared, 2), keepdims=True), sums.sum((1, 2))
+        return grad_x, grad_s, torch.from_numpy(grad_lam), torch.from_numpy(grad_coef[:, :-1])
 
 
 class _TV:
@@ -132,10 +138,12 @@ class _TV:
 
 
 def slope_dot(D: Gradient, a: Tensor, b: Tensor) -> Tensor:
-    first, second = (as_array(t).reshape(_padded(t.shape, 2, 5)) for t in (a, b))
-    sums, scales = a.new_empty(a.numel() // a.shape[-1]), np.array(D.scales, first.dtype)
-    launch(_tv.slope_dot, len(sums), a.numel(), first, second, scales, sums.numpy())
-    return sums.view(len(a), -1).sum(1)
+    if D.ndim != 2:
+        return dot(D(a), D(b))
+    first, second = as_array(a), as_array(b)
+    sums, scales = np.empty(len(a) * _bands(a), first.dtype), tuple(np.array(D.scales, first.dtype))
+    launch(_tv_usual.slope_dot, len(sums), a.numel(), first, second, scales, sums)
+    return torch.from_numpy(sums.reshape(len(a), -1).sum(1))
 
 
 class Pointwise:

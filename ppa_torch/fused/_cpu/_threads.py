@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 
 _LEAST_PER_THREAD = 20_000
 """Elements; less work than this does not pay for waking a thread."""
-_PIECES_PER_THREAD = 4
+_PIECES_PER_THREAD = 12
 """Threads claim pieces as they go, so one that is held up delays the rest less."""
 
 _WIDE_VECTORS = '"prefer-vector-width"="512"'

@@ -288,33 +288,6 @@ def pull(q: Array, x: Array, coef: Array, scales: Array, w: Array, pulled: Array
             _pull_row(place, q, x, coef[place[0], CARRY], scales, w)
 
 
-@inner
-def _slope_row(place: Place, a: Array, b: Array, scales: Array, rows: Array) -> Any:
-    n, c, z, y = place
-    total, one, other = a.dtype.type(0), rows[0], rows[1]
-    for d in range(len(scales)):
-        _difference(a, n, c, z, y, 3 - len(scales) + d, scales[d], one)
-        _difference(b, n, c, z, y, 3 - len(scales) + d, scales[d], other)
-        for i in range(len(one)):
-            total += one[i] * other[i]
-    return total
-
-
-@body
-def _slope_dot(first: int, end: int, a: Array, b: Array, scales: Array, sums: Array) -> None:
-    """Each row's share of ``⟨Da, Db⟩``."""
-    _, channels, depth, height, width = a.shape
-    rows, place = np.empty((2, width), a.dtype), _locate(first, channels, depth, height)
-    for row in range(first, end):
-        sums[row] = _slope_row(place, a, b, scales, rows)
-        place = _following(place, channels, depth, height)
-
-
-@kernel
-def slope_dot(job: Any, *arguments: Any) -> int:
-    return spread(_slope_dot, job, arguments)
-
-
 @kernel
 def forward(job: Any, *arguments: Any) -> int:
     return spread(_forward, job, arguments)

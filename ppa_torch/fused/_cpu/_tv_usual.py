@@ -20,14 +20,13 @@ BAND = 32
 
 
 @inner
-def _band(task: int, x: Array, lam: Array) -> Any:
-    """The sample, the band's rows, where its planes begin in an image and a field, and ``lam``."""
+def _band(task: int, x: Array) -> Any:
+    """The sample, the channel, the rows, and where the plane begins in an image and in a field."""
     _, channels, height, width = x.shape
     plane, band = divmod(task, (height + BAND - 1) // BAND)
     n, c = divmod(plane, channels)
     rows, area = range(band * BAND, min(band * BAND + BAND, height)), height * width
-    radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1)]
-    return n, rows, plane * area, (plane + n * channels) * area, radius
+    return n, c, rows, plane * area, (plane + n * channels) * area
 
 
 @inner
@@ -90,7 +89,8 @@ def _forward(
     """``s_new`` may be ``s``."""
     width, apart, zero = x.shape[3], x.size // len(x), load(x, 0, 0)
     for task in range(first, end):
-        n, rows, plane, field, radius = _band(task, x, lam)
+        n, c, rows, plane, field = _band(task, x)
+        radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1)]
         before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
         after, lead, carry, debt = coef[n, AFTER], coef[n, LEAD], coef[n, CARRY], owed[task]
         changes = duals = images = slack = zero
@@ -125,7 +125,8 @@ def _backward(
     """``of_a`` is the gradient of ``a``; ``sums`` gets the coefficients', then ``lam``'s."""
     width, apart, zero = x.shape[3], x.size // len(x), load(x, 0, 0)
     for task in range(first, end):
-        n, rows, plane, field, radius = _band(task, x, lam)
+        n, c, rows, plane, field = _band(task, x)
+        radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1)]
         before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
         after, lead, carry, debt = coef[n, AFTER], coef[n, LEAD], coef[n, CARRY], owed[task]
         of_before = of_sigma = of_gamma = of_after = of_lead = of_carry = of_lam = zero
@@ -159,6 +160,23 @@ def _backward(
         found = of_before, of_sigma, of_gamma, of_after, of_lead, of_carry, of_lam
         for k, value in enumerate(found):
             sums[task, k] = total(value)
+
+
+@inner
+def _slope_dot(first: int, end: int, a: Array, b: Array, scales: Any, sums: Array) -> None:
+    """Each band's share of ``⟨Da, Db⟩``."""
+    for task in range(first, end):
+        (_, _, rows, plane, _), found = _band(task, a), load(a, 0, 0)
+        for y in rows:
+            for i in range(0, a.shape[3], LINE // a.itemsize):
+                one, other = _slopes(a, plane, y, i, scales), _slopes(b, plane, y, i, scales)
+                found = found + _dot(one[1], other[1])
+        sums[task] = total(found)
+
+
+@kernel
+def slope_dot(job: Any, *arguments: Any) -> int:
+    return spread(_slope_dot, job, arguments)
 
 
 @kernel
