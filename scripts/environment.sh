@@ -10,3 +10,5 @@ if [ "$(cat "$venv/installed-for" 2> /dev/null)" != "$wanted" ]; then
     echo "$wanted" > "$venv/installed-for"
 fi
 export PATH="$venv/bin:$PATH"
+# The install leaves bytecode to the first import. Unless it is kept, every process compiles torch.
+unset PYTHONDONTWRITEBYTECODE
