@@ -74,14 +74,15 @@ def store(typing: Any, array: Any, at: Any, count: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         pointer, count = _address(context, builder, values[0], array, values[1]), values[2]
-        with builder.if_else(builder.icmp_signed(">=", count, count.type(value.count)), True) as (
-            whole,
-            part,
-        ):
-            with whole:
+
+        def emit(whole: bool) -> list[Any]:
+            if whole:
                 builder.store(values[3], pointer, 4)
-            with part:
+            else:
                 _masked(builder, "store", pointer, count, values[3])
+            return []
+
+        _either(builder, builder.icmp_signed(">=", count, count.type(value.count)), emit)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, types.int64, value), generate
