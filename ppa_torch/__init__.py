@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import functions, imaging, kernels, methods, models, operators
-from ._checks import ConvergenceWarning, NoGuaranteeWarning
+from ._checks import ConvergenceWarning, InputWarning, NoGuaranteeWarning
+from ._version import __version__ as __version__
 from .fused import fused_kernels
 from .imaging import deblur, denoise
 from .layers import Lasso, LearnedDeblur, PlugAndPlay, ProblemLayer, TVDeblur, TVDenoise
@@ -15,8 +16,6 @@ from .solver import Progress, Solution, solve
 if TYPE_CHECKING:
     from . import transforms
 
-__version__ = "0.1.0"
-
 __all__ = [
     "ADMM",
     "CPPA",
@@ -24,6 +23,7 @@ __all__ = [
     "Block",
     "Composite",
     "ConvergenceWarning",
+    "InputWarning",
     "Lasso",
     "LearnedDeblur",
     "NoGuaranteeWarning",

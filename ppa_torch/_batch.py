@@ -58,6 +58,11 @@ def tiny(like: Tensor) -> float:
     return float(torch.finfo(real_dtype(like)).tiny ** 0.5)
 
 
+def least_square(like: Tensor) -> float:
+    """Squared lengths below this count as zero."""
+    return tiny(like) ** 1.8
+
+
 def safe_sqrt(x: Tensor) -> Tensor:
     """A square root with zero slope, not infinite slope, at zero."""
     zero = x <= 0

@@ -22,6 +22,10 @@ class NoGuaranteeWarning(UserWarning):
     """No theorem says that this method converges on this problem."""
 
 
+class InputWarning(UserWarning):
+    """Something about an image, a kernel or a file was guessed, adjusted or could not be kept."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into the library, however deep the call has gone."""
     inside = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))

@@ -36,6 +36,11 @@ def recorded() -> bool:
     return torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
 
 
+def free_to_read(x: Tensor) -> bool:
+    """Whether looking at ``x`` neither waits for a device nor fixes a branch in a trace."""
+    return not recorded() and readable(x) and x.is_cpu
+
+
 def perturbation(x: Tensor) -> Tensor:
     """Zero, with the derivatives of ``x``."""
     return x - x.detach()

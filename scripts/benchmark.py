@@ -26,6 +26,7 @@ SECTIONS = {
     "start-up": costs.start_up,
     "scaling": costs.scaling,
     "photograph": costs.photograph,
+    "series": costs.series,
     "learned": costs.learned,
 }
 

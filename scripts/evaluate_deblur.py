@@ -24,8 +24,7 @@ from scipy.signal import fftconvolve
 from tqdm import tqdm
 
 import ppa_torch as ppa
-from ppa_torch.layers._noise import effective_noise, estimate_noise, noise_at_zeros, tv_weight
-from ppa_torch.problems._tv import TVModel
+from ppa_torch.estimation import noise_level, tv_weight
 
 Array = np.ndarray
 Case = tuple[Array, Array, Callable[[Array], float]]
@@ -89,9 +88,8 @@ def chosen_lam(y: Array, kernel: Array) -> float:
         torch.from_numpy(y).permute(2, 0, 1)[None],
         torch.from_numpy(kernel)[None, None],
     )
-    noise = effective_noise(estimate_noise(images), noise_at_zeros(images, kernels))
-    model = TVModel(channels="joint" if y.shape[2] == 3 else "separate")
-    return float(tv_weight(images, kernels, noise, model))
+    noise = torch.tensor([noise_level(images[0], images[0], kernels[0])])
+    return float(tv_weight(images, kernels, noise, "l2", y.shape[2] == 3))
 
 
 def report(label: str, cases: list[Case], args: argparse.Namespace) -> None:

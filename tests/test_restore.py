@@ -14,8 +14,8 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import ppa_torch as ppa
+from ppa_torch.estimation import noise_level
 from ppa_torch.imaging._tiles import tiles
-from ppa_torch.layers._noise import estimate_noise
 
 KERNEL = ppa.kernels.shake(9, 1).numpy()
 
@@ -63,7 +63,7 @@ def test_views_batches_and_scales():
 def test_the_noise_estimate_and_the_chosen_weight_are_good(noise):
     y, truth = shot(skimage.data.coins()[:160, :160] / 255, noise)
     soft = blurred(photograph(128), ppa.kernels.gaussian(2.0), noise)
-    assert estimate_noise(soft[None, None]).item() == pytest.approx(noise, rel=0.05)
+    assert noise_level(soft[None], soft[None], None) == pytest.approx(noise, rel=0.05)
     best = max(
         psnr(ppa.deblur(y, KERNEL, lam=noise**1.5 * 2 ** (k / 2)), truth) for k in range(-4, 4)
     )
@@ -122,7 +122,7 @@ def test_the_microscopy_stack_beats_richardson_lucy(data):
     ("image", "kernel", "options", "message"),
     [
         (np.full((9, 9), np.nan), KERNEL, {}, "81 NaN"),
-        (np.ones((5, 20)), KERNEL, {}, "kernel has size"),
+        (np.ones((5, 20)), np.ones((9, 9)), {}, "kernel has size"),
         (np.ones((9, 9)), np.ones((0, 0)), {}, "kernel has shape"),
         (np.ones((9, 9)), 0 * KERNEL, {}, "all zeros"),
         (np.ones((9, 9)), KERNEL, {"model": "cnn"}, "model is 'cnn'"),

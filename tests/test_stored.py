@@ -74,7 +74,7 @@ def cases():
             f"lasso by hand {tail}",
             (make(problem, lasso_by_hand, free={"A": MATRIX}), SIGNALS, ()),
         )
-        yield f"trend {tail}", (make(problem, ppa.models.trend_filter), SIGNALS, ())
+        yield f"trend {tail}", (make(problem, make(ppa.models.trend_filter, order=1)), SIGNALS, ())
         yield f"tv model {tail}", (make(problem, ppa.models.total_variation), IMAGES, ())
         build = make(plug_and_play, 5 if each else 1, learn="steps", **solver)
         yield f"plug and play {tail}", (build, IMAGES, (KERNEL,))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._batch import Scalar, safe_sqrt, tiny, total
+from .._batch import Scalar, least_square, safe_sqrt, tiny, total
 from ..operators._fourier import last_axes
 from ._base import Function
 
@@ -20,8 +20,8 @@ def project_groups(v: Tensor, radius: Scalar, dims: Sequence[int]) -> Tensor:
     if not dims and not v.is_complex():
         return torch.where(v > radius, radius, torch.where(v < -radius, -radius, v))
     squares = _squares(v, dims)
-    outside = squares > radius * radius + tiny(v) ** 1.2
-    return v * torch.where(outside, radius * torch.where(outside, squares, 1.0).rsqrt(), 1.0)
+    outside = squares > radius * radius + least_square(v)
+    return v * torch.where(outside, radius / torch.where(outside, squares, 1.0).sqrt(), 1.0)
 
 
 class GroupNorm(Function):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, tiny
+from .._batch import along, constant, least_square
 from ..functions import L1, Box, Function, Poisson, Shifted, TVNorm, WeightedSquares
 from ..methods._schedule import term_sums
 from ..operators import Gradient
@@ -97,7 +97,9 @@ def tv_update(
         h.extent,
     )
     limits = extent or tuple(size + 1 for size in like.shape[2:])
-    geometry = Geometry((1,) * (3 - D.ndim) + limits, D.scales, isotropic, joint, tiny(like) ** 1.2)
+    geometry = Geometry(
+        (1,) * (3 - D.ndim) + limits, D.scales, isotropic, joint, least_square(like)
+    )
 
     def plain(x: Tensor, s: Tensor, lam: Tensor, coef: Tensor) -> tuple[Tensor, Tensor]:
         norm = TVNorm(lam, isotropic=isotropic, joint=joint, extent=extent)

@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .._version import __version__
+from ._formats import READ
 from ._kernel_files import SPEC_HELP
 from ._picture import MAX_PIXELS
 
@@ -15,8 +17,9 @@ examples:
   ppa-torch denoise night.png -o clean.png --compare check.png
   torchrun --standalone --nproc-per-node 4 -m ppa_torch deblur photos/ --kernel disk:3 -o sharp/
 
-PNG, JPEG and TIFF files of up to {MAX_PIXELS // 10**6} million pixels are read.
-The output keeps their depth, colour profile and alpha, and is upright.
+An input is a {READ} file of up to {MAX_PIXELS // 10**6} million pixels a volume.
+The output is PNG, JPEG or TIFF. It keeps the depth, alpha and metadata, and is upright.
+Each time point, position and channel of a TIFF file is restored on its own.
 A file that fails is reported, and the rest are done.
 Exit status: 0 if every file was done, 1 if any failed, 2 if the arguments are wrong.
 """
@@ -42,6 +45,16 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
         "--compare",
         metavar="PATH",
         help="also write a before/after PNG with the convergence curve; a folder if OUT is one",
+    )
+    add(
+        "--dtype",
+        choices=["uint8", "uint16", "int16", "uint32", "int32", "float32", "float64"],
+        help="the output's type, in the input's units; float32 clips nothing",
+    )
+    add(
+        "--axes",
+        type=str.upper,
+        help="what a TIFF file's axes are, such as TZYX, where it does not say or is wrong",
     )
     add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     add("-q", "--quiet", action="store_true", help="print only errors")
@@ -86,8 +99,6 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    from .. import __version__
-
     style: dict[str, Any] = {
         "epilog": _NOTES,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
@@ -103,8 +114,16 @@ def parser() -> argparse.ArgumentParser:
         "--kernel",
         metavar="K",
         required=True,
+        action="append",
         help=f"a file (image, TIFF stack, .npy, .mat, text) or one of {SPEC_HELP}. "
-        "With a 2-D kernel, a stack is restored slice by slice",
+        "With a 2-D kernel, a stack is restored slice by slice. Repeat the option, or give a file "
+        "with channels, for one kernel per channel",
+    )
+    deblur.add_argument(
+        "--no-adjust-kernel",
+        dest="adjust_kernel",
+        action="store_false",
+        help="do not subtract its pedestal, resample it to the image's voxel size or crop it",
     )
     deblur.add_argument(
         "--model",

@@ -2,56 +2,50 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import numpy as np
-import torch
 import torch.distributed as dist
-from numpy.typing import NDArray
 from tqdm import tqdm
 
-from ..solver import Progress
 from ._arguments import parser
-from ._atomic import atomic_file, refuse_existing
-from ._files import SUFFIXES, image_files, read_image, write_image, writer
-from ._kernel_files import read_kernel
-from ._picture import Picture
-from ._restore import deblur, denoise
-
-_MODEL_OPTIONS = ("model", "lam", "noise_std", "fidelity", "boundary", "bounds", "spacing")
-_PASSED_ON = (*_MODEL_OPTIONS, "method", "tol", "max_iter", "tile")
+from ._files import image_files
+from ._formats import READ, SUFFIXES, WRITTEN
+from ._restorer import Restorer, Task
 
 
-class _Task(NamedTuple):
-    source: Path
-    target: Path
-    comparison: Path | None
+def _output_name(source: Path, sources: Sequence[Path]) -> str:
+    """A format that is only read comes back as PNG, under a name that no other input has."""
+    if source.suffix.lower() in WRITTEN or source.suffix.lower() not in SUFFIXES:
+        return source.name
+    alone = sum(other.stem == source.stem for other in sources) == 1
+    return f"{source.stem if alone else source.name}.png"
 
 
-def _tasks(args: argparse.Namespace) -> list[_Task]:
+def _tasks(args: argparse.Namespace) -> list[Task]:
     sources = [
         file for path in args.inputs for file in (image_files(path) if path.is_dir() else [path])
     ]
     if not sources:
-        raise ValueError(f"{args.inputs[0]} holds no PNG, JPEG or TIFF files")
+        raise ValueError(f"{args.inputs[0]} holds no {READ} files")
     output, compare = Path(args.output), None if args.compare is None else Path(args.compare)
     one_file = len(args.inputs) == 1 and not args.inputs[0].is_dir()
     names_file = not (output.is_dir() or args.output.endswith(("/", os.sep)))
     if one_file and names_file and output.suffix:
         if compare is not None and compare.suffix.lower() != ".png":
             raise ValueError(f"--compare is {compare}; expected a name that ends in .png")
-        tasks = [_Task(sources[0], output, compare)]
+        tasks = [Task(sources[0], output, compare)]
     elif names_file and (output.exists() or output.suffix.lower() in SUFFIXES):
         raise ValueError(f"--output is the file {output}; expected a folder for these inputs")
     else:
         tasks = [
-            _Task(s, output / s.name, compare and compare / f"{s.name}.compare.png")
+            Task(
+                s, output / _output_name(s, sources), compare and compare / f"{s.name}.compare.png"
+            )
             for s in sources
         ]
     owners: dict[Path, Path] = {}
@@ -65,81 +59,6 @@ def _tasks(args: argparse.Namespace) -> list[_Task]:
     return tasks
 
 
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        if device.type == "cuda" and device.index is None and torch.cuda.is_available():
-            device = torch.device(
-                "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
-            )
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"--device {name} cannot be used: {error}") from error
-    return device
-
-
-class _Restorer:
-    """What all files share."""
-
-    def __init__(self, args: argparse.Namespace) -> None:
-        self.overwrite = args.overwrite
-        self.options = {
-            name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None
-        }
-        self.options["device"] = _device(args.device)
-        self.kernel = read_kernel(args.kernel) if args.command == "deblur" else None
-        self.mask = None
-        if args.mask is not None:
-            try:
-                self.mask = read_image(args.mask).pixels.any(-1, keepdims=True)
-            except ValueError as error:
-                raise ValueError(f"mask {args.mask}: {error}") from error
-
-    def pixels(
-        self, picture: Picture, advance: Callable[[float], None], **more: Any
-    ) -> NDArray[Any]:
-        pixels, mask, kernel, options = picture.pixels, self.mask, self.kernel, self.options | more
-        if mask is not None:
-            if mask.shape[:-1] != pixels.shape[-mask.ndim : -1]:
-                raise ValueError(
-                    f"the mask is {mask.shape[:-1]}; expected the image's {pixels.shape[:-1]}"
-                )
-            mask = np.broadcast_to(mask, (*pixels.shape[:-1], 1))
-        if kernel is None:
-            return denoise(pixels, mask=mask, ndim=pixels.ndim - 1, progress=advance, **options)
-        if kernel.ndim == pixels.ndim - 1:
-            return deblur(pixels, kernel, mask=mask, ndim=kernel.ndim, progress=advance, **options)
-        if not picture.is_stack:
-            raise ValueError("the kernel is a stack, but the image is not")
-        restored = np.empty_like(pixels)
-        for k, plane in enumerate(pixels):
-            restored[k] = deblur(plane, kernel, mask=None if mask is None else mask[k], **options)
-            advance((k + 1) / len(pixels))
-        return restored
-
-    def run(self, task: _Task, advance: Callable[[float], None]) -> None:
-        for path in () if self.overwrite else filter(None, (task.target, task.comparison)):
-            refuse_existing(path)
-        picture = read_image(task.source)
-        writer(task.target, picture)
-        curves: list[list[float]] = []
-
-        def record(step: Progress) -> None:
-            if step.iteration == 1:
-                curves.append([])
-            curves[-1].append(float(step.residual.max()))
-
-        has_curves = task.comparison is not None and self.options.get("model") != "learned"
-        pixels = self.pixels(picture, advance, callback=record if has_curves else None)
-        restored = replace(picture, pixels=pixels)
-        write_image(task.target, restored, overwrite=self.overwrite)
-        if task.comparison is not None:
-            from ._comparison import write_comparison
-
-            with atomic_file(task.comparison, overwrite=self.overwrite) as file:
-                write_comparison(file, picture.pixels, restored.pixels, curves)
-
-
 def _say(message: object, about: Path | None = None) -> None:
     if isinstance(message, OSError) and message.strerror:
         named = message.filename is not None and Path(message.filename) != about
@@ -150,7 +69,14 @@ def _say(message: object, about: Path | None = None) -> None:
     tqdm.write(f"ppa-torch: {'' if about is None else f'{about}: '}{line}", sys.stderr)
 
 
-def _run_all(restorer: _Restorer, tasks: Sequence[_Task], quiet: bool, rank: int) -> int:
+def _say_warnings(caught: Sequence[warnings.WarningMessage], about: Path) -> None:
+    """One line for each kind, however many volumes or tiles gave it."""
+    kinds = {re.sub(r"[-\d.e+]*\d", "", str(each.message)): each.message for each in caught}
+    for message in kinds.values():
+        _say(f"warning: {message}", about)
+
+
+def _run_all(restorer: Restorer, tasks: Sequence[Task], quiet: bool, rank: int) -> int:
     """The number of files that failed."""
     failures, shape = 0, "{l_bar}{bar}| {elapsed}<{remaining}"
     with tqdm(
@@ -159,15 +85,14 @@ def _run_all(restorer: _Restorer, tasks: Sequence[_Task], quiet: bool, rank: int
         for count, task in enumerate(tasks):
             bar.set_description(task.source.name)
             with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("default")
+                warnings.simplefilter("always")
                 try:
                     restorer.run(task, lambda done, base=count: bar.update(base + done - bar.n))  # type: ignore[misc]
                 except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
                     failures += 1
                     _say(error, task.source)
                     continue
-            for warning in caught[:1]:
-                _say(f"warning: {warning.message}", task.source)
+            _say_warnings(caught, task.source)
             if not quiet:
                 tqdm.write(f"{task.source} -> {task.target}")
     return failures
@@ -177,7 +102,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = parser().parse_args(argv)
     try:
-        tasks, restorer = _tasks(args), _Restorer(args)
+        tasks, restorer = _tasks(args), Restorer(args)
     except (ValueError, OSError) as error:
         _say(error)
         return 2

@@ -1,42 +1,65 @@
 """JPEG through Pillow."""
 
+import struct
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from ._picture import Picture, check_size, take_orientation, upright, with_alpha
+from ._metadata import EXIF_PREFIX, as_viewed, note_loss
+from ._picture import Picture, check_size, plain_colours, with_alpha
+
+_LARGEST_SEGMENT = 65500
+
+
+class _File(JpegImagePlugin.JpegImageFile):
+    """`Image.open` would apply Pillow's own size limit, which is below what cameras make."""
+
+    def getexif(self) -> Image.Exif:
+        """Pillow looks here for the resolution as it opens a file, and fails if that is odd."""
+        return Image.Exif()
 
 
 def read(path: Path) -> Picture:
-    # Image.open would apply Pillow's own size limit, which is below what cameras make.
-    with JpegImagePlugin.JpegImageFile(path) as image:
+    with _File(path) as image:
         check_size(image.size)
-        orientation, exif = take_orientation(image.info.get("exif"))
-        pixels = upright(np.atleast_3d(np.array(image)), orientation)
-        extras = {"cmyk": image.mode == "CMYK", "jpeg": {"dpi": image.info.get("dpi", (0, 0))}}
-        return Picture(pixels, None, image.info.get("icc_profile"), exif, extras)
+        info, pixels = image.info, np.atleast_3d(np.array(image))
+        captions = b"".join(  # IPTC
+            struct.pack(">HH", 0xFFED, len(content) + 2) + content
+            for name, content in image.applist
+            if name == "APP13"
+        )
+        extras = {
+            "cmyk": image.mode == "CMYK",
+            "dpi": info.get("dpi") if info.get("jfif_unit") in (1, 2) else None,
+            "xmp": info.get("xmp"),
+            "jpeg": {"comment": info.get("comment"), "extra": captions},
+        }
+    return as_viewed(Picture(pixels, None, info.get("icc_profile"), info.get("exif"), extras))
 
 
 def objection(picture: Picture) -> str | None:
-    channels = picture.pixels.shape[-1]
-    if picture.is_stack or picture.alpha is not None:
-        return "a stack" if picture.is_stack else "transparency"
-    if channels not in (1, 3) and not picture.extras.get("cmyk"):
-        return f"{channels} channels"
+    if picture.alpha is not None:
+        return "transparency"
+    is_ink = picture.extras.get("cmyk") and picture.pixels.shape[2:] == (4,)
+    if not is_ink and plain_colours(picture):
+        return plain_colours(picture)
     return None if picture.pixels.dtype == np.uint8 else f"{picture.pixels.dtype} pixels"
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Picture, name: str) -> None:
     samples = with_alpha(picture)
     mode = {1: "L", 3: "RGB", 4: "CMYK"}[picture.pixels.shape[-1]]
+    options: dict[str, Any] = dict(picture.extras.get("jpeg", {}))
+    exif = picture.exif and EXIF_PREFIX + picture.exif.removeprefix(EXIF_PREFIX)
+    for kind, block in ("exif", exif), ("xmp", picture.extras.get("xmp")):
+        if block and len(block) > _LARGEST_SEGMENT:
+            note_loss(f"the {kind.upper()} block", "it is too long for a JPEG file")
+        elif block:
+            options[kind] = block
+    if max(picture.extras.get("dpi", [2**16])) < 2**16 - 1:
+        options["dpi"] = picture.extras["dpi"]
     Image.frombytes(mode, samples.shape[1::-1], samples.tobytes()).save(
-        file,
-        "JPEG",
-        quality=95,
-        subsampling=0,
-        icc_profile=picture.profile,
-        exif=picture.exif or b"",
-        **picture.extras.get("jpeg", {}),
+        file, "JPEG", quality=95, subsampling=0, icc_profile=picture.profile, **options
     )

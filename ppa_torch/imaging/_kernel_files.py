@@ -1,9 +1,10 @@
 """Kernels from files and from specifications such as ``gaussian:2``."""
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +12,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import kernels
-from ._arrays import normalised
-from ._files import SUFFIXES, read_image
-from ._kernel_text import parse_table
+from ._files import read_image
+from ._formats import SUFFIXES
+from ._kernel_text import is_octave, parse_octave, parse_table
+from ._psf import normalised
 
 _SPECS: dict[str, tuple[str, range, Callable[..., Tensor]]] = {
     "gaussian": (
@@ -27,6 +29,13 @@ _SPECS: dict[str, tuple[str, range, Callable[..., Tensor]]] = {
 }
 SPEC_HELP = ", ".join(f"{name}:{usage}" for name, (usage, _, _) in _SPECS.items())
 _LARGEST_FILE = 2**30
+
+
+class KernelFile(NamedTuple):
+    kernels: list[Tensor]
+    """One, or one for each channel."""
+    voxel: tuple[float | None, ...] = (None, None, None)
+    """Depth, height and width in micrometres, where the file has them."""
 
 
 def _from_spec(name: str, arguments: str) -> Tensor:
@@ -55,15 +64,7 @@ def _from_npy(path: Path) -> NDArray[Any]:
         ) from error
 
 
-def _from_mat(path: Path) -> NDArray[Any]:
-    from scipy.io import loadmat
-
-    try:
-        variables = loadmat(path)
-    except NotImplementedError as error:
-        raise ValueError("the file is in MATLAB's 7.3 format; save it with -v7") from error
-    except Exception as error:  # The reader has many exception types.
-        raise ValueError(f"the .mat file is truncated or damaged ({error})") from error
+def _only_array(variables: dict[str, Any]) -> NDArray[Any]:
     arrays = {
         name: value
         for name, value in variables.items()
@@ -76,41 +77,88 @@ def _from_mat(path: Path) -> NDArray[Any]:
     return np.moveaxis(array, 2, 0) if array.ndim == 3 else array  # MATLAB stacks are (H, W, D).
 
 
-def _from_image(path: Path) -> NDArray[Any]:
+def _from_text(path: Path) -> NDArray[Any]:
+    data = path.read_bytes()
+    return _only_array(parse_octave(data)) if is_octave(data) else parse_table(data)
+
+
+def _from_mat(path: Path) -> NDArray[Any]:
+    """Only numeric variables are loaded, so that no function handle or object is parsed."""
+    from scipy.io import loadmat, whosmat
+
+    with path.open("rb") as file:
+        start = file.read(128)
+    if b"\0" not in start and not start.startswith(b"MATLAB"):  # Octave's default, or -ascii.
+        return _from_text(path)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                others = ("function", "opaque", "object", "cell", "struct", "char")
+                names = [name for name, _, kind in whosmat(path) if kind not in others]
+            except (TypeError, ValueError):
+                names = None
+            variables = loadmat(path, variable_names=names)
+    except NotImplementedError as error:
+        raise ValueError("the file is in MATLAB's 7.3 format; save it with -v7") from error
+    except Exception as error:  # The reader has many exception types.
+        raise ValueError(f"the .mat file is truncated or damaged ({error})") from error
+    return _only_array(
+        {
+            name: value.toarray() if hasattr(value, "toarray") else value
+            for name, value in variables.items()
+            if not name.startswith("__")
+        }
+    )
+
+
+def _checked(array: NDArray[Any]) -> Tensor:
+    array = np.atleast_2d(array)
+    if array.dtype.kind not in "biuf" or array.ndim > 3 or array.size == 0:
+        raise ValueError(
+            f"it holds {array.dtype} of shape {array.shape}; expected 2-D or 3-D real numbers"
+        )
+    kernel = torch.from_numpy(array.astype(np.float64, "C"))
+    return normalised(kernel, kernel.ndim).to(torch.get_default_dtype())
+
+
+def _from_image(path: Path) -> KernelFile:
     picture = read_image(path)
     pixels = picture.pixels.astype(np.float64)
-    if picture.alpha is not None:
+    if picture.alpha is not None and not picture.extras.get("premultiplied"):
         pixels = pixels * picture.alpha
-    if not (pixels == pixels[..., :1]).all() and np.isfinite(pixels).all():
+    if (pixels == pixels[..., :1]).all():
+        pixels = pixels[..., :1]
+    elif not picture.extras.get("planes") and np.isfinite(pixels).all():
         raise ValueError("the image's colour channels differ; expected a grey kernel")
-    return pixels[..., 0]
+    kernels = [_checked(channel) for channel in np.moveaxis(pixels, -1, 0)]
+    return KernelFile(kernels, picture.extras.get("voxel", (None, None, None)))
+
+
+def read_kernel_file(source: str | os.PathLike[str]) -> KernelFile:
+    path = Path(source)
+    name, _, arguments = str(source).partition(":")
+    try:
+        if name.lower() in _SPECS and not path.is_file():
+            return KernelFile([_from_spec(name.lower(), arguments)])
+        if not path.is_file():
+            raise ValueError(f"there is no such file, and it is none of {SPEC_HELP}")
+        if path.stat().st_size > _LARGEST_FILE:
+            raise ValueError("the file is larger than 1 GiB")
+        if path.suffix.lower() in SUFFIXES:
+            return _from_image(path)
+        reader = {".npy": _from_npy, ".mat": _from_mat}.get(path.suffix.lower(), _from_text)
+        return KernelFile([_checked(reader(path))])
+    except ValueError as error:
+        raise ValueError(f"kernel {source}: {str(error).removeprefix('kernel ')}") from error
 
 
 def read_kernel(source: str | os.PathLike[str]) -> Tensor:
     """A kernel that sums to one, ``(h, w)`` or ``(d, h, w)``, from a file or a specification.
 
-    Files are PNG, JPEG, TIFF (a stack is 3-D), ``.npy``, ``.mat`` or text; none is unpickled.
+    Files are images (a TIFF stack is 3-D), ``.npy``, ``.mat`` or text; none is unpickled. An
+    ImageJ or OME file with channels gives one kernel for each, along a first axis.
     Specifications are ``gaussian:SIGMA``, ``disk:RADIUS``, ``motion:LENGTH,DEGREES`` and
     ``shake:SIZE,SEED``.
     """
-    path = Path(source)
-    name, _, arguments = str(source).partition(":")
-    try:
-        if name.lower() in _SPECS and not path.is_file():
-            return _from_spec(name.lower(), arguments)
-        if not path.is_file():
-            raise ValueError(f"there is no such file, and it is none of {SPEC_HELP}")
-        if path.stat().st_size > _LARGEST_FILE:
-            raise ValueError("the file is larger than 1 GiB")
-        readers = {".npy": _from_npy, ".mat": _from_mat, **dict.fromkeys(SUFFIXES, _from_image)}
-        array = np.atleast_2d(
-            readers.get(path.suffix.lower(), lambda p: parse_table(p.read_bytes()))(path)
-        )
-        if array.dtype.kind not in "biuf" or array.ndim > 3 or array.size == 0:
-            raise ValueError(
-                f"it holds {array.dtype} of shape {array.shape}; expected 2-D or 3-D real numbers"
-            )
-        kernel = torch.from_numpy(array.astype(np.float64, "C"))
-        return normalised(kernel, kernel[None, None])[0, 0].to(torch.get_default_dtype())
-    except ValueError as error:
-        raise ValueError(f"kernel {source}: {str(error).removeprefix('kernel ')}") from error
+    kernels = read_kernel_file(source).kernels
+    return kernels[0] if len(kernels) == 1 else torch.stack(kernels)

@@ -107,3 +107,34 @@ def parse_table(data: bytes) -> NDArray[Any]:
         if marked and grouped and any(cell.isdigit() and int(cell) > 9 for cell in cells):
             raise ValueError(f"{marked[0]!r} is ambiguous: {mark!r} may mark decimals or thousands")
     return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
+
+
+def is_octave(data: bytes) -> bool:
+    return bool(re.search(r"[#%] name: \w+\s+[#%] type: ", _decode(data)))
+
+
+def parse_octave(data: bytes) -> dict[str, NDArray[Any]]:
+    """The real matrices in a file of Octave's text format, by name."""
+    arrays, text = {}, "\n".join(_decode(data).splitlines())
+    for part in re.split(r"^[#%] name: ", text, flags=re.MULTILINE)[1:]:
+        name, *lines = part.splitlines()
+        facts = dict(re.findall(r"^[#%] (\w+): *(.*?)\s*$", part, re.MULTILINE))
+        kind = facts.get("type", "").removeprefix("global ")
+        if not re.fullmatch(r"(float |bool |u?int\d+ |sparse )?matrix", kind):
+            continue
+        words = " ".join(line for line in lines if not line.startswith(("#", "%"))).split()
+        array: NDArray[Any]
+        try:
+            numbers = np.array(words, float)
+            if "ndims" in facts:  # The shape, and then the entries column by column.
+                count = int(facts["ndims"])
+                array = numbers[count:].reshape(numbers[:count].astype(int), order="F")
+            elif kind == "sparse matrix":
+                array = np.zeros((int(facts["rows"]), int(facts["columns"])))
+                array[numbers[::3].astype(int) - 1, numbers[1::3].astype(int) - 1] = numbers[2::3]
+            else:
+                array = numbers.reshape(int(facts["rows"]), int(facts["columns"]))
+        except (ValueError, KeyError, IndexError) as error:
+            raise ValueError(f"Octave's variable {name} is truncated or damaged") from error
+        arrays[name.strip()] = array
+    return arrays

@@ -1,7 +1,8 @@
 """An image file's contents, whatever its format."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,11 +12,20 @@ from numpy.typing import NDArray
 MAX_PIXELS = 500_000_000
 """Larger files are refused before they are decoded. Pixel-shift cameras reach 400 million."""
 
-ORIENTATION_TAG = 274
-
 
 class UnreadableError(ValueError):
     """A file is refused for a reason that the message gives in full."""
+
+
+@contextmanager
+def decoding(name: str) -> Iterator[None]:
+    """Gives one kind of error for a file of the format ``name``, whichever decoder fails."""
+    try:
+        yield
+    except (UnreadableError, MemoryError):
+        raise
+    except Exception as error:  # Each decoder has exception types of its own.
+        raise UnreadableError(f"the {name} file is truncated or damaged ({error})") from error
 
 
 @dataclass(frozen=True)
@@ -26,8 +36,9 @@ class Picture:
         pixels: ``(H, W, C)``, or ``(D, H, W, C)`` for a stack, in the file's own type.
         alpha: The same shape with one channel, if the file has transparency.
         profile: The ICC colour profile.
-        exif: The EXIF block, without its orientation.
-        extras: Tags that only the same format can hold, under that format's name.
+        exif: The EXIF block. Its orientation, if it has one, says that the pixels are upright.
+        extras: Other metadata. Any format takes ``"xmp"`` and ``"dpi"``; what only one format can
+            hold stands under that format's name.
     """
 
     pixels: NDArray[Any]
@@ -66,13 +77,9 @@ def with_alpha(picture: Picture) -> NDArray[Any]:
     return samples[..., 0] if samples.shape[-1] == 1 else samples
 
 
-def take_orientation(block: bytes | None) -> tuple[int, bytes | None]:
-    """The orientation in an EXIF block, and the block without it."""
-    from PIL import Image
-
-    if not block:
-        return 1, None
-    exif = Image.Exif()
-    exif.load(block)
-    orientation = exif.pop(ORIENTATION_TAG, 1)
-    return orientation, exif.tobytes() if len(exif) else None
+def plain_colours(picture: Picture) -> str | None:
+    """What a format that has only grey and RGB images could not hold of ``picture``."""
+    channels, space = picture.pixels.shape[-1], picture.extras.get("colour")
+    if picture.is_stack or space is not None:
+        return "a stack" if picture.is_stack else f"{space} colour"
+    return None if channels in (1, 3) else f"{channels} channels"

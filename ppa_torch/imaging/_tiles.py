@@ -36,7 +36,7 @@ def _spans(size: int, side: int, reach: int) -> list[Span]:
     for start, left, right in zip(starts, [-math.inf, *seams], [*seams, math.inf], strict=True):
         position = torch.arange(start, start + length, dtype=torch.float64) + 0.5
         rise, fall = (((position - seam) / _FADE + 0.5).clamp(0, 1) for seam in (left, right))
-        spans.append(Span(slice(start, start + length), (rise - fall).float()))
+        spans.append(Span(slice(start, start + length), rise - fall))
     return spans
 
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._batch import along, constant, snap
+from ..estimation import white_noise
 from ..functions import Denoiser, LeastSquares, Zero
 from ..methods import ADMM
 from ..operators import Convolution
@@ -23,7 +24,6 @@ from ..problems._shapes import as_images, as_kernels
 from ..problems._tv import TVModel, tv_family
 from ..solver._solve import Options, full_precision, solve_stages
 from ._base import one_sample, working
-from ._noise import effective_noise, estimate_noise, noise_at_zeros
 from ._shrinkage import Shrinkage
 from ._tv import check_not_zero
 
@@ -46,11 +46,20 @@ class _EndsDenoised(Composite):
         return self.last(x + p[0] / along(self._tuning.penalties, x))
 
 
+def _foreign_units(images: Tensor) -> tuple[Tensor, Tensor]:
+    """A unit and an offset that bring images far from ``[0, 1]`` to it; 1 and 0 for the others."""
+    low, high = images.detach().flatten(1).aminmax(dim=1)
+    span = high - low
+    foreign = (span > 0) & ((span > 16) | (span < 1 / 64) | (low.abs() > 16))
+    return torch.where(foreign, span, 1.0), along(low * foreign, images)
+
+
 class LearnedDeblur(nn.Module):
     """Unrolled ADMM in which learned filters and shrinkage alternate with the exact FFT data step.
 
-    A short TV solve gives the starting point and fills in the scene beyond the frame. Images are
-    in ``[0, 1]``, kernels sum to one, and the shipped weights suit noise from 0.002 to 0.06.
+    A short TV solve gives the starting point and fills in the scene beyond the frame. Kernels sum
+    to one. The shipped weights suit images in ``[0, 1]`` with noise from 0.002 to 0.06; an image
+    far from that range is scaled to it and back.
 
     Args:
         steps: The number of learned steps.
@@ -104,11 +113,16 @@ class LearnedDeblur(nn.Module):
         _checks.floating("kernel", kernel)
         _checks.same_device("kernel", kernel, "y", y)
         images = as_images(working(y), 2)
-        kernels = one_sample(as_kernels(kernel.to(images), images))
+        kernels = one_sample(as_kernels(kernel.to(images), images, self._model.boundary))
         if images.is_cpu:
             check_not_zero(kernels, 2)
+        gain = kernels.sum((2, 3), keepdim=True)
+        gain = gain.where(gain != 0, 1.0)
         count, images = len(images), one_sample(images)
-        noise = self._noise(images, kernels, noise_std)
+        unit, offset = _foreign_units(images)
+        images = images - offset
+        noise = self._noise(images, kernels, noise_std, unit)
+        images = images / along(unit, images)
         with full_precision(y):
             mixing = torch.tensor(_OPPONENT, dtype=images.dtype, device=images.device)
             coloured = images.shape[1] == 3 and kernels.shape[1] == 1
@@ -122,18 +136,23 @@ class LearnedDeblur(nn.Module):
             x = x.reshape(images.shape)
             if coloured:
                 x = torch.einsum("dc,ndhw->nchw", mixing, x)
+            x = x * along(unit, x) + offset / gain
         return x[:count].reshape(y.shape).to(y.dtype)
 
-    def _noise(self, images: Tensor, kernels: Tensor, noise_std: float | Tensor | None) -> Tensor:
+    def _noise(
+        self, images: Tensor, kernels: Tensor, noise_std: float | Tensor | None, unit: Tensor
+    ) -> Tensor:
         if noise_std is None:
-            estimate = effective_noise(estimate_noise(images), noise_at_zeros(images, kernels))
-            return snap(estimate.clamp_min(_LEAST_NOISE), per_octave=32)
+            return snap(
+                white_noise(images / along(unit, images), kernels).clamp_min(_LEAST_NOISE),
+                per_octave=32,
+            )
         if not isinstance(noise_std, Tensor):
             _checks.number("noise_std", noise_std, closed=True)
         noise = one_sample(constant(noise_std, images)).flatten()
         if len(noise) not in (1, len(images)):
             raise ValueError(f"noise_std has {len(noise)} entries; expected 1 or {len(images)}")
-        return noise.clamp_min(_LEAST_NOISE)
+        return (noise / unit).clamp_min(_LEAST_NOISE)
 
     def _restore(self, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
         """``y`` is ``(N, 1, H, W)``.

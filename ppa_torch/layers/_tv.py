@@ -64,7 +64,7 @@ class _TVLayer(WeightedLayer):
             for kernel in kernels:
                 if kernel is not None:
                     _checks.same_device("kernel", kernel, "y", y)
-                    kernel = one_sample(as_kernels(kernel.to(images), images))
+                    kernel = one_sample(as_kernels(kernel.to(images), images, self._model.boundary))
                 families.append(tv_family(one_sample(images), kernel, mask, self._model, *shapes))
             solution = self._run(combined(families, [one_sample(w) for w in lams]), start, callback)
         return finished(solution, y, (0,) if empty else None)

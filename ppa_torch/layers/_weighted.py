@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._arrays import as_tensor, is_labelled
 from .._batch import constant
 from ..problems import Problem
 from ._base import SolverLayer
@@ -17,8 +18,8 @@ from ._constraints import positive, raw_positive
 
 def stored(name: str, value: Any) -> Tensor:
     """A constructor's argument as the layer's own checked tensor."""
-    if isinstance(value, np.ndarray | list):
-        value = torch.as_tensor(np.array(value))
+    if isinstance(value, np.ndarray | list) or is_labelled(value):
+        value = as_tensor(name, np.array(value) if isinstance(value, list) else value)
     _checks.floating(name, value)
     _checks.finite(name, value)
     return value if isinstance(value, torch.nn.Parameter) else value.clone()

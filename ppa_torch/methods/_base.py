@@ -105,6 +105,20 @@ class Method(Node, ABC, Generic[P, S]):
         }
         return replace(self, **changes)
 
+    def _restrained(self, problem: Problem, raw: Tensor) -> Tensor:
+        """``raw`` for a run that must reach its tolerance: unchanged up to ±1, and within ±1.5.
+
+        A step that is a thousand times off still converges in theory, but not in practice. Where
+        the problem is not convex, the penalty selects the fixed point, and so stays free.
+        """
+        kept = raw.clamp(-1, 1)
+        kept = kept + torch.tanh(2 * (raw - kept)) / 2
+        columns = [
+            raw if not problem.convex and limits == POSITIVE and name != "primal_step" else kept
+            for name, limits in self.ranges.items()
+        ]
+        return torch.stack([column[..., k] for k, column in enumerate(columns)], -1)
+
     def _require(self, holds: Tensor, condition: str) -> None:
         """Check a convergence condition that depends on the problem."""
         if self.unchecked:
@@ -149,5 +163,5 @@ def per_term(value: Penalty, count: int, like: Tensor) -> Tensor:
 
 
 def relative(change: Tensor, size: Tensor) -> Tensor:
-    """A scale-free residual from two squared norms."""
-    return (change / (size + tiny(size) ** 1.9)).sqrt()
+    """A scale-free residual from two squared norms; NaN if the size has overflowed."""
+    return (change / (size + tiny(size) ** 1.9)).sqrt() + 0 * size

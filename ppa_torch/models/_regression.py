@@ -56,9 +56,11 @@ def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -
     if not dual:
         return primal
     tuning = None if primal._tuning is None else Tuning(1 / primal._tuning.penalties)
+    if (units := primal._units) is not None:
+        b, lam = units.remove(b), units.remove(lam)
     terms = [Term(Box(-lam, lam), adjoint_of(A, x0))]
     return _DualLasso(
-        LeastSquares(-b), terms, -b, primal=primal, _batch_shape=shape, _tuning=tuning
+        LeastSquares(-b), terms, -b, primal=primal, _batch_shape=shape, _tuning=tuning, _units=units
     )
 
 

@@ -12,6 +12,7 @@ from .._tree import Node, mapped
 from ..functions import Function
 from ..operators import Identity, Operator
 from ..operators._matrix import as_operator
+from ._units import Units
 
 
 class Yardstick(NamedTuple):
@@ -52,6 +53,7 @@ class Problem(Node, ABC):
     _batch_shape: tuple[int, ...] | None = field(default=None, repr=False)
     _tuning: Tuning | None = field(default=None, repr=False)
     _method: str = field(default="admm", repr=False)
+    _units: Units | None = field(default=None, repr=False)
 
     _sliceable: ClassVar[bool] = False
     """Whether every tensor held has a batch axis, so that samples can be taken out."""
@@ -93,7 +95,10 @@ class Problem(Node, ABC):
 
     def _present(self, x: Any) -> Any:
         """``x`` as the user is given it."""
-        return self._unbatch(x)
+        return self._unbatch(self._restored(x))
+
+    def _restored(self, x: Any) -> Any:
+        return x if self._units is None else self._units.restore(x)
 
     def _unbatch(self, tree: Any) -> Any:
         shape = self._batch_shape
@@ -165,8 +170,11 @@ class Composite(Problem):
         return self.f.convex and all(term.h.convex for term in self.terms)
 
     def objective(self, x: Tensor) -> Tensor:
+        units = self._units
+        x = x if units is None else units.remove(x)
         value = self.f.value(x) + added(h.value(A(x)) for h, A in self.terms)
-        return value if self.smooth is None else value + self.smooth.value(x)
+        value = value if self.smooth is None else value + self.smooth.value(x)
+        return value if units is None else units.restore_cost(value)
 
     def zero_duals(self) -> tuple[Tensor, ...]:
         """Zero in the range of each ``Aᵢ``."""

@@ -12,6 +12,7 @@ from ..operators import Matrix
 from ..operators._matrix import times
 from ._active_set import with_derivative
 from ._forms import Composite, Term, Tuning, Yardstick
+from ._units import units_of
 
 
 @dataclass(eq=False)
@@ -47,7 +48,8 @@ class _Lasso(Composite):
         room = torch.where(lam > 0, lam / times(dual, A).abs(), 1.0).amin(1).clamp_max(1)
         dual = along(room, dual) * dual
         primal = squared_norm(residual) / 2 + total(lam * x.abs())
-        return certified(primal, dot(dual, b) - squared_norm(dual) / 2)
+        gap = certified(primal, dot(dual, b) - squared_norm(dual) / 2)
+        return gap if self._units is None else self._units.restore_cost(gap)
 
     def _with_derivative(self, x: Tensor, may_read: bool) -> Tensor:
         return with_derivative(*self._parts(), x, may_read)
@@ -63,6 +65,8 @@ def lasso_family(
     A: Matrix, b: Tensor, batch_shape: tuple[int, ...]
 ) -> Callable[[Tensor], Composite]:
     """``lam ↦ ½‖Ax − b‖² + Σ lam·|x|``, for ``b`` of shape ``(N, m)`` and 2-D ``lam``."""
+    units = units_of(b, 1, shiftable=False)
+    b = b if units is None else units.remove(b)
     f, size = LeastSquares(b, A), A.matrix.shape[-1]
     correlation = A.adjoint(b).detach().abs().amax(1, keepdim=True).clamp_min(tiny(b))
     column_energy = (A._values.sum(1, keepdim=True) / size).clamp_min(tiny(b))
@@ -70,6 +74,7 @@ def lasso_family(
     rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * energy.unsqueeze(1) / column_energy
 
     def problem(lam: Tensor) -> Composite:
+        lam = lam if units is None else units.remove(lam)
         strength = (lam.detach().mean(1, keepdim=True) / correlation).clamp(1e-6, 1)
         penalty = snap(4 * column_energy * strength**0.7)  # Fitted to wide, tall and coherent A.
         misfit = (strength - strength**2 / 2)[:, 0] * energy  # The dual value at a multiple of b.
@@ -80,6 +85,7 @@ def lasso_family(
             f,
             [Term(L1(lam))],
             b.new_zeros(len(b), size),
+            _units=units,
             _batch_shape=batch_shape,
             _tuning=Tuning(penalty, yardstick=yardstick),
         )

@@ -35,7 +35,8 @@ def check_kernel(kernel: Tensor, ndim: int) -> None:
         )
 
 
-def as_kernels(kernel: Tensor, images: Tensor) -> Tensor:
+def as_kernels(kernel: Tensor, images: Tensor, boundary: str = "circular") -> Tensor:
+    """An open scene is larger than its image, so only there may a kernel be larger too."""
     ndim = images.ndim - 2
     check_kernel(kernel, ndim)
     kernels = _with_axes(kernel, images.ndim)
@@ -44,10 +45,12 @@ def as_kernels(kernel: Tensor, images: Tensor) -> Tensor:
             f"kernel has shape {tuple(kernel.shape)}; expected one kernel, or one for each of the "
             f"{images.shape[0]} samples and {images.shape[1]} channels"
         )
-    if any(k > size for k, size in zip(kernels.shape[2:], images.shape[2:], strict=True)):
+    if boundary != "open" and any(
+        k > size for k, size in zip(kernels.shape[2:], images.shape[2:], strict=True)
+    ):
         raise ValueError(
             f"kernel has size {tuple(kernels.shape[2:])}; expected at most the image's "
-            f"{tuple(images.shape[2:])}"
+            f'{tuple(images.shape[2:])}, or boundary="open"'
         )
     return kernels
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along
+from .._modes import differentiated
 from ..functions import (
     L1,
     Box,
@@ -25,7 +26,8 @@ from ..operators._fourier import last_axes, spectrum_of
 from ._canvas import Canvas, Mirrored, make_canvas
 from ._forms import Composite, Term
 from ._tv_gap import tv_gap
-from ._tv_tuning import TVTuner, fill_and_measure
+from ._tv_tuning import TVTuner, filled, measure
+from ._units import Units, units_of
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class TVProblem(Composite):
     canvas: Canvas = field(kw_only=True)
     model: TVModel = field(kw_only=True)
     sample_shape: tuple[int, ...] = field(kw_only=True)
+    box: Box | None = field(kw_only=True)
     _sliceable = True
     _check_every = 2
 
@@ -76,7 +79,7 @@ class TVProblem(Composite):
         return 1e-6 if implicit else 1e-3 if plain and len(self.terms) == 1 else few * 5e-4
 
     def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
-        return x if self.model.bounds is None else x.clamp(*self.model.limits)
+        return x if self.box is None else self.box.project(x)
 
     def _gap(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor | None:
         h, D = self.terms[0]
@@ -84,17 +87,36 @@ class TVProblem(Composite):
             return None
         assert isinstance(h, TVNorm)
         assert isinstance(D, Gradient)
-        limits = None if self.model.bounds is None else self.model.limits
-        return tv_gap(self.f, h, D, limits, x, p[0])
+        gap = tv_gap(self.f, h, D, self.box, x, p[0])
+        return gap if gap is None or self._units is None else self._units.restore_cost(gap)
 
     def _present(self, x: Tensor) -> Tensor:
-        return self._unbatch(self.canvas.crop(x).reshape(len(x), *self.sample_shape))
+        x = self._restored(self.canvas.crop(x))
+        if self._units is not None and self.box is not None:  # Restoring may round past a bound.
+            x = x.clamp(*self.model.limits)
+        return self._unbatch(x.reshape(len(x), *self.sample_shape))
 
 
 def _data_term(fidelity: str, y: Tensor, weight: Tensor) -> Function:
     if fidelity == "l2":
         return WeightedSquares(y, weight)
     return Shifted(L1(weight), y) if fidelity == "l1" else Poisson(y, weight)
+
+
+def _in_good_units(
+    y: Tensor, kernel: Tensor | None, gain: Tensor | None, model: TVModel
+) -> tuple[Tensor, Units | None]:
+    """``y`` in good units, and the units of ``x``. Counts have a true zero, so they keep it."""
+    shiftable: Tensor | bool = model.fidelity != "poisson"
+    if kernel is not None and gain is not None:
+        passes_mean = gain.abs() > 0.1 * kernel.abs().sum(last_axes(model.ndim), keepdim=True)
+        moves_box = model.bounds is not None and differentiated(gain)  # A box has no derivative.
+        shiftable, gain = passes_mean & (shiftable and not moves_box), gain.where(passes_mean, 1.0)
+    units = units_of(y, model.ndim, shiftable)
+    if units is None:
+        return y, None
+    offset = units.offset if gain is None else units.offset / gain
+    return units.remove(y), Units(units.scale, offset, 2 if model.fidelity == "l2" else 1)
 
 
 def tv_family(
@@ -113,7 +135,9 @@ def tv_family(
     reach = (1,) * model.ndim if kernel is None else tuple(kernel.shape[-model.ndim :])
     canvas = make_canvas(y.shape[-model.ndim :], reach, model.boundary)
     enlarged = canvas.shape != canvas.image
-    y, statistics = fill_and_measure(y, mask)
+    gain = None if kernel is None else kernel.sum(last_axes(model.ndim), keepdim=True)
+    y, units = _in_good_units(filled(y, mask), kernel, gain, model)
+    statistics = measure(y, mask)
     if enlarged:
         mask = canvas.observed(y) * (1 if mask is None else canvas.embed(mask))
         y = canvas.embed(y)
@@ -134,18 +158,22 @@ def tv_family(
         spectrum = f._spectrum = spectrum_of(y, model.ndim)
     else:
         rules = ["tv without blur"]
+    box = None
     if model.bounds is not None:
-        others.append(Term(Box(*model.limits)))
+        box = Box(*(model.limits if units is None else map(units.remove, model.limits)))
+        others.append(Term(box))
     if model.boundary == "reflect" and enlarged:
         others.append(Term(Mirrored(canvas, reach)))
     rules += ["constraint"] * (1 + len(others) - len(rules))
     tune = TVTuner(y, spectrum, statistics, blur, gradient, model.fidelity, rules)
     x0 = y
-    if kernel is not None:  # Undo the kernel's gain, unless it passes almost no mean.
-        gain, peak = kernel.sum(last_axes(model.ndim), keepdim=True), along(tune.gain, y)
+    if gain is not None:  # Undo the kernel's gain, unless it passes almost no mean.
+        peak = along(tune.gain, y)
         x0 = y / torch.where(gain.abs() > 0.1 * peak, gain, peak)
 
     def problem(lam: Tensor) -> TVProblem:
+        if units is not None and units.degree == 2:
+            lam = lam / along(units.scale, lam)
         joint = model.channels == "joint"
         h = TVNorm(canvas.embed(lam), isotropic=model.isotropic, joint=joint, extent=canvas.extent)
         return TVProblem(
@@ -155,6 +183,8 @@ def tv_family(
             canvas=canvas,
             model=model,
             sample_shape=sample_shape,
+            box=box,
+            _units=units,
             _batch_shape=batch_shape,
             _tuning=tune(lam),
         )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._batch import along, dot, squared_norm, total
 from .._tree import mapped
-from ..functions import LeastSquares, TVNorm
+from ..functions import Box, LeastSquares, TVNorm
 from ..functions._norms import _squares
 from ..operators import Convolution, Gradient
 from ..operators._fourier import filtered, last_axes
@@ -18,7 +18,7 @@ def tv_gap(
     f: LeastSquares,
     h: TVNorm,
     D: Gradient,
-    limits: tuple[float, float] | None,
+    box: Box | None,
     x: Tensor,
     p: Tensor,
 ) -> Tensor | None:
@@ -28,9 +28,9 @@ def tv_gap(
     p = h.prox_conjugate(p, p.new_ones(()))
     if not isinstance(f.operator, Convolution):
         best = f.target - D.adjoint(p)
-        best = best if limits is None else best.clamp(*limits)
+        best = best if box is None else box.project(best)
         return certified(primal, f.value(best) + dot(p, D(best)))
-    if limits is not None or h.extent is not None:
+    if box is not None or h.extent is not None:
         return None
     return certified(primal, _deblurring_dual(f, f.operator, h, D, x, p))
 

@@ -47,21 +47,33 @@ class Statistics(NamedTuple):
     spread: Tensor
 
 
-def fill_and_measure(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Statistics]:
-    """``y`` with each unobserved pixel replaced by its channel's mean, and its statistics."""
-    space, count = last_axes(y.ndim - 2), math.prod(y.shape[1:])
+def _centre(y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's mean where it is ``seen``, and how many pixels that is."""
+    space = last_axes(y.ndim - 2)
+    counts = seen.sum(space, keepdim=True).clamp_min(1)
+    return (torch.where(seen, y, 0.0) / counts).sum(space, keepdim=True), counts
+
+
+def filled(y: Tensor, mask: Tensor | None) -> Tensor:
+    """``y`` with each unobserved pixel replaced by its channel's mean."""
     if mask is None:
-        centre = y.detach().mean(space, keepdim=True)
-        variance = squared_norm(y.detach() - centre) / count
+        return y
+    seen = (mask.detach() > 0).expand_as(y)
+    return torch.where(seen, y, _centre(y, seen)[0])
+
+
+def measure(y: Tensor, mask: Tensor | None) -> Statistics:
+    y = y.detach()
+    if mask is None:
+        centre = y.mean(last_axes(y.ndim - 2), keepdim=True)
+        variance = squared_norm(y - centre) / math.prod(y.shape[1:])
     else:
         seen = (mask.detach() > 0).expand_as(y)
-        counts = seen.sum(space, keepdim=True).clamp_min(1)
-        centre = torch.where(seen, y, 0.0).sum(space, keepdim=True) / counts
-        y, centre = torch.where(seen, y, centre), centre.detach()
-        variance = squared_norm(y.detach() - centre) / total(counts)
+        centre, counts = _centre(y, seen)
+        variance = squared_norm((y - centre) * seen) / total(counts)
     mean = centre.abs().flatten(1).mean(1)
     spread = variance.sqrt().maximum(1e-6 * mean).clamp_min(tiny(y) ** 0.5)
-    return y, Statistics(mean.maximum(1e-3 * spread), spread)
+    return Statistics(mean.maximum(1e-3 * spread), spread)
 
 
 class TVTuner:

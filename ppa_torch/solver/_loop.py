@@ -9,9 +9,10 @@ from torch import Tensor
 from .. import fused
 from .._batch import along
 from .._modes import any_true, readable
-from .._tree import mapped, select
+from .._tree import T, mapped, select
 from ..methods._base import Method, Residual, Step
 from ..problems import Problem
+from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
 
 _WORTH_DROPPING = 20_000
 """Entries; a smaller batch costs more to rebuild than to carry along."""
@@ -35,12 +36,14 @@ class Run(NamedTuple):
     iterations: Tensor
     residual: Tensor
     running: Tensor
+    growth: Growth
 
 
 def begin(state: Any, like: Tensor) -> Run:
     iterations = torch.zeros(len(like), dtype=torch.int64, device=like.device)
     residual = torch.full_like(iterations, torch.inf, dtype=like.real.dtype)
-    return Run(state, iterations, residual, iterations == 0)
+    growth = Growth(torch.zeros_like(residual), torch.ones_like(residual))
+    return Run(state, iterations, residual, iterations == 0, growth)
 
 
 def make_step(stage: Stage, shared: fused.Shared) -> Step[Any]:
@@ -70,6 +73,8 @@ def advance(
             return mapped(lambda whole, part, i=index: whole.index_copy(0, i, part), run, rest)
         if k == steps.start or k < len(stages):
             step = make_step(stages[min(k, len(stages) - 1)], shared)
+        if k == MANY_STEPS and tol > 0 and prepared is None:
+            warn_of_memory(state, steps.stop)
         state, measure = step(state)
         halted = observer is not None and bool(observer(k + 1, state, measure))
         last = halted or k + 1 == steps.stop
@@ -78,15 +83,21 @@ def advance(
             continue
         with torch.no_grad():
             residual = measure().detach()
+            if tol > 0 and k + 1 >= FIRST_LOOK:
+                if _is_looked_at(k + 1, problem):
+                    growth = run.growth.seen(*stages[min(k, len(stages) - 1)], state)
+                    run = run._replace(growth=_merged(run.running, growth, run.growth))
+                residual = run.growth.judged(residual, k + 1, tol)
         if k == 0:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
             residual = residual.clamp_min(1 + tol)
         if tol == 0:
-            return Run(state, torch.full_like(run.iterations, k + 1), residual, run.running)
-        going = residual > tol  # False for NaN, so a broken sample holds nobody up.
+            count = torch.full_like(run.iterations, k + 1)
+            return Run(state, count, residual, run.running, run.growth)
+        going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.
         stopping = run.running if last else run.running > going
         changed = any_true(stopping)
         if changed:
-            now = Run(state, torch.full_like(run.iterations, k + 1), residual, going)
+            now = Run(state, torch.full_like(run.iterations, k + 1), residual, going, run.growth)
             run = _merged(stopping, now, run)
             if last or not any_true(run.running):
                 break
@@ -100,7 +111,13 @@ def is_measured(count: int, problem: Problem) -> bool:
     return count % (problem._check_every * -(-spacing // problem._check_every)) == 0
 
 
-def _merged(chosen: Tensor, new: Run, old: Run) -> Run:
+def _is_looked_at(count: int, problem: Problem) -> bool:
+    """Whether this is the first measured step from a power of two on."""
+    power = 1 << count.bit_length() - 1
+    return count - power < 64 and not any(is_measured(k, problem) for k in range(power, count))
+
+
+def _merged(chosen: Tensor, new: T, old: T) -> T:
     if not any_true(~chosen):
         return new
     return mapped(lambda a, b: torch.where(along(chosen, a), a, b), new, old)

@@ -58,7 +58,7 @@ class Solution:
     @cached_property
     def objective(self) -> Tensor:
         """The objective at ``x``; computed when first read."""
-        return self._evaluate(lambda problem, x, p: problem.objective(x))
+        return self._evaluate(lambda problem, x, p: problem.objective(problem._restored(x)))
 
     def _evaluate(self, measure: Callable[[Problem, Any, Any], Tensor | None]) -> Any:
         with torch.no_grad():

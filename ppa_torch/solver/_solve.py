@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import any_true, forward_mode, readable, transformed
+from .._batch import added
+from .._modes import forward_mode, free_to_read, readable, transformed
 from .._tree import mapped, tensors
 from ..methods._base import Method, Residual
 from ..methods._registry import as_method, prepare
@@ -19,6 +20,7 @@ from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, with_derivative
 from ._loop import Observer, Run, Stage, advance, begin
 from ._solution import Progress, Reader, Solution
+from ._trouble import warn_unless_converged
 
 Callback = Callable[[Progress], bool | None]
 MAX_ITER = 20_000
@@ -107,13 +109,14 @@ def solve_stages(
     prepared = [prepare(chosen, each) for each in problems]
     stages = [Stage(recast.problem, configured) for recast, configured in prepared]
     stages[-1].method._announce(stages[-1].problem)
+    tol = problem._tolerance(implicit) if options.tol is None else options.tol
     if raw_steps is not None:
+        raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))
         raws = raw_steps.to(problem.like.real.dtype).expand(count, -1).unbind()
         stages = stages + stages[-1:] * (count - len(stages))
         stages = [Stage(p, m._perturbed(p, raw)) for (p, m), raw in zip(stages, raws, strict=True)]
     reader = Reader(problem, stages[-1], prepared[-1][0].back)
-    tol = problem._tolerance(implicit) if options.tol is None else options.tol
     halted = []
 
     def observe(iteration: int, state: Any, measure: Residual) -> bool:
@@ -123,13 +126,14 @@ def solve_stages(
 
     run = begin(_starting_state(stages[0], start), problem.like)
     run = _iterate(stages, run, options, tol, None if callback is None else observe)
-    if tol > 0 and not any(halted):
-        _warn_if_short(run, options.max_iter, tol)
-
     if implicit and torch.is_grad_enabled():
         x = _implicit(reader, run.state, options, tol)
     else:
         x = reader.primal(run.state)
+    run = _only_if_finite(run, x)
+    if tol > 0 or free_to_read(run.residual):
+        unfinished = tol > 0 and not any(halted)
+        warn_unless_converged(*stages[-1], run, options.max_iter, tol, unfinished)
     iterations, converged, residual = problem._unbatch(
         (run.iterations, run.residual <= tol, run.residual)
     )
@@ -191,15 +195,7 @@ def _starting_state(stage: Stage, start: Any) -> Any:
     return mapped(lambda value, like: value.to(like), start, fresh)
 
 
-def _warn_if_short(run: Run, max_iter: int, tol: float) -> None:
-    short = ~(run.residual <= tol)
-    if not any_true(short):
-        return
-    if any_true(run.residual.isnan()):
-        message = "the iterates are not finite; check the input for NaN or infinite values"
-    else:
-        message = f"stopped at max_iter={max_iter}, short of tol={tol:g}; raise one of them"
-    if readable(short):
-        worst = float(run.residual.max())
-        message = f"{int(short.sum())} of {len(short)} samples (residual {worst:.1e}): {message}"
-    _checks.warn(message, _checks.ConvergenceWarning)
+def _only_if_finite(run: Run, x: Any) -> Run:
+    """``run``, with a residual of NaN wherever the answer ``x`` is not finite."""
+    poison = added((0 * part.detach()).flatten(1).sum(1).abs() for part in tensors(x))
+    return run._replace(residual=run.residual + poison.to(run.residual))

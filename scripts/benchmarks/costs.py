@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
+import tifffile
 import torch
 from skimage import data
 
@@ -159,6 +160,23 @@ print(timed(lambda: main({line}) and sys.exit(1)), peak())
                 f"{1e6 * seconds / (height * width):.2f} µs",
                 f"{memory / 1e9:.2f} GB",
             )
+
+
+def series(args: Namespace) -> None:
+    """The command on two-channel OME files that differ only in their number of time points."""
+    volume = np.random.default_rng(0).poisson(200, (16, 2, 256, 256)).astype(np.uint16)
+    header("time points", "file", "time", "peak memory")
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (3, 30):
+            source = Path(folder, f"{count}.ome.tif")
+            tifffile.imwrite(source, np.stack([volume] * count), metadata={"axes": "TZCYX"})
+            line = f"denoise {source} -o {folder}/out/ -q --device {args.device}".split()
+            seconds, memory = _fresh(f"""
+from ppa_torch.imaging._cli import main
+print(timed(lambda: main({line}) and sys.exit(1)), peak())
+""")
+            size = f"{source.stat().st_size / 1e6:.0f} MB"
+            row(count, size, f"{seconds:.1f} s", f"{memory / 1e6:.0f} MB")
 
 
 def learned(args: Namespace) -> None:

@@ -44,6 +44,7 @@ def _finish(totals: Array, ages: Array, constants: tuple[float, ...], out: Array
         caution = calibration * min(max(age / patience, least), most)
         moving = caution * np.sqrt(min(age, horizon) * change / totals[1, n])
         out[n] = np.hypot(moving, min(max(weight * totals[2, n] / totals[1, n], 0), limit * moving))
+        out[n] += 0 * totals[1, n]
 
 
 def residual(problem: Problem) -> Callable[..., Tensor]:

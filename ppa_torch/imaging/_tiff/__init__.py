@@ -1,0 +1,6 @@
+"""TIFF through tifffile. A file is written page for page, so that its own metadata stays true."""
+
+from ._picture import objection, read, write
+from ._volumes import Volume, rewrite
+
+__all__ = ["Volume", "objection", "read", "rewrite", "write"]

@@ -1,0 +1,93 @@
+"""Noticing a run that will not converge, and saying why."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import added, squared_norm
+from .._modes import any_true, readable
+from .._tree import tensors
+
+FIRST_LOOK = 32
+"""The size of the iterates is looked at after this many steps, and at each doubling of that."""
+MANY_STEPS = 1000
+
+_EXPLOSION = 100.0
+"""A non-expansive step can at most add its first length each time, which doubles the size."""
+_DRIFT = 1.8
+
+
+class Growth(NamedTuple):
+    """The size of each sample's iterates at the last look, and its ratio to the one before."""
+
+    size: Tensor
+    ratio: Tensor
+
+    def seen(self, problem: Any, method: Any, state: Any) -> "Growth":
+        parts = tensors(method.result(problem, state))
+        size = method._combine(added(squared_norm(part) for part in parts)).sqrt().to(self.size)
+        return Growth(size.detach(), torch.where(self.size > 0, size.detach() / self.size, 1.0))
+
+    def judged(self, residual: Tensor, count: int, tol: float) -> Tensor:
+        """``residual``, but infinite after an explosion, and above ``tol`` during a drift.
+
+        Iterates that move on at constant speed take relative steps of ``1 / count``, and so would
+        pass any tolerance in the end.
+        """
+        if count * tol > 0.25:
+            residual = torch.where(self.ratio > _DRIFT, residual.clamp_min(2 * tol), residual)
+        return torch.where(self.ratio > _EXPLOSION, torch.inf, residual)
+
+
+def warn_of_memory(state: Any, max_iter: int) -> None:
+    """Called after `MANY_STEPS` steps of a run that stops by itself."""
+    if any(part.requires_grad for part in tensors(state)):
+        _checks.warn(
+            f"{MANY_STEPS} steps are kept for the backward pass, and up to max_iter={max_iter} "
+            "may follow; a learned weight may have run to an extreme. Lower max_iter, raise tol, "
+            'or use backward="checkpoint" or "implicit"',
+            RuntimeWarning,
+        )
+
+
+def _cause(problem: Any, method: Any) -> str:
+    if not problem.convex:
+        return "a denoiser, or another function that is not convex, amplifies its input"
+    if method.unchecked:
+        return "the steps break the convergence condition, which unchecked=True lets pass"
+    return "an operator's adjoint or norm is wrong, or the problem is infeasible or unbounded"
+
+
+def warn_unless_converged(
+    problem: Any, method: Any, run: Any, max_iter: int, tol: float, unfinished: bool
+) -> None:
+    """One warning for each kind of failure; ``unfinished`` counts missing ``tol`` as one."""
+    broken, finite = ~run.residual.isfinite(), run.residual.isfinite()
+    short = finite & (run.residual > tol) & unfinished
+    if not any_true(broken | short):
+        return
+    # Bad input shows at the first test. With tol=0 there is none, and the cause is not known.
+    at_once = run.residual.isnan() & ((run.iterations <= 4) | (tol == 0))
+    drifting = short & (run.growth.ratio > _DRIFT)
+    cause = _cause(problem, method)
+    for samples, message in [
+        (
+            at_once,
+            "the iterates are not finite; check the input for NaN or infinite values, and for "
+            f"values whose squares overflow {run.residual.dtype}"
+            + (f"; or else {cause}" if tol == 0 and not problem.convex else ""),
+        ),
+        (broken & ~at_once, f"the iterates diverged; the likely cause is that {cause}"),
+        (drifting, f"the iterates still grow at max_iter={max_iter}; it may be that {cause}"),
+        (
+            short & ~drifting,
+            f"stopped at max_iter={max_iter}, short of tol={tol:g}; raise one of them",
+        ),
+    ]:
+        if any_true(samples):
+            if readable(samples):
+                count, worst = int(samples.sum()), float(run.residual[samples].max())
+                message = f"{count} of {len(samples)} samples (residual {worst:.1e}): {message}"
+            _checks.warn(message, _checks.ConvergenceWarning)
