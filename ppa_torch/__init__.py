@@ -8,9 +8,17 @@ from ._checks import ConvergenceWarning, InputWarning, NoGuaranteeWarning
 from ._version import __version__ as __version__
 from .fused import fused_kernels
 from .imaging import deblur, denoise
-from .layers import Lasso, LearnedDeblur, PlugAndPlay, ProblemLayer, TVDeblur, TVDenoise
+from .layers import (
+    Lasso,
+    LearnedDeblur,
+    PlugAndPlay,
+    ProblemLayer,
+    SolverOptions,
+    TVDeblur,
+    TVDenoise,
+)
 from .methods import ADMM, CPPA, PDHG
-from .problems import Block, Composite, Problem, Separable, Term
+from .problems import Advice, Block, Composite, Problem, Separable, Term
 from .solver import Progress, Solution, solve
 
 if TYPE_CHECKING:
@@ -20,6 +28,7 @@ __all__ = [
     "ADMM",
     "CPPA",
     "PDHG",
+    "Advice",
     "Block",
     "Composite",
     "ConvergenceWarning",
@@ -33,6 +42,7 @@ __all__ = [
     "Progress",
     "Separable",
     "Solution",
+    "SolverOptions",
     "TVDeblur",
     "TVDenoise",
     "Term",

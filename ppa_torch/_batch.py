@@ -33,6 +33,11 @@ def along(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(values.shape[:1] + (1,) * (like.ndim - 1))
 
 
+def with_axes(x: Tensor, count: int) -> Tensor:
+    """``x`` with unit axes in front, to make ``count``."""
+    return x.reshape((1,) * (count - x.ndim) + tuple(x.shape))
+
+
 def total(x: Tensor) -> Tensor:
     """The sum over each sample."""
     return x.flatten(1).sum(1)

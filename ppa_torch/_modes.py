@@ -1,5 +1,7 @@
 """What PyTorch is doing around the call: tracing, transforming or plain eager execution."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,14 +9,35 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
+def _private(name: str, question: Callable[[], Any]) -> Callable[[], Any]:
+    """A ``question`` that only a private part of torch answers. If that is gone, the answer is
+    yes, which always leads to the plain and safe path."""
+    try:
+        question()
+    except Exception as error:
+        message = f"torch {torch.__version__} no longer tells {name}, so ppa_torch runs more slowly"
+        warnings.warn(f"{message} ({type(error).__name__}: {error})", RuntimeWarning, stacklevel=2)
+        return lambda: True
+    return question
+
+
+_transforming = _private("of transforms", lambda: torch._C._are_functorch_transforms_active())
+_in_dual_level = _private("of forward mode", lambda: forward_ad._current_level >= 0)
+_dispatching = _private("of dispatch modes", lambda: torch._C._len_torch_dispatch_stack() > 0)
+
+
 def transformed() -> bool:
     """Whether a ``torch.func`` transform or the compiler is watching."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or _transforming()
 
 
 def forward_mode() -> bool:
-    """Whether forward-mode differentiation is on."""
-    return forward_ad._current_level >= 0
+    """Whether forward-mode differentiation may be on."""
+    return _in_dual_level()
+
+
+def has_tangent(x: Tensor) -> bool:
+    return transformed() or forward_ad.unpack_dual(x).tangent is not None
 
 
 def differentiated(x: Tensor) -> bool:
@@ -33,7 +56,7 @@ def recorded() -> bool:
     """Whether something follows each torch operation, and so would miss work done elsewhere."""
     if transformed() or forward_mode():
         return True
-    return torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
+    return torch.jit.is_tracing() or _dispatching()
 
 
 def free_to_read(x: Tensor) -> bool:

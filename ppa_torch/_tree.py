@@ -31,10 +31,18 @@ def mapped(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
     return result
 
 
+def changed(node: T, **members: Any) -> T:
+    """A copy of ``node`` that shares all its other members."""
+    copy = object.__new__(type(node))
+    vars(copy).update({**vars(node), **members})
+    return copy
+
+
 def tensors(tree: Any) -> list[Tensor]:
-    """The tensors of nested tuples, in order."""
-    if isinstance(tree, tuple):
-        return [tensor for item in tree for tensor in tensors(item)]
+    """The tensors of ``tree``, in order."""
+    if isinstance(tree, tuple | Node):
+        items = tree if isinstance(tree, tuple) else vars(tree).values()
+        return [tensor for item in items for tensor in tensors(item)]
     return [tree] if isinstance(tree, Tensor) else []
 
 

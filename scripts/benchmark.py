@@ -11,12 +11,13 @@ import platform
 from pathlib import Path
 
 import torch
-from benchmarks import costs, deblurring, denoising, lasso, methods, training
+from benchmarks import costs, deblurring, denoising, lasso, methods, training, transforms
 
 SECTIONS = {
     "reference": deblurring.reference,
     "deblurring": deblurring.others,
     "step": costs.step,
+    "fft": transforms.run,
     "denoising": denoising.run,
     "training": training.run,
     "lasso": lasso.forward,

@@ -65,7 +65,7 @@ def test_kernels_compile_for_sm_80(kernel, constants, dtype):
 @pytest.mark.parametrize("method", ["admm", "cppa"])
 def test_the_kernels_are_given_contiguous_cuda_tensors_and_nothing_is_read(method, monkeypatch):
     given = []
-    monkeypatch.setattr(_switch, "backend", lambda like: _cuda)
+    monkeypatch.setattr(_switch, "wanted", lambda like: True)
     monkeypatch.setattr(_cuda, "_launch", lambda *arguments, **constants: given.extend(arguments))
     layer = ppa.TVDeblur(method=method, boundary="open", bounds=(0, 1), tol=0, max_iter=3)
     with FakeTensorMode():

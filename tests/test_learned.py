@@ -54,7 +54,7 @@ def test_shapes_batches_and_gradients():
 
 
 def test_the_weights_are_small_versioned_and_not_pickled(tmp_path):
-    shipped = resources.files("ppa_torch.layers") / "learned_deblur.safetensors"
+    shipped = resources.files("ppa_torch.learned") / "learned_deblur.safetensors"
     assert len(shipped.read_bytes()) < 1e6
     weights = safetensors.torch.load(shipped.read_bytes())
     safetensors.torch.save_file(

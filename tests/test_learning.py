@@ -46,7 +46,7 @@ def test_any_raw_values_keep_every_step_convergent(kind, method, scale, monkeypa
         if method == "admm":
             assert 0 < configured.penalty.min() <= configured.penalty.max() < torch.inf
         else:
-            tau, sigma = configured._steps(problem, torch.full((1, 1), age))
+            tau, sigma = configured._steps(torch.full((1, 1), age))
             norms = torch.stack([true_norm(A, problem.x0) for _, A in problem.terms])
             assert 0 < tau * (sigma * norms**2).sum() < 1
 

@@ -33,7 +33,7 @@ def test_adjoint_passes_the_dot_test(name):
     A, x = CASES[name]()
     y = torch.randn_like(A(x))
     torch.testing.assert_close((A(x).conj() * y).sum(), (x.conj() * A.adjoint(y)).sum())
-    assert A._zero_image(x).shape == y.shape
+    assert A._blank_image(x).shape == y.shape
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,6 +1,6 @@
 """Functions with cheap proximal maps. Each acts on a batch: the first axis counts samples."""
 
-from ._base import Function, Set, Shifted, Tilted
+from ._base import Form, Function, Set, Shifted, Tilted
 from ._custom import Denoiser, Prox
 from ._norms import L1, GroupNorm, LInf, Poisson, TVNorm
 from ._quadratic import Distance, LeastSquares, WeightedSquares, Zero
@@ -15,6 +15,7 @@ __all__ = [
     "Cardinality",
     "Denoiser",
     "Distance",
+    "Form",
     "Function",
     "GroupNorm",
     "HalfSpace",

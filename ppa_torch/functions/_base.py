@@ -2,12 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
-from .._batch import added, constant, dot
+from .._batch import Scalar, added, constant, dot
 from .._tree import Node
 from ..operators._blocks import Packing
+
+
+class Form(NamedTuple):
+    """A standard function. Step sizes and fused kernels are chosen by it, never by class.
+
+    Attributes:
+        kind: ``"squares"``, ``"absolute"`` or ``"poisson"``, which compare each entry with
+            ``data`` and weigh it; ``"box"``, from ``data`` to ``weight``; or a ``"norm"`` of
+            groups of entries.
+        data: ``None`` if the function compares with no data, as a prior does.
+        weight: Broadcasts against the variable.
+    """
+
+    kind: str
+    data: Scalar | None = None
+    weight: Scalar = 1.0
 
 
 class Function(Node, ABC):
@@ -20,6 +37,14 @@ class Function(Node, ABC):
 
     convex: bool = True
 
+    def __init_subclass__(cls) -> None:
+        """A class with a map of its own is no longer what its parent says it is."""
+        own = vars(cls)
+        if "prox" in own or "prox_conjugate" in own or "project" in own:
+            for name in ("form", "gap_share"):
+                if name not in own:
+                    setattr(cls, name, getattr(Function, name))
+
     @abstractmethod
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """``argmin f(x) + ‖x − v‖² / (2·step)``."""
@@ -31,6 +56,18 @@ class Function(Node, ABC):
     def value(self, x: Tensor) -> Tensor:
         """``f(x)`` for each sample. Constraints count as zero, met or not."""
         raise NotImplementedError(f"{type(self).__name__} defines no value")
+
+    def form(self) -> Form | None:
+        """The standard function that this one is, if any."""
+        return None
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's ``f(x)``, and its *slack* ``f(x) + f*(p) − ⟨p, x⟩``, for the stop.
+
+        ``p`` comes from `prox_conjugate`. Zeros, the default, leave the function out.
+        """
+        zero = constant(0.0, x).expand(len(x))
+        return zero, zero
 
     def lipschitz(self, like: Tensor) -> Tensor | None:
         """A Lipschitz constant of `gradient`, if the function is smooth."""
@@ -90,6 +127,15 @@ class Shifted(Function):
 
     def value(self, x: Tensor) -> Tensor:
         return self.f.value(x - self.centre)
+
+    def form(self) -> Form | None:
+        inner = self.f.form()
+        if inner is None or inner.kind != "absolute" or inner.data is not None:
+            return None
+        return inner._replace(data=self.centre)
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        return self.f.gap_share(x - self.centre, p)
 
 
 class Blockwise(Function):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._batch import Scalar, least_square, safe_sqrt, tiny, total
+from .._batch import Scalar, dot, least_square, safe_sqrt, tiny, total
 from ..operators._fourier import last_axes
-from ._base import Function
+from ._base import Form, Function
 
 
 def _squares(v: Tensor, dims: Sequence[int]) -> Tensor:
@@ -38,6 +38,13 @@ class GroupNorm(Function):
 
     def value(self, x: Tensor) -> Tensor:
         return total(self.weight * safe_sqrt(_squares(x, self.dims)))
+
+    def form(self) -> Form:
+        return Form("norm" if self.dims else "absolute", None, self.weight)
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.value(x)
+        return value, value - dot(p, x)
 
 
 class L1(GroupNorm):
@@ -114,6 +121,13 @@ class TVNorm(Function):
     def value(self, x: Tensor) -> Tensor:
         return self._group_norm(x).value(self._counted(x))
 
+    def form(self) -> Form:
+        return Form("norm", None, self.weight)
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.value(x)
+        return value, value - dot(p, x)
+
 
 class Poisson(Function):
     """The Poisson deviance ``Σ weight·(x − counts + counts·log(counts / x))``, for ``x ≥ 0``.
@@ -135,3 +149,15 @@ class Poisson(Function):
     def value(self, x: Tensor) -> Tensor:
         ratio = self.counts.clamp_min(tiny(x)) / x.clamp_min(tiny(x))
         return total(self.weight * (x - self.counts + self.counts * ratio.log()))
+
+    def form(self) -> Form:
+        return Form("poisson", self.counts, self.weight)
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        counts = self.weight * self.counts
+        return _deviance(counts, self.weight * x), _deviance(counts, (self.weight - p) * x)
+
+
+def _deviance(counts: Tensor, x: Tensor) -> Tensor:
+    """A lower bound on the deviance that needs no logarithm, and is exact to third order."""
+    return total(1.5 * (x - counts) ** 2 / (counts + 2 * x.abs() + tiny(x)))

@@ -9,7 +9,7 @@ from ..operators import Identity, Matrix, Operator
 from ..operators._base import is_identity
 from ..operators._matrix import as_operator
 from ..operators._normal import NormalEquations
-from ._base import Function, Set
+from ._base import Form, Function, Set
 
 
 class Zero(Function):
@@ -44,6 +44,14 @@ class LeastSquares(Function):
 
     def value(self, x: Tensor) -> Tensor:
         return squared_norm(self.operator(x) - self.target) / 2
+
+    def form(self) -> Form | None:
+        return Form("squares", self.target) if is_identity(self.operator) else None
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        if not is_identity(self.operator):
+            return super().gap_share(x, p)
+        return self.value(x), squared_norm(x - self.target - p) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(self.operator(x) - self.target)
@@ -82,6 +90,13 @@ class WeightedSquares(Function):
 
     def value(self, x: Tensor) -> Tensor:
         return dot(x - self.target, self.gradient(x)) / 2
+
+    def form(self) -> Form:
+        return Form("squares", self.target, self.weight)
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        excess = self.gradient(x) - p
+        return self.value(x), dot(excess, excess / self.weight.where(self.weight > 0, 1.0)) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.weight * (x - self.target)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._batch import Scalar, along, dot, squared_norm
-from ._base import Set
+from ._base import Form, Set
 from ._norms import project_groups
 
 
@@ -22,6 +22,9 @@ class Box(Set):
     def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
         x = v / step
         return step * (x - self.project(x))
+
+    def form(self) -> Form:
+        return Form("box", self.low, self.high)
 
 
 class Point(Set):

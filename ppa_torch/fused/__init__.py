@@ -1,4 +1,4 @@
-"""Tuned twins of the ADMM and primal-dual steps, for the TV and LASSO problems.
+"""Tuned twins of the ADMM and primal-dual steps, for any composite problem.
 
 `twin` is the solver's only way in. Numba and Triton are imported when first needed.
 """

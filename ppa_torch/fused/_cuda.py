@@ -3,7 +3,7 @@
 Nothing here reads a value on the host. Torch's allocator recycles memory, so ``reuse`` is unused.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from .._batch import constant, dot
-from ..methods._schedule import Schedule, dual_residual
+from ..methods._stop import measure_of
 from ..operators import Gradient
-from ..problems import Problem
+from ..problems import Composite
 from . import _triton
-from ._layout import COEFFICIENTS, SUMS, Geometry
+from ._layout import COEFFICIENTS, SUMS, Geometry, attempt
 from ._torch_fourier import Fourier
 
 BLOCK = 256
@@ -28,9 +28,8 @@ def _blocks(size: int) -> int:
 def _launch(kernel: Any, like: Tensor, size: int, *arguments: Any, **constants: Any) -> None:
     """Run ``kernel`` over ``size`` entries of each sample, on ``like``'s device."""
     with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
-        kernel[len(like) * _blocks(size),](
-            *arguments, size, _blocks(size), **constants, BLOCK=BLOCK
-        )
+        run = kernel[len(like) * _blocks(size),]
+        attempt(run, *arguments, size, _blocks(size), **constants, BLOCK=BLOCK)
 
 
 def _strides(x: Tensor) -> list[int]:
@@ -122,9 +121,6 @@ class Pointwise:
 tv, fourier = TV, Fourier
 
 
-def residual(problem: Problem) -> Callable[..., Tensor]:
-    def measure(sums: Sequence[Tensor], schedule: Schedule, primal: Tensor | None) -> Tensor:
-        totals = torch.stack([partial.sum(1) for partial in sums], 1)
-        return dual_residual(problem, totals, schedule, 0.0 if primal is None else primal)
-
-    return measure
+def residual(problem: Composite) -> Callable[..., Tensor]:
+    measure = measure_of(problem)
+    return lambda sums, *rest: measure(torch.stack([rows.sum(1) for rows in sums], 1), *rest)

@@ -10,14 +10,16 @@ ADMM and the primal-dual methods update a term ``h(Ax)`` in the same way. With `
 and the primal step needs ``Aᵀq + carry·x``. A kernel also forms the sums of `term_sums`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 BEFORE, SIGMA, GAMMA, AFTER, LEAD, CARRY = range(6)
 COEFFICIENTS = 6
-SUMS = 4
+SUMS = 5
 
-SQUARES, ABSOLUTE, POISSON, BOX = range(4)
-"""The pointwise functions. Each has a ``data`` and a ``weight``; a box's are its two limits."""
+KINDS = ("squares", "absolute", "poisson", "box")
+"""The kinds of `Form` that act on each entry alone, and so share one kernel."""
+SQUARES, ABSOLUTE, POISSON, BOX = range(len(KINDS))
 
 
 class Geometry(NamedTuple):
@@ -30,3 +32,14 @@ class Geometry(NamedTuple):
     joint: bool
     floor: float
     """A group is shortened only if its squared length exceeds ``lam²`` by this much."""
+
+
+class KernelError(RuntimeError):
+    """A kernel could not be compiled, loaded or launched."""
+
+
+def attempt(kernel: Callable[..., Any], *arguments: Any, **constants: Any) -> Any:
+    try:
+        return kernel(*arguments, **constants)
+    except Exception as error:
+        raise KernelError(f"a fused kernel failed ({error}); set PPA_TORCH_FUSED=0") from error

@@ -8,64 +8,99 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, dot
-from ..functions import LeastSquares
+from .._batch import along, constant, dot, real_dtype, with_axes
+from .._tree import mapped
+from ..functions import LeastSquares, Zero
 from ..operators import Convolution, Gradient, Identity, Operator
 from ..operators._fourier import spectrum_of
 from ..problems import Composite
 from ..problems._subproblem import Subproblem
 from ._terms import tracked
 
-PrimalStep = Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor | None]]
-"""``(w, u, penalties) ↦ (x, blur ∗ x)``, where ``x`` solves the `Subproblem` at ``w + blurᵀu``."""
+
+class Primal(NamedTuple):
+    step: Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor | None]]
+    """``(w, u, penalties) ↦ (x, blur ∗ x)``; ``x`` solves the `Subproblem` at ``w + blurᵀu``."""
+    blur: int | None = None
+    """The term whose convolution the step does on the way, since it has the FFT at hand."""
 
 
 class _Kernel(NamedTuple):
     backend: ModuleType
     solve: Callable[..., tuple[Tensor, Tensor | None]]
     operators: list[Operator]
+    blur: Operator | None
+    shape: tuple[int, ...]
 
     def weight_gradient(
         self, A: Operator, grad_w: Tensor, grad_u: Any, x: Tensor, blurred: Any
     ) -> Tensor:
         """That of ``A``'s weight is ``⟨A·grad_w, A·x⟩``, which needs no FFT."""
-        if isinstance(A, Convolution):
+        if A is self.blur:
             return dot(grad_u, blurred)
-        if isinstance(A, Gradient) and not torch.is_grad_enabled():
+        if type(A) is Gradient and A.ndim == x.ndim - 2 and not torch.is_grad_enabled():
             return self.backend.slope_dot(A, grad_w, x)
-        return dot(A(grad_w), A(x))
+        return dot(A(grad_w.view(self.shape)), A(x.view(self.shape)))
+
+
+def as_planes(table: Tensor, like: Tensor, ndim: int) -> Tensor:
+    """A tensor that broadcasts against ``like``, with one axis between batch and space."""
+    table = with_axes(table, like.ndim)
+    if like.ndim == ndim + 2:
+        return table
+    if math.prod(table.shape[1:-ndim]) > 1:
+        table = table.expand(len(table), *like.shape[1:-ndim], *table.shape[-ndim:])
+    return table.reshape(len(table), -1, *table.shape[-ndim:])
 
 
 def primal_step(
-    backend: ModuleType,
-    problem: Composite,
-    operators: list[Operator],
-    blur: Convolution | None,
-    reuse: bool,
-) -> PrimalStep:
-    """With ``reuse``, a call that records no gradient may overwrite the last one's results."""
+    backend: ModuleType, problem: Composite, operators: list[Operator], reuse: bool
+) -> Primal:
+    """The kernel's step where the FFT diagonalises the subproblem, and otherwise the plain one.
+
+    With ``reuse``, a call that records no gradient may overwrite the last one's results.
+    """
     f, like = problem.f, problem.x0
     own = f.operator if isinstance(f, LeastSquares) else Identity(0.0)
-    if blur is None and not any(isinstance(A, Convolution | Gradient) for A in [own, *operators]):
-        return _without_fourier(Subproblem(f, operators, like))
+    spectra = [A.gram_spectrum(like) for A in [own, *operators]]
+    blurs = {i: A for i, (_, A) in enumerate(problem.terms) if type(A) is Convolution}
+    place = next(iter(blurs), None)
+    blur = None if place is None else blurs[place]
+    ranks = {found[1] for found in spectra if found is not None} | {A.ndim for A in blurs.values()}
+    pairs = list(zip([own, *operators], spectra, strict=True))
+    diagonal = all(found is not None or A.gram_scale is not None for A, found in pairs)
+    if not (type(f) in (Zero, LeastSquares) and diagonal and len(ranks) == 1):
+        return _plain(Subproblem(f, operators, like))
+    ndim = ranks.pop()
 
-    def symbol_of(A: Operator) -> Tensor:
-        spectrum = A.gram_spectrum(like)
-        if spectrum is None:
-            assert A.gram_scale is not None
-            return constant(A.gram_scale, like)
-        return spectrum[0]
+    def table(values: Tensor) -> Tensor:
+        dtype = like.dtype.to_complex() if values.is_complex() else real_dtype(like)
+        return as_planes(values.to(dtype), like, ndim)
 
     offset = None
-    if isinstance(f, LeastSquares):
-        offset = spectrum_of(f.target, like.ndim - 2) if f._spectrum is None else f._spectrum
-        offset = offset * own.spectrum.conj() if isinstance(own, Convolution) else offset
-    symbols, spectrum = [symbol_of(A) for A in [own, *operators]], blur and blur.spectrum
-    kernel = _Kernel(backend, backend.fourier(spectrum, offset, symbols, like).solve, operators)
-    return lambda w, u, penalty: _solve(kernel, reuse, w, u, spectrum, offset, penalty, *symbols)
+    if isinstance(f, LeastSquares) and type(own) is Convolution:
+        known = spectrum_of(f.target, ndim) if f._spectrum is None else f._spectrum
+        offset = table(known * own.spectrum.conj())
+    elif isinstance(f, LeastSquares):
+        offset = table(spectrum_of(own.adjoint(f.target).expand_as(like), ndim))
+    symbols = [
+        table(found[0] if found else constant(A.gram_scale or 0, like)) for A, found in pairs
+    ]
+    spectrum, planes = None if blur is None else table(blur.spectrum), table(like)
+    solve = backend.fourier(spectrum, offset, symbols, planes).solve
+    kernel = _Kernel(backend, solve, operators, blur, like.shape)
+
+    def step(w: Tensor, u: Tensor | None, penalty: Tensor) -> tuple[Tensor, Tensor | None]:
+        if like.ndim == planes.ndim:
+            return _solve(kernel, reuse, w, u, spectrum, offset, penalty, *symbols)
+        given = mapped(lambda t: t.reshape(planes.shape), (w, u))
+        found = _solve(kernel, reuse, *given, spectrum, offset, penalty, *symbols)
+        return mapped(lambda t: t.view(like.shape), found)
+
+    return Primal(step, place)
 
 
-def _without_fourier(subproblem: Subproblem) -> PrimalStep:
+def _plain(subproblem: Subproblem) -> Primal:
     last: list[Any] = [None, None]
 
     def step(w: Tensor, u: Tensor | None, penalty: Tensor) -> tuple[Tensor, None]:
@@ -73,7 +108,7 @@ def _without_fourier(subproblem: Subproblem) -> PrimalStep:
             last[:] = penalty, subproblem.solver(penalty.unbind(1))
         return last[1](w), None
 
-    return step
+    return Primal(step)
 
 
 def _solve(kernel: _Kernel, reuse: bool, w: Tensor, u: Tensor | None, *rest: Any) -> Any:

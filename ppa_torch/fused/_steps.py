@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant, squared_norm
-from ..functions import TVNorm
+from .._batch import added, along, constant, real_dtype, squared_norm
+from .._tree import tensors
 from ..methods._admm import ADMM, ADMMState
 from ..methods._base import Method, Residual, Step
 from ..methods._primal_dual import CPPA, PDHG, PrimalDual, PrimalDualState
 from ..methods._schedule import Schedule
-from ..operators import Convolution, Gradient, Identity, Operator
+from ..operators import Convolution, Identity, Operator
 from ..problems import Composite, Problem
 from . import _switch
-from ._primal import PrimalStep, primal_step
-from ._terms import pointwise_update, tv_update
+from ._primal import Primal, primal_step
+from ._terms import has_kernel, term_update
 
 _AHEAD = 32
 """Step sizes are worked out for this many steps at once."""
@@ -31,24 +31,37 @@ class Shared:
 
     def __init__(self, reuse: bool = False, earlier: "Shared | None" = None) -> None:
         self.reuse = reuse
-        self.primal: tuple[Any, PrimalStep] | None = None if earlier is None else earlier.primal
-        """The data term last seen, and its primal step."""
+        self.primal: tuple[list[Any], Primal] | None = None if earlier is None else earlier.primal
+        """The ``f`` and the operators last seen, and their primal step."""
         self.blurred: tuple[Tensor, Operator, Tensor] | None = None
         """The last ``x``, the blur and ``blur ∗ x``."""
 
 
 def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any] | None:
-    """A fused step equal to ``method.stepper(problem)``, if there is one."""
-    if not (problem._sliceable and isinstance(problem, Composite)):
-        return None
-    backend = _switch.backend(problem.x0)
-    if backend is None:
-        return None
+    """A fused step equal to ``method.stepper(problem)``, if any part of it has a kernel."""
+    build: Any
     if type(method) is ADMM and not method.balance:
-        return _admm(_Halves(backend, problem, shared, implicit=True), problem, method)
-    if isinstance(method, PDHG | CPPA) and method.order == "dual-primal":
-        return _primal_dual(_Halves(backend, problem, shared, implicit=False), problem, method)
-    return None
+        build = _admm
+    elif (type(method) is PDHG or type(method) is CPPA) and method.order == "dual-primal":
+        build = _primal_dual
+    else:
+        return None
+    if not (isinstance(problem, Composite) and _switch.wanted(problem.x0) and _gains(problem)):
+        return None
+    return _switch.guarded(
+        problem.x0,
+        lambda backend: build(_Halves(backend, problem, shared, build is _admm), problem, method),
+        lambda: method.stepper(problem),
+    )
+
+
+def _gains(problem: Composite) -> bool:
+    """Whether there is a kernel to run, and no tensor that would widen the iterates."""
+    like, parts = problem.x0, (problem.f, tuple(problem.terms))
+    if any(t.ndim and real_dtype(t) == torch.float64 != like.dtype for t in tensors(parts)):
+        return False
+    blurs = isinstance(getattr(problem.f, "operator", None), Convolution)
+    return blurs or any(has_kernel(term, like) for term in problem.terms)
 
 
 class _Halves:
@@ -59,44 +72,40 @@ class _Halves:
     ) -> None:
         like, self.shared = problem.x0, shared
         self.operators = [A for _, A in problem.terms]
-        self.blur = next((A for A in self.operators if isinstance(A, Convolution)), None)
-        self.updates = [
-            tv_update(backend, h, A, like, not implicit, shared.reuse)
-            if isinstance(h, TVNorm) and isinstance(A, Gradient)
-            else pointwise_update(backend, h, like, not implicit, shared.reuse)
-            for h, A in problem.terms
-        ]
-        if shared.primal is None or shared.primal[0] is not problem.f:
+        parts = [problem.f, *self.operators]
+        if shared.primal is None or shared.primal[0] != parts:
             inside: list[Operator] = self.operators if implicit else [Identity()]
             reuse = shared.reuse and implicit  # The primal-dual step still needs the last x.
-            shared.primal = problem.f, primal_step(backend, problem, inside, self.blur, reuse)
-        self.primal, self.residual = shared.primal[1], backend.residual(problem)
+            shared.primal = parts, primal_step(backend, problem, inside, reuse)
+        (self.primal, self.blur), self.residual = shared.primal[1], backend.residual(problem)
+        self.updates = [
+            term_update(backend, term, like, not implicit, shared.reuse) for term in problem.terms
+        ]
 
     def blurred(self, x: Tensor) -> Tensor:
-        assert self.blur is not None
-        known = self.shared.blurred
-        if known is None or known[0] is not x or known[1] is not self.blur:
-            known = self.shared.blurred = x, self.blur, self.blur(x)
+        known, blur = self.shared.blurred, self.operators[self.blur or 0]
+        if known is None or known[0] is not x or known[1] is not blur:
+            known = self.shared.blurred = x, blur, blur(x)
         return known[2]
 
     def remember(self, x: Tensor, blurred: Tensor) -> None:
-        assert self.blur is not None
-        self.shared.blurred = x, self.blur, blurred
+        self.shared.blurred = x, self.operators[self.blur or 0], blurred
 
     def dual(
         self, x: Tensor, s: tuple[Tensor, ...], coefs: tuple[Tensor, ...]
     ) -> tuple[tuple[Tensor, ...], Tensor, Tensor | None, tuple[Tensor, ...]]:
         """The new ``s``; ``ΣAᵀq`` without the blur's share; the blur's ``q``; each term's sums."""
         results, pulls, u = [], [], None
-        for update, A, old, coef in zip(self.updates, self.operators, s, coefs, strict=True):
-            new, q, sums = update(self.blurred(x) if A is self.blur else x, old, coef)
+        for i, (update, A) in enumerate(zip(self.updates, self.operators, strict=True)):
+            given = x if update.applies else self.blurred(x) if i == self.blur else A(x)
+            new, q, sums = update.run(given, s[i], coefs[i])
             results.append((new, sums))
-            if A is self.blur:
+            if i == self.blur:
                 u = q
             else:
-                pulls.append(q)
+                pulls.append(q if update.applies else A.adjoint(q))
         s, all_sums = zip(*results, strict=True)
-        return s, added(pulls), u, all_sums
+        return s, added(pulls) if pulls else torch.zeros_like(x), u, all_sums
 
 
 class _Sizes(NamedTuple):
@@ -149,11 +158,11 @@ def _admm(halves: _Halves, problem: Composite, method: ADMM) -> Step[ADMMState]:
     alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
 
     def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
-        rho = method._penalties(problem, schedule._replace(age=ages)).expand(len(ages), -1, -1)
+        rho = method._penalties(schedule._replace(age=ages)).expand(len(ages), -1, -1)
         before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
         return rho, [before, rho, alpha, rho, zero, zero], rho
 
-    after = _upcoming(table, not method._growing)
+    after = _upcoming(table, method._ramp is None)
 
     def step(state: ADMMState) -> tuple[ADMMState, Residual]:
         schedule, coefs, penalty = after(state.schedule)
@@ -161,7 +170,7 @@ def _admm(halves: _Halves, problem: Composite, method: ADMM) -> Step[ADMMState]:
         x, blurred = halves.primal(w, u, penalty)
         if blurred is not None:
             halves.remember(x, blurred)
-        return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, None)
+        return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, 0.0)
 
     return step
 
@@ -170,19 +179,21 @@ def _primal_dual(halves: _Halves, problem: Composite, method: PrimalDual) -> Ste
     gamma, zero = constant(method._gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
     lead, weight = 1 + method._theta - gamma, along(gamma, problem.x0)
     relaxed = isinstance(method._gamma, Tensor) or method._gamma != 1
+    carrier = next((i for i, update in enumerate(halves.updates) if update.applies), -1)
+    carries = torch.arange(len(problem.terms), device=zero.device) == carrier
 
     def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
-        tau, sigma = method._steps(problem, ages)
+        tau, sigma = method._steps(ages)
         shift = 1 / tau.unsqueeze(-1)
-        return sigma, [zero, sigma, gamma, zero, lead, -shift], shift
+        return sigma, [zero, sigma, gamma, zero, lead, -shift * carries], shift
 
-    after = _upcoming(table, not method._growing)
+    after = _upcoming(table, method._ramp is None)
 
     def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
         schedule, coefs, shift = after(state.schedule)
         p, w, u, sums = halves.dual(state.x, state.p, coefs)
-        if not isinstance(halves.operators[0], Gradient):  # Only the TV kernel adds the carry.
-            w = torch.addcmul(w, shift, state.x, value=-1)
+        if carrier < 0:
+            w = torch.addcmul(w, along(shift, w), state.x, value=-1)
         predicted, blurred = halves.primal(w, u, shift)
         x = torch.lerp(state.x, predicted, weight) if relaxed else predicted
         if blurred is not None:

@@ -4,12 +4,16 @@ import functools
 import importlib
 import importlib.util
 import os
+from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._checks import warn
 from .._modes import readable, recorded
+from ._layout import KernelError
 
 _enabled = os.environ.get("PPA_TORCH_FUSED", "1") != "0"
 
@@ -32,6 +36,10 @@ class fused_kernels:  # noqa: N801
         fused_kernels(self._previous)
 
 
+_broken: set[str] = set()
+"""The kinds of device on which a kernel has failed."""
+
+
 @functools.cache
 def _load(device: str) -> ModuleType | None:
     if device == "cpu":
@@ -41,8 +49,41 @@ def _load(device: str) -> ModuleType | None:
     return None
 
 
-def backend(like: Tensor) -> ModuleType | None:
-    """The kernels for tensors such as ``like``, or ``None`` if the plain step must run."""
-    if recorded() or not _enabled or not readable(like):
+def wanted(like: Tensor) -> bool:
+    """Whether kernels may run on tensors such as ``like``."""
+    if recorded() or not _enabled or not readable(like) or like.device.type in _broken:
+        return False
+    return like.dtype in (torch.float32, torch.float64)
+
+
+def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[], Any]) -> Any:
+    """The step ``fused(backend)``, which gives way to ``plain()`` if its kernels cannot run."""
+    try:
+        backend = _load(like.device.type)
+    except Exception as error:
+        _give_up(like, error)
         return None
-    return _load(like.device.type) if like.dtype in (torch.float32, torch.float64) else None
+    if backend is None:
+        return None
+    chosen = [fused(backend)]
+
+    def step(state: Any) -> Any:
+        try:
+            return chosen[0](state)
+        except KernelError as error:  # Kernels compile when they are first called.
+            _give_up(like, error.__cause__ or error)
+            chosen[0] = plain()
+            return chosen[0](state)
+
+    return step
+
+
+def _give_up(like: Tensor, error: BaseException) -> None:
+    if like.device.type not in _broken:
+        _broken.add(like.device.type)
+        reason = (str(error).strip().splitlines() or [""])[0]
+        warn(
+            f"the fused {like.device.type} kernels cannot run, so the slower plain step is used "
+            f"({type(error).__name__}: {reason}); PPA_TORCH_FUSED=0 silences this",
+            RuntimeWarning,
+        )

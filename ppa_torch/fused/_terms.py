@@ -2,29 +2,33 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, least_square
-from ..functions import L1, Box, Function, Poisson, Shifted, TVNorm, WeightedSquares
-from ..methods._schedule import term_sums
+from .._batch import along, constant, least_square, with_axes
+from .._tree import changed
+from ..functions import L1, Box, Form, Function, Poisson, Shifted, TVNorm, WeightedSquares
+from ..methods._stacked import Stack
+from ..methods._stop import term_sums
 from ..operators import Gradient
 from ..problems import Term
-from ._layout import ABSOLUTE, BOX, CARRY, POISSON, SQUARES, Geometry
+from ._layout import CARRY, KINDS, Geometry
 
-Update = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-"""``(g, s, coefficients) ↦ (s', q, sums)``, with partial sums of shape ``(N, any, 4)``.
 
-A TV term takes ``x`` in place of ``g``, and returns ``Dᵀq + carry·x`` in place of ``q``.
-"""
+class Update(NamedTuple):
+    run: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+    """``(g, s, coefficients) ↦ (s', q, sums)``, with partial sums of shape ``(N, any, SUMS)``."""
+    applies: bool = False
+    """Whether the kernel applies the operator too: it takes ``x``, and gives ``Aᵀq + carry·x``."""
 
-_POINTWISE: dict[int, Callable[[Tensor, Tensor], Function]] = {
-    SQUARES: WeightedSquares,
-    ABSOLUTE: lambda data, weight: Shifted(L1(weight), data),
-    POISSON: Poisson,
-    BOX: Box,
+
+_POINTWISE: dict[str, Callable[[Tensor, Tensor], Function]] = {
+    "squares": WeightedSquares,
+    "absolute": lambda data, weight: Shifted(L1(weight), data),
+    "poisson": Poisson,
+    "box": Box,
 }
 
 
@@ -40,7 +44,7 @@ def plain_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Tenso
     change = r - p
     s_new = p + gamma * change - after * g
     with torch.no_grad():
-        sums = term_sums([Term(h)], [change], [r], [g])
+        sums = term_sums([Term(h)], Stack([change]), Stack([r]), Stack([g]))
     return s_new, s_new + lead * change, sums
 
 
@@ -77,7 +81,7 @@ class _Update(torch.autograd.Function):
         )
 
 
-def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool) -> Update:
+def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool) -> Any:
     def update(g: Tensor, s: Tensor, coef: Tensor) -> Any:
         g, s = g.contiguous(), s.contiguous()
         if tracked(g, s, coef, *parameters):
@@ -87,57 +91,68 @@ def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool
     return update
 
 
-def tv_update(
-    backend: ModuleType, h: TVNorm, D: Gradient, like: Tensor, leads: bool, reuse: bool
-) -> Update:
-    lam, isotropic, joint, extent = (
-        constant(h.weight, like).contiguous(),
-        h.isotropic,
-        h.joint,
-        h.extent,
-    )
-    limits = extent or tuple(size + 1 for size in like.shape[2:])
-    geometry = Geometry(
-        (1,) * (3 - D.ndim) + limits, D.scales, isotropic, joint, least_square(like)
-    )
+def has_kernel(term: Term, like: Tensor) -> bool:
+    form = term.h.form()
+    return _is_tv(term, like) or (form is not None and form.kind in KINDS)
+
+
+def term_update(backend: ModuleType, term: Term, like: Tensor, leads: bool, reuse: bool) -> Update:
+    (h, A), form = term, term.h.form()
+    if _is_tv(term, like):
+        return Update(_tv_update(backend, h, A, like, leads, reuse), applies=True)
+    if form is not None and form.kind in KINDS:
+        image = A._blank_image(like)
+        if image.dtype == like.dtype:
+            return Update(_pointwise_update(backend, form, image, leads, reuse))
+    return Update(lambda g, s, coef: plain_update(h, g, s, coef))
+
+
+def _is_tv(term: Term, like: Tensor) -> bool:
+    """The kernels see five axes, and one weight to a group."""
+    h, D = term
+    if type(h) is not TVNorm or type(D) is not Gradient or not D.ndim < like.ndim <= 5:
+        return False
+    weight = constant(h.weight, like)
+    if weight.ndim > like.ndim or (h.extent is not None and len(h.extent) != D.ndim):
+        return False
+    return not h.joint or (like.ndim > D.ndim + 1 and with_axes(weight, like.ndim).shape[1] == 1)
+
+
+def _tv_update(backend: ModuleType, h: Any, D: Any, like: Tensor, leads: bool, reuse: bool) -> Any:
+    lam = with_axes(constant(h.weight, like), like.ndim).contiguous()
+    bare = like.ndim == D.ndim + 1
+    if bare:  # It has no axis of channels.
+        lam, like = lam.unsqueeze(1), like.unsqueeze(1)
+    limits = h.extent or tuple(size + 1 for size in like.shape[-D.ndim :])
+    extent = ((1, 1) + tuple(like.shape[2 : -D.ndim]) + limits)[-3:]
+    geometry = Geometry(extent, D.scales, h.isotropic, h.joint, least_square(like))
 
     def plain(x: Tensor, s: Tensor, lam: Tensor, coef: Tensor) -> tuple[Tensor, Tensor]:
-        norm = TVNorm(lam, isotropic=isotropic, joint=joint, extent=extent)
-        s_new, q, _ = plain_update(norm, D(x), s, coef)
+        s_new, q, _ = plain_update(changed(h, weight=lam), D(x), s, coef)
         return s_new, D.adjoint(q) + along(coef[:, CARRY], x) * x
 
-    return _update(backend.tv(lam, geometry, like, leads), plain, (lam,), reuse)
+    update = _update(backend.tv(lam, geometry, like, leads), plain, (lam,), reuse)
+
+    def without_channels(x: Tensor, s: Tensor, coef: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        s_new, w, sums = update(x.unsqueeze(1), s.unsqueeze(2), coef)
+        return s_new.squeeze(2), w.squeeze(1), sums
+
+    return without_channels if bare else update
 
 
-def _describe(h: Function) -> tuple[int, Any, Any] | None:
-    if isinstance(h, WeightedSquares):
-        return SQUARES, h.target, h.weight
-    if isinstance(h, L1):
-        return ABSOLUTE, 0.0, h.weight
-    if isinstance(h, Shifted) and isinstance(h.f, L1):
-        return ABSOLUTE, h.centre, h.f.weight
-    if isinstance(h, Poisson):
-        return POISSON, h.counts, h.weight
-    return (BOX, h.low, h.high) if isinstance(h, Box) else None
-
-
-def pointwise_update(
-    backend: ModuleType, h: Function, like: Tensor, leads: bool, reuse: bool
-) -> Update:
-    description = _describe(h)
-    if description is None:
-        return lambda g, s, coef: plain_update(h, g, s, coef)
-
+def _pointwise_update(
+    backend: ModuleType, form: Form, like: Tensor, leads: bool, reuse: bool
+) -> Any:
     def laid_out(value: Any) -> Tensor:
         """One number per sample, or one per entry."""
-        tensor = constant(value, like)
+        tensor = with_axes(constant(0.0 if value is None else value, like), like.ndim)
         single = tensor.numel() == len(tensor)
         return (tensor if single else tensor.expand(-1, *like.shape[1:])).contiguous()
 
-    kind, data, weight = description[0], laid_out(description[1]), laid_out(description[2])
+    data, weight = laid_out(form.data), laid_out(form.weight)
 
     def plain(g: Tensor, s: Tensor, data: Tensor, weight: Tensor, coef: Tensor) -> Any:
-        data, weight = (along(t, g) if t.ndim == 1 else t for t in (data, weight))
-        return plain_update(_POINTWISE[kind](data, weight), g, s, coef)
+        return plain_update(_POINTWISE[form.kind](data, weight), g, s, coef)
 
-    return _update(backend.Pointwise(kind, data, weight, like, leads), plain, (data, weight), reuse)
+    kernel = backend.Pointwise(KINDS.index(form.kind), data, weight, like, leads)
+    return _update(kernel, plain, (data, weight), reuse)

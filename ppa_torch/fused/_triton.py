@@ -136,7 +136,7 @@ def tv_update(
                 factor, radial = tl.where(cut, radius * inverse, 1.0), radial * inverse
                 of_lam += radial
                 if not BACKWARD:
-                    d += radius * tl.sqrt(steep)
+                    d, e = d + radius * tl.sqrt(steep), e + radius * tl.sqrt(steep)
 
     _store_sums(sums, a, b, c, d, e, of_carry, BACKWARD)
     if BACKWARD:
@@ -154,14 +154,14 @@ def _store_sums(
     f: tl.tensor,
     BACKWARD: tl.constexpr,
 ) -> None:
-    """Four sums for the residual, or six for the coefficients' gradients."""
+    """Five sums for the residual, or six for the coefficients' gradients."""
     row = sums + tl.program_id(0).to(tl.int64) * (_COEFFICIENTS if BACKWARD else _SUMS)
     tl.store(row, tl.sum(a))
     tl.store(row + 1, tl.sum(b))
     tl.store(row + 2, tl.sum(c))
     tl.store(row + 3, tl.sum(d))
+    tl.store(row + 4, tl.sum(e))
     if BACKWARD:
-        tl.store(row + 4, tl.sum(e))
         tl.store(row + 5, tl.sum(f))
 
 
@@ -212,6 +212,32 @@ def _conjugate_prox(
     return r, by_t, by_sigma, by_data, by_weight
 
 
+@triton.jit
+def _ratio(top: tl.tensor, bottom: tl.tensor) -> Any:
+    return top / tl.where(bottom > 0, bottom, 1.0)
+
+
+@triton.jit
+def _gap_share(
+    g: tl.tensor, r: tl.tensor, data: tl.tensor, weight: tl.tensor, KIND: tl.constexpr
+) -> Any:
+    """The slack and the value."""
+    miss = g - data
+    if KIND == _SQUARES:
+        excess = weight * miss - r
+        slack, value = _ratio(excess * excess, 2 * weight), weight * miss * miss / 2
+    elif KIND == _ABSOLUTE:
+        value = weight * tl.abs(miss)
+        slack = value - r * miss
+    elif KIND == _POISSON:
+        y, u = weight * data, (weight - r) * g
+        slack = _ratio(1.5 * (u - y) * (u - y), y + 2 * tl.abs(u))
+        value = _ratio(1.5 * weight * miss * miss, data + 2 * tl.abs(g))
+    else:
+        slack, value = tl.zeros_like(g), tl.zeros_like(g)
+    return slack, value
+
+
 @triton.jit(do_not_specialize=["DN", "DI", "WN", "WI", "size", "blocks"])
 def pointwise_update(
     g: tl.tensor, s: tl.tensor, data: tl.tensor, weight: tl.tensor, coef: tl.tensor,
@@ -259,4 +285,5 @@ def pointwise_update(
         new = p + gamma * change - after * image
         tl.store(out_s + at, new, on)
         tl.store(out_q + at, new + lead * change, on)
-        _store_sums(sums, change * change, r * r, image * image, zero, zero, zero, False)
+        slack, value = _gap_share(image, r, parameters[0], parameters[1], KIND)
+        _store_sums(sums, change * change, r * r, image * image, slack, value, zero, False)

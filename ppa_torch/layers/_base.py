@@ -1,7 +1,8 @@
 """What every layer shares: solver options, learned steps, and the call to the solver."""
 
+import inspect
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -15,21 +16,55 @@ from ..solver import Solution
 from ..solver._solve import MAX_ITER, Callback, Options, solve_stages
 
 
+class SolverOptions(TypedDict, total=False):
+    """The keyword options that every layer takes.
+
+    Attributes:
+        method: A name such as ``"admm"``, ``"pdhg"`` or ``"cppa"``, or a method object. The default
+            is the fastest for the problem.
+        max_iter: The most steps to take; 20,000 by default. Stopping here short of ``tol`` warns.
+        tol: Each sample stops when its residual is this small. The default aims at an objective
+            within 1e-3 of the optimum; 0 takes exactly ``max_iter`` steps.
+        backward: ``"unrolled"`` (the default), ``"checkpoint"`` or ``"implicit"``.
+        backward_tol: The tolerance of the implicit gradient's linear solve.
+        learn: The names of what becomes a parameter. ``"steps"`` means the method's step sizes.
+        per_iteration: Give each of the ``max_iter`` steps its own parameters.
+    """
+
+    method: str | Method[Any, Any] | None
+    max_iter: int | None
+    tol: float | None
+    backward: str
+    backward_tol: float | None
+    learn: str | Iterable[str]
+    per_iteration: bool
+
+
 class SolverLayer(nn.Module):
-    """Holds the options that `TVDeblur` describes. The attributes may be changed between calls."""
+    """Holds the `SolverOptions`, as attributes that may be changed between calls."""
 
     raw_steps: nn.Parameter | None
+
+    def __init_subclass__(cls) -> None:
+        """Makes ``help`` and ``inspect`` show the options that ``**options`` stands for."""
+        init = vars(cls).get("__init__")
+        if init is not None and cls.__module__.startswith(__package__):
+            signature = inspect.signature(init)
+            *own, _ = signature.parameters.values()
+            shared = list(inspect.signature(SolverLayer.__init__).parameters.values())[2:]
+            init.__signature__ = signature.replace(parameters=[*own, *shared])
 
     def __init__(
         self,
         learnable: Collection[str],
-        method: str | Method[Any, Any] | None,
-        max_iter: int | None,
-        tol: float | None,
-        backward: str,
-        backward_tol: float | None,
-        learn: str | Iterable[str],
-        per_iteration: bool,
+        *,
+        method: str | Method[Any, Any] | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        backward: str = "unrolled",
+        backward_tol: float | None = None,
+        learn: str | Iterable[str] = (),
+        per_iteration: bool = False,
     ) -> None:
         super().__init__()
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn or ())

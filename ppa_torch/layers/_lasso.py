@@ -1,7 +1,6 @@
 """The LASSO layer."""
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -9,13 +8,12 @@ from torch import Tensor
 from .. import _checks
 from .._batch import flatten_batch
 from .._modes import readable, recorded
-from ..methods import Method
 from ..operators import Matrix
 from ..operators._matrix import Factorisation, factorise
 from ..problems._lasso import lasso_family
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
-from ._base import finished, one_sample, working
+from ._base import SolverOptions, finished, one_sample, working
 from ._weighted import WeightedLayer, combined, stored
 
 
@@ -42,14 +40,14 @@ class Lasso(WeightedLayer):
     """The LASSO: ``argmin ½‖Ax − b‖² + lam·‖x‖₁``. ``lam`` is ``m`` times scikit-learn's ``alpha``.
 
     The smaller Gram matrix of ``A`` is factorised once, and again only when ``A`` changes. Zeros
-    in the result are exact. The solver options are those of `TVDeblur`.
+    in the result are exact.
 
     Args:
         dictionary: ``A``, of shape ``(m, n)`` or one per sample ``(N, m, n)``. Leave it out if
             every call brings one.
         lam: A number, one per sample, or weights that broadcast against ``x``. A shape equal to
             the batch's is read as one per sample.
-        learn: Which of ``"lam"``, ``"steps"`` and ``"dictionary"`` are parameters.
+        **options: `SolverOptions`. ``learn`` takes ``"lam"``, ``"steps"`` and ``"dictionary"``.
 
     Shape:
         ``(..., m)`` in, ``(..., n)`` out.
@@ -64,25 +62,9 @@ class Lasso(WeightedLayer):
         self,
         dictionary: Tensor | None = None,
         lam: float | Tensor = 0.05,
-        *,
-        method: str | Method[Any, Any] | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        backward: str = "unrolled",
-        backward_tol: float | None = None,
-        learn: str | Iterable[str] = (),
-        per_iteration: bool = False,
+        **options: Unpack[SolverOptions],
     ) -> None:
-        super().__init__(
-            ("lam", "steps", "dictionary"),
-            method,
-            max_iter,
-            tol,
-            backward,
-            backward_tol,
-            learn,
-            per_iteration,
-        )
+        super().__init__(("lam", "steps", "dictionary"), **options)
         self._hold_lam(lam)
         self._factorised: tuple[Tensor, Factorisation] | None = None
         if dictionary is not None:

@@ -1,13 +1,8 @@
 """A trained unrolled deblurring solver."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
-from importlib import resources
 from typing import Self
 
-import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor, nn
@@ -15,35 +10,18 @@ from torch import Tensor, nn
 from .. import _checks
 from .._batch import along, constant, snap
 from ..estimation import white_noise
-from ..functions import Denoiser, LeastSquares, Zero
+from ..learned import Shrinkage, deblurred, read_weights
 from ..methods import ADMM
-from ..operators import Convolution
-from ..problems import Composite, Term
-from ..problems._forms import Tuning
 from ..problems._shapes import as_images, as_kernels
-from ..problems._tv import TVModel, tv_family
-from ..solver._solve import Options, full_precision, solve_stages
+from ..problems._tv import TVModel
+from ..solver._solve import full_precision
 from ._base import one_sample, working
-from ._shrinkage import Shrinkage
 from ._tv import check_not_zero
 
 _FORMAT = "ppa_torch.LearnedDeblur/1"
-_TV_STEPS = 25
 _LEAST_NOISE = 0.002
 _OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 """Brightness and two colour differences. Being orthogonal, this leaves white noise white."""
-
-
-@dataclass(eq=False)
-class _EndsDenoised(Composite):
-    """The answer is the next ``z`` of ADMM, not its ``x``."""
-
-    last: Callable[[Tensor], Tensor] = field(kw_only=True)
-    _refines_with_dual = True
-
-    def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
-        assert self._tuning is not None
-        return self.last(x + p[0] / along(self._tuning.penalties, x))
 
 
 def _foreign_units(images: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,16 +66,7 @@ class LearnedDeblur(nn.Module):
         cls, path: str | os.PathLike[str] | None = None, *, boundary: str = "open"
     ) -> Self:
         """The shipped weights, or those that `to_bytes` made, frozen and in evaluation mode."""
-        shipped = resources.files(__package__) / "learned_deblur.safetensors"
-        with resources.as_file(shipped) as default:
-            try:
-                with safetensors.safe_open(path or default, "pt") as file:
-                    found = (file.metadata() or {}).get("format")
-                    weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-            except safetensors.SafetensorError as error:
-                raise ValueError(f"path {path} is not a safetensors file: {error}") from error
-        if found != _FORMAT:
-            raise ValueError(f"path {path} has format {found!r}; this release reads {_FORMAT!r}")
+        weights = read_weights(path, "learned_deblur.safetensors", _FORMAT)
         with torch.random.fork_rng(devices=[]):  # The discarded initial weights draw numbers.
             model = cls(len(weights["raw_steps"]), boundary=boundary)
         model.load_state_dict(weights)
@@ -132,7 +101,7 @@ class LearnedDeblur(nn.Module):
             if kernels.shape[:2] != (1, 1):
                 kernels = kernels.expand(*planes, -1, -1).flatten(0, 1).unsqueeze(1)
             grey = images.flatten(0, 1).unsqueeze(1).contiguous()
-            x = self._restore(grey, kernels, noise.unsqueeze(1).expand(planes).flatten())
+            x = deblurred(self, grey, kernels, noise.unsqueeze(1).expand(planes).flatten())
             x = x.reshape(images.shape)
             if coloured:
                 x = torch.einsum("dc,ndhw->nchw", mixing, x)
@@ -153,49 +122,6 @@ class LearnedDeblur(nn.Module):
         if len(noise) not in (1, len(images)):
             raise ValueError(f"noise_std has {len(noise)} entries; expected 1 or {len(images)}")
         return (noise / unit).clamp_min(_LEAST_NOISE)
-
-    def _restore(self, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
-        """``y`` is ``(N, 1, H, W)``.
-
-        Evaluation adds two refinements, both chosen on a photograph outside the training set. The
-        model smooths a little too much, so it is told of less noise, except where that is so low
-        that the kernel's errors count. It also sees the transposed problem.
-        """
-        if not self.training:
-            share = 0.85 * (noise / 0.015).clamp(1, 3) ** 0.115  # 0.92 at noise 0.03.
-            noise = noise.clamp_max(0.005).maximum(share * noise)
-        family = tv_family(y, kernels, None, self._model, (len(y),), tuple(y.shape[1:]))
-        tv = family(along(noise**1.5, y))
-        whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
-        x0 = solve_stages([whole], "admm", None, Options(_TV_STEPS, 0.0)).x
-        blurred = Convolution(kernels, tv.canvas.shape)(x0)
-        filled = torch.lerp(blurred, tv.canvas.embed(y), tv.canvas.observed(y))
-        x = self._unrolled(filled, kernels, noise, x0)
-        if not self.training:
-            turned = self._unrolled(filled.mT.contiguous(), kernels.mT, noise, x0.mT.contiguous())
-            x = (x + turned.mT) / 2
-        return tv.canvas.crop(x)
-
-    def _unrolled(self, y: Tensor, kernels: Tensor, noise: Tensor, x0: Tensor) -> Tensor:
-        """The learned steps, on a canvas that ``y`` fills."""
-        blur = Convolution(kernels, y.shape[2:])
-        data = LeastSquares(y, blur)
-        level, count = (noise / 0.01).log(), len(self.denoisers)
-        stages, denoise = [], None
-        for k, denoiser in enumerate(self.denoisers):
-            rho = 0.03 * 4 ** (k / count) * torch.exp((1.3 + self.noise_powers[k]) * level)
-            h = Zero() if denoise is None else Denoiser(denoise)
-            # The data step passes this much noise, and leaves this share of the spectrum unseen.
-            inverse = 1 / (blur._power + along(rho, y))
-            passed = noise * (blur._power * inverse**2).mean((1, 2, 3)).sqrt()
-            unseen = rho * inverse.mean((1, 2, 3))
-            conditions = torch.stack([level / 2, (passed / noise).log(), 2 * unseen - 1], 1)
-            denoise = partial(denoiser, unit=1.5 * passed, conditions=conditions)
-            stages.append(
-                _EndsDenoised(data, [Term(h)], x0, last=denoise, _tuning=Tuning(rho.unsqueeze(1)))
-            )
-        method = ADMM(relaxation=1.0, unchecked=True)
-        return solve_stages(stages, method, self.raw_steps, Options(count, 0.0)).x
 
     def extra_repr(self) -> str:
         return f"boundary={self._model.boundary!r}"

@@ -1,36 +1,37 @@
 """Any problem and method as a trainable layer, and plug-and-play restoration."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
 from .._batch import constant
+from .._tree import changed
 from ..functions import Denoiser, LeastSquares
 from ..methods import Method
 from ..methods._registry import as_method
 from ..operators import Convolution, Operator
-from ..problems import Composite, Problem, Term
-from ..problems._forms import Tuning
+from ..problems import Advice, Composite, Problem, Term
 from ..problems._shapes import as_images, as_kernels, split_shape
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
-from ._base import SolverLayer, working
+from ._base import SolverLayer, SolverOptions, working
 from ._constraints import positive as as_positive
 from ._constraints import raw_positive
 
 
 class ProblemLayer(SolverLayer):
-    """Solves ``build(*inputs, **parameters)`` in each call. Solver options are `TVDeblur`'s.
+    """Solves ``build(*inputs, **parameters)`` in each call.
 
     Args:
         build: Returns a problem. If it is a module, its parameters train with the layer's.
         free: Starting values of parameters to learn, by the name under which ``build`` takes them.
         positive: The same, for parameters that must stay positive.
-        learn: ``"steps"`` also learns the method's step sizes, within its convergence region.
+        **options: `SolverOptions`. ``learn`` takes ``"steps"``. With ``tol=0``, a problem that has
+            no `Advice` of its own gets its steps from a pilot run, as stored layers expect.
 
     Example:
         >>> import torch, ppa_torch as ppa
@@ -45,17 +46,9 @@ class ProblemLayer(SolverLayer):
         *,
         free: Mapping[str, float | Tensor] | None = None,
         positive: Mapping[str, float | Tensor] | None = None,
-        method: str | Method[Any, Any] | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        backward: str = "unrolled",
-        backward_tol: float | None = None,
-        learn: str | Iterable[str] = (),
-        per_iteration: bool = False,
+        **options: Unpack[SolverOptions],
     ) -> None:
-        super().__init__(
-            ("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration
-        )
+        super().__init__(("steps",), **options)
         self.build, self.free, self.raw_positive = build, nn.ParameterDict(), nn.ParameterDict()
         for name, value in (free or {}).items():
             self.free[name] = self._parameter(torch.as_tensor(value) * 1.0)
@@ -84,6 +77,8 @@ class ProblemLayer(SolverLayer):
             raise TypeError(
                 f"build returned a {type(problems[0]).__name__}; expected a ppa.Problem"
             )
+        if self.tol == 0:
+            problems = [changed(each, advice=each.advice or Advice()) for each in problems]
         with full_precision(problems[0].like):
             return self._run(problems, start, callback)
 
@@ -92,15 +87,15 @@ class PlugAndPlay(SolverLayer):
     """Restores ``y ≈ Ax`` with a denoiser in place of the prior's proximal map.
 
     The data step is exact. Convergence is guaranteed only for a firmly non-expansive denoiser
-    (Venkatakrishnan, Bouman and Wohlberg 2013; Ryu et al. 2019). Solver options are `TVDeblur`'s.
+    (Venkatakrishnan, Bouman and Wohlberg 2013; Ryu et al. 2019).
 
     Args:
         denoiser: A module from ``(N, C, H, W)`` to the same, or a list with one for each step.
         penalty: The weight of the denoiser's output against the data. It is part of the model: the
             fixed point depends on it, and is the same for ADMM, PDHG and C-PPA.
-        max_iter: The number of steps: 8, or one per denoiser. With ``backward="implicit"`` or a
-            ``tol``, the layer runs to its fixed point instead.
-        learn: ``"steps"`` learns the penalty and the relaxation.
+        **options: `SolverOptions`. The layer takes ``max_iter`` steps: 8, or one per denoiser. With
+            ``backward="implicit"`` or a ``tol``, it runs to its fixed point instead.
+            ``learn="steps"`` learns the penalty and the relaxation.
 
     Example:
         >>> import torch, ppa_torch as ppa
@@ -113,29 +108,21 @@ class PlugAndPlay(SolverLayer):
         self,
         denoiser: nn.Module | Sequence[nn.Module],
         penalty: float = 0.1,
-        *,
-        method: str | Method[Any, Any] = "admm",
-        max_iter: int | None = None,
-        tol: float | None = None,
-        backward: str = "unrolled",
-        backward_tol: float | None = None,
-        learn: str | Iterable[str] = (),
-        per_iteration: bool = False,
+        **options: Unpack[SolverOptions],
     ) -> None:
         denoisers = list(denoiser) if isinstance(denoiser, Sequence | nn.ModuleList) else [denoiser]
         _checks.number("penalty", penalty)
-        if len(denoisers) != 1 and (
-            backward == "implicit" or max_iter not in (None, len(denoisers))
-        ):
+        implicit, max_iter = options.get("backward") == "implicit", options.get("max_iter")
+        if len(denoisers) != 1 and (implicit or max_iter not in (None, len(denoisers))):
             raise ValueError(
                 f"denoiser has {len(denoisers)} modules; expected one, or one for each of max_iter "
                 "unrolled steps"
             )
-        if backward != "implicit" and tol is None:
-            max_iter, tol = max_iter or (8 if len(denoisers) == 1 else len(denoisers)), 0.0
-        super().__init__(
-            ("steps",), method, max_iter, tol, backward, backward_tol, learn, per_iteration
-        )
+        if not implicit and options.get("tol") is None:
+            options["max_iter"] = max_iter or (8 if len(denoisers) == 1 else len(denoisers))
+            options["tol"] = 0.0
+        options["method"] = options.get("method") or "admm"
+        super().__init__(("steps",), **options)
         self.denoisers, self.penalty = nn.ModuleList(denoisers), penalty
 
     def _method(self) -> Method[Any, Any]:
@@ -171,9 +158,9 @@ class PlugAndPlay(SolverLayer):
                     images, Convolution(as_kernels(kernel.to(images), images), y.shape[-2:])
                 )
             x0 = data.operator.adjoint(data.target)
-            tuning = Tuning(constant(self.penalty, x0).expand(len(x0), 1))
+            advice = Advice(constant(self.penalty, x0).expand(len(x0), 1))
             problems = [
-                Composite(data, [Term(Denoiser(module))], x0, _tuning=tuning, _batch_shape=shape)
+                Composite(data, [Term(Denoiser(module))], x0, advice=advice, batch_shape=shape)
                 for module in self.denoisers
             ]
             solution = self._run(problems, start, callback)

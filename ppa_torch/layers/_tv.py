@@ -2,18 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, Unpack
 
 from torch import Tensor
 
 from .. import _checks
 from .._modes import readable
-from ..methods import Method
 from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ..problems._tv import TVModel, tv_family
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
-from ._base import finished, one_sample, working
+from ._base import SolverOptions, finished, one_sample, working
 from ._constraints import raw_unit_sum, unit_sum
 from ._weighted import WeightedLayer, combined, stored
 
@@ -91,15 +90,8 @@ class TVDeblur(_TVLayer):
         bounds: ``(low, high)`` for ``x``; either may be ``None``.
         ndim: The number of spatial axes: 1, 2 or 3.
         spacing: The distance between neighbours along each spatial axis.
-        method: A name or a method object. The default is the fastest.
-        max_iter: The most steps to take; 20,000 by default.
-        tol: Each sample stops at this scale-free residual. The default aims at an objective
-            within 1e-3 of the optimum; 0 takes exactly ``max_iter`` steps.
-        backward: ``"unrolled"``, ``"checkpoint"`` or ``"implicit"``.
-        backward_tol: The tolerance of the implicit gradient's linear solve.
-        learn: Which of ``"lam"``, ``"steps"`` and ``"kernel"`` are parameters. A learned kernel
-            is non-negative with unit sum.
-        per_iteration: Give each of the ``max_iter`` steps its own parameters.
+        **options: `SolverOptions`. ``learn`` takes ``"lam"``, ``"steps"`` and ``"kernel"``; a
+            learned kernel is non-negative with unit sum.
 
     Shape:
         ``(H, W)``, ``(C, H, W)`` or ``(N, C, H, W)`` in, and the same out.
@@ -123,24 +115,9 @@ class TVDeblur(_TVLayer):
         bounds: tuple[float | None, float | None] | None = None,
         ndim: int = 2,
         spacing: Sequence[float] | None = None,
-        method: str | Method[Any, Any] | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        backward: str = "unrolled",
-        backward_tol: float | None = None,
-        learn: str | Iterable[str] = (),
-        per_iteration: bool = False,
+        **options: Unpack[SolverOptions],
     ) -> None:
-        super().__init__(
-            ("lam", "steps", "kernel"),
-            method,
-            max_iter,
-            tol,
-            backward,
-            backward_tol,
-            learn,
-            per_iteration,
-        )
+        super().__init__(("lam", "steps", "kernel"), **options)
         self._model = TVModel(
             boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
         )
@@ -223,17 +200,9 @@ class TVDenoise(_TVLayer):
         bounds: tuple[float | None, float | None] | None = None,
         ndim: int = 2,
         spacing: Sequence[float] | None = None,
-        method: str | Method[Any, Any] | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        backward: str = "unrolled",
-        backward_tol: float | None = None,
-        learn: str | Iterable[str] = (),
-        per_iteration: bool = False,
+        **options: Unpack[SolverOptions],
     ) -> None:
-        super().__init__(
-            ("lam", "steps"), method, max_iter, tol, backward, backward_tol, learn, per_iteration
-        )
+        super().__init__(("lam", "steps"), **options)
         self._model = TVModel(
             boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
         )

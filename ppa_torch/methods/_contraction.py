@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import added, along, constant, dot, squared_norm, tiny
-from ..operators import Identity
-from ..problems import Composite
-from ..problems._subproblem import Subproblem
+from .._batch import along, constant, squared_norm, tiny
+from ..problems import Composite, advice_for
 from ._base import POSITIVE, RELAXATION, Method, Residual, Setting, Step
 from ._primal_dual import PDHG, PrimalDual, PrimalDualState
-from ._schedule import Schedule, dual_residual, steady, term_sums
+from ._schedule import Schedule, steady
+from ._stacked import Operators, Stack, columns
+from ._stop import residual_of
 
 _GROWING_STEPS = 200
 
@@ -60,71 +60,56 @@ class Contraction(PrimalDual):
             super()._require(holds, condition)
 
     def configure(self, problem: Composite) -> Self:
-        if self.adaptive and self.dual_step is None and problem._tuning is not None:
-            return replace(self, dual_step=steady(problem)).configure(problem)
+        advice = advice_for(problem)
+        if self.adaptive and self.dual_step is None and advice.penalties is not None:
+            return replace(self, dual_step=steady(advice)).configure(problem)
         return super().configure(problem)
 
     def stepper(self, problem: Composite) -> Step[PrimalDualState]:
-        subproblem = Subproblem(problem.f, [Identity()], problem.x0)
-        varying = self.adaptive or self._growing
-        fixed = None if varying else subproblem.solver([1 / self._configured()[0]])
-        gamma, terms = constant(self.relaxation, problem.x0), range(len(problem.terms))
+        predict = self._predictor(problem, self.adaptive or self._ramp is not None)
+        A, residual = Operators(problem.terms), residual_of(problem)
+        gamma = constant(self.relaxation, problem.x0)
         corrects_dual = (self.order == "dual-primal") != (self.variant == "II")
 
         def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
-            tau, sigma = self._current(problem, state.schedule)
-            prox = subproblem.solver([1 / tau]) if fixed is None else fixed
-            predicted, duals, images = self._predict(problem, state, tau, sigma, prox)
+            (tau, sigma), x, p = self._current(state.schedule), state.x, Stack(state.p)
+            x_tilde, p_tilde, Ax = predict(x, p, tau, columns(sigma))
 
-            def length(x: Tensor, p: list[Tensor]) -> Tensor:
-                return squared_norm(x) / tau + added(
-                    squared_norm(p[i]) / sigma[:, i] for i in terms
-                )
+            def length(x: Tensor, p: Stack) -> Tensor:
+                return squared_norm(x) / tau + (p.dots(p) / sigma).sum(1)
 
-            dx, dp = state.x - predicted, [state.p[i] - duals[i] for i in terms]
-            moved = [A(dx) for _, A in problem.terms]
-            dual_part = [along(sigma[:, i], moved[i]) * moved[i] for i in terms]
-            primal_part = along(tau, dx) * problem.pull(dp)
-            along_x = dx if corrects_dual else dx - primal_part
-            along_p = [dp[i] + dual_part[i] for i in terms] if corrects_dual else dp
+            dx, dp = x - x_tilde, p - p_tilde
+            moved = A(dx)
+            primal_part, dual_part = along(tau, dx) * A.adjoint(dp), columns(sigma) * moved
+            along_x, along_p = (dx, dp + dual_part) if corrects_dual else (dx - primal_part, dp)
 
-            size, coupling = length(dx, dp), added(dot(dp[i], moved[i]) for i in terms)
+            size, coupling = length(dx, dp), dp.dots(moved).sum(1)
             progress = size + coupling if self.order == "dual-primal" else size - coupling
             alpha = torch.ones_like(size)
             if self.variant != "unit":
                 scale = length(along_x, along_p) if self.variant == "I" else size
                 usable = scale > tiny(scale)
                 alpha = gamma * torch.where(usable, progress / torch.where(usable, scale, 1.0), 0.5)
-            schedule = Schedule(sigma, state.schedule.age + 1)
-            recorded = schedule
+            recorded = schedule = Schedule(sigma, state.schedule.age + 1)
             if self.adaptive:
                 if self.variant != "unit":
                     strain = length(primal_part, dual_part) / 2
                 else:
                     strain = (
-                        length(
-                            primal_part * (not corrects_dual),
-                            [q * corrects_dual for q in dual_part],
-                        )
-                        / 0.95
+                        length(primal_part * (not corrects_dual), dual_part * corrects_dual) / 0.95
                     )
                 alpha = torch.where(strain > size, 0.0, alpha)
                 easy = (strain < size / 4) & (schedule.age[:, 0] <= _GROWING_STEPS)
                 factor = torch.where(strain > size, 0.7, torch.where(easy, 1.05, 1.0))
                 recorded = schedule._replace(penalty=sigma * factor.unsqueeze(1))
-            x = state.x - along(alpha, dx) * along_x
-            p = tuple(state.p[i] - along(alpha, dp[i]) * along_p[i] for i in terms)
-
-            def measure() -> Tensor:
-                sums = term_sums(problem.terms, dp, duals, images)
-                return dual_residual(problem, sums, schedule, squared_norm(dx) / tau)
-
-            return PrimalDualState(x, p, predicted, recorded), measure
+            x, p = x - along(alpha, dx) * along_x, p - along_p * alpha
+            new = PrimalDualState(x, p.parts, x_tilde, recorded)
+            return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau)
 
         return step
 
-    def _current(self, problem: Composite, schedule: Schedule) -> tuple[Tensor, Tensor]:
-        tau, sigma = self._steps(problem, schedule.age)
+    def _current(self, schedule: Schedule) -> tuple[Tensor, Tensor]:
+        tau, sigma = self._steps(schedule.age)
         if not self.adaptive:
             return tau, sigma
         reached = torch.where(schedule.age > 0, schedule.penalty, sigma)

@@ -8,12 +8,14 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant, dot
+from .._batch import constant
 from ..problems import Composite, Problem
 from ..problems._convert import Misfit, Recast, proximal_composite
 from ._base import Method, Residual, Setting, Step
 from ._primal_dual import squared_norms
-from ._schedule import Schedule, plain_residual, term_sums
+from ._schedule import Schedule
+from ._stacked import Functions, Operators, Stack, columns
+from ._stop import plain_residual, term_sums
 
 
 class DualState(NamedTuple):
@@ -64,22 +66,22 @@ class DualGradient(Method[Composite, DualState]):
         return DualState(p, p, Schedule(sizes, sizes.new_zeros(len(sizes), 1)))
 
     def stepper(self, problem: Composite) -> Step[DualState]:
-        sizes, terms = self._sizes(), range(len(problem.terms))
+        h, A, sizes = Functions(problem.terms), Operators(problem.terms), self._sizes()
+        t = columns(sizes)
 
         def step(state: DualState) -> tuple[DualState, Residual]:
-            x = problem.f.conjugate_gradient(-problem.pull(state.ahead))
-            images, p = [A(x) for _, A in problem.terms], []
-            for i, (h, _) in enumerate(problem.terms):
-                t = along(sizes[:, i], images[i])
-                p.append(h.prox_conjugate(state.ahead[i] + t * images[i], t))
-            changes, age, ahead = [p[i] - state.ahead[i] for i in terms], state.schedule.age, p
+            old, age = Stack(state.ahead), state.schedule.age
+            Ax = A(problem.f.conjugate_gradient(-A.adjoint(old)))
+            ahead = p = h.prox_conjugate(old + t * Ax, t)
+            change = p - old
             if self.accelerated:
-                moves = [p[i] - state.p[i] for i in terms]
-                agreement = added(dot(changes[i], moves[i]) / sizes[:, i] for i in terms)
-                age = torch.where(agreement.unsqueeze(1) < 0, 0.0, age)
-                ahead = [p[i] + along(age / (age + 3), p[i]) * moves[i] for i in terms]
-            new = DualState(tuple(p), tuple(ahead), Schedule(sizes, age + 1))
-            return new, lambda: plain_residual(term_sums(problem.terms, changes, p, images), sizes)
+                move = p - Stack(state.p)
+                age = torch.where((change.dots(move) / sizes).sum(1, keepdim=True) < 0, 0.0, age)
+                ahead = p + move * (age / (age + 3))[:, 0]
+            new = DualState(p.parts, ahead.parts, Schedule(sizes, age + 1))
+            return new, lambda: plain_residual(
+                term_sums(problem.terms, change, p, Ax, False), sizes
+            )
 
         return step
 

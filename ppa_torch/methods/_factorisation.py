@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._batch import added, along, constant, snap, squared_norm, tiny
 from ..problems import Problem
+from ..problems._bilinear import Bilinear
 from ..problems._convert import Misfit, Recast
-from ..problems._factorisation import NonNegativeFactorisation
 from ._base import POSITIVE, Method, Residual, Setting, Step, relative
 
 
@@ -27,7 +27,7 @@ class Factors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FactorisationADMM(Method[NonNegativeFactorisation, Factors]):
+class FactorisationADMM(Method[Bilinear, Factors]):
     """The heuristic of Xu, Yin, Wen and Zhang (2012). It has no convergence guarantee.
 
     Args:
@@ -39,20 +39,20 @@ class FactorisationADMM(Method[NonNegativeFactorisation, Factors]):
     ranges = {"penalty": POSITIVE}
 
     def _recast(self, problem: Problem) -> Recast:
-        if not isinstance(problem, NonNegativeFactorisation):
-            raise Misfit("it solves only models.nonnegative_factorisation")
+        if not isinstance(problem, Bilinear):
+            raise Misfit("it needs a product of two non-negative factors")
         return Recast(problem)
 
-    def configure(self, problem: NonNegativeFactorisation) -> Self:
+    def configure(self, problem: Bilinear) -> Self:
         size = squared_norm(problem.target).sqrt().clamp_min(tiny(problem.target))
         return self if self.penalty is not None else replace(self, penalty=snap(size / 50))
 
-    def init(self, problem: NonNegativeFactorisation) -> Factors:
+    def init(self, problem: Bilinear) -> Factors:
         U, V = problem.start
         Z = torch.where(problem.seen, problem.target, U @ V)
         return Factors(V, U, V, torch.zeros_like(U), torch.zeros_like(V), Z)
 
-    def stepper(self, problem: NonNegativeFactorisation) -> Step[Factors]:
+    def stepper(self, problem: Bilinear) -> Step[Factors]:
         assert self.penalty is not None
         like = problem.target
         rho = along(constant(self.penalty, like), like)
@@ -74,6 +74,6 @@ class FactorisationADMM(Method[NonNegativeFactorisation, Factors]):
         return step
 
     def result(
-        self, problem: NonNegativeFactorisation, state: Factors
+        self, problem: Bilinear, state: Factors
     ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
         return (state.U, state.V), (state.P, state.Q)

@@ -54,8 +54,8 @@ def _partition(problem: Composite) -> tuple[list[Function], list[list[Operator]]
 class BlockSplittingADMM(Method[Composite, Grid]):
     """Block splitting (Parikh and Boyd 2014) for ``Σⱼ fⱼ(xⱼ) + Σᵢ hᵢ(Σⱼ Aᵢⱼxⱼ)``.
 
-    Each ``Aᵢⱼ`` is factorised on its own. `ppa_torch.models.block_partitioned` builds such a
-    problem; any other counts as one column, or as one row if it is `Separable`.
+    Each ``Aᵢⱼ`` is factorised on its own. A problem that is not given as a grid of
+    blocks counts as one column, or as one row if it is `Separable`.
 
     Args:
         penalty: One number, or one per row. Self-chosen by default.

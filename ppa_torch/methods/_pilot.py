@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._batch import snap
-from .._tree import mapped
-from ..problems import Problem
+from .._tree import changed, mapped
+from ..problems import Advice, Problem
 from ._base import Method
 
 _ROUNDS, _STEPS, _LARGEST_CHANGE = 5, 10, 100.0
@@ -26,7 +26,7 @@ def pilot(
     over that of the primal solution. The run leaves no trace but the penalty.
     """
     with torch.no_grad():
-        problem, state = mapped(Tensor.detach, problem), None
+        problem, state = changed(mapped(Tensor.detach, problem), advice=Advice()), None
         for round_ in range(_ROUNDS):
             trial = method(penalty).configure(problem)
             state, step = trial.init(problem) if state is None else state, trial.stepper(problem)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -11,8 +12,7 @@ from torch import Tensor
 from .. import _checks
 from .._batch import added, along, constant, squared_norm
 from ..operators import Identity
-from ..operators._base import Solver
-from ..problems import Composite
+from ..problems import Composite, advice_for
 from ..problems._subproblem import Subproblem
 from ._base import (
     POSITIVE,
@@ -26,7 +26,9 @@ from ._base import (
     per_term,
 )
 from ._pilot import pilot
-from ._schedule import Schedule, dual_residual, first_schedule, grows, ramped, steady, term_sums
+from ._schedule import Ramp, Schedule, first_schedule, ramp_of, steady
+from ._stacked import Functions, Operators, Stack, columns
+from ._stop import residual_of
 
 _START, _PACE = 0.7, 0.3
 """These methods take more steps than ADMM, so their penalties start lower and grow more slowly."""
@@ -42,8 +44,8 @@ class PrimalDualState(NamedTuple):
 
 class Prediction(NamedTuple):
     x: Tensor
-    p: list[Tensor]
-    images: list[Tensor]
+    p: Stack
+    images: Stack
     """The ``Aᵢx`` that the dual step used."""
 
 
@@ -55,10 +57,11 @@ def squared_norms(problem: Composite) -> Tensor:
 
 def dual_steps(problem: Composite, norms: Tensor | None, steady_state: bool = False) -> Tensor:
     """``(N, terms)`` steps that balance the primal and the dual distance to the solution."""
-    if problem._tuning is not None:
-        if steady_state or not grows(problem):
-            return steady(problem)
-        return _START * problem._tuning.penalties
+    advice = advice_for(problem)
+    if advice.penalties is not None:
+        return (
+            steady(advice) if steady_state or advice.growth is None else _START * advice.penalties
+        )
     bounds = squared_norms(problem) if norms is None else norms
 
     def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
@@ -79,7 +82,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
     dual_step: Penalty = None
     order: str = field(default="dual-primal", kw_only=True)
     _norms: Tensor | None = field(default=None, repr=False, kw_only=True)
-    _growing: bool = field(default=False, repr=False, kw_only=True)
+    _ramp: Ramp | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,9 +105,10 @@ class PrimalDual(Method[Composite, PrimalDualState]):
 
     def configure(self, problem: Composite) -> Self:
         norms = squared_norms(problem) if self._norms is None else self._norms
-        (product, limit), like, growing = self._products, problem.x0, False
+        (product, limit), like, ramp = self._products, problem.x0, None
         if self.dual_step is None:
-            sigma, growing = dual_steps(problem, norms), grows(problem) and self.primal_step is None
+            sigma = dual_steps(problem, norms)
+            ramp = ramp_of(advice_for(problem)) if self.primal_step is None else None
         else:
             sigma = per_term(self.dual_step, len(problem.terms), like)
         load = (sigma * norms).sum(1)
@@ -114,7 +118,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         elif self.primal_step is not None:
             self._require(~(tau * load >= limit), f"primal_step · dual_step · ‖A‖² < {limit:g}")
         tau = tau.expand(len(like))
-        return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _growing=growing)
+        return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _ramp=ramp)
 
     def _perturbed(self, problem: Composite, raw: Tensor) -> Self:
         """The first two entries move the dual step and the product of the steps."""
@@ -129,63 +133,56 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         assert self._norms is not None
         return self.primal_step, self.dual_step, self._norms
 
-    def _steps(self, problem: Composite, age: Tensor) -> tuple[Tensor, Tensor]:
+    def _steps(self, age: Tensor) -> tuple[Tensor, Tensor]:
         """``τ`` and ``σ`` at ``age``; their product does not change."""
         tau, first, norms = self._configured()
-        if not self._growing:
+        if self._ramp is None:
             return tau, first
-        sigma = ramped(problem, first, age, _PACE)
+        sigma = first * self._ramp.factor(_PACE * age)
         return tau * (first * norms).sum(-1) / (sigma * norms).sum(-1), sigma
 
     def init(self, problem: Composite) -> PrimalDualState:
         p = problem.zero_duals()
         return PrimalDualState(problem.x0, p, problem.x0, first_schedule(self._configured()[1]))
 
-    def _predict(
-        self, problem: Composite, state: PrimalDualState, tau: Tensor, sigma: Tensor, prox: Solver
-    ) -> Prediction:
-        def ascend(x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-            images, duals = [A(x) for _, A in problem.terms], []
-            for i, (h, _) in enumerate(problem.terms):
-                step = along(sigma[:, i], images[i])
-                duals.append(h.prox_conjugate(state.p[i] + step * images[i], step))
-            return duals, images
+    def _predictor(self, problem: Composite, varying: bool) -> Callable[..., Prediction]:
+        """``(x, p, τ, σ) ↦ (x̃, p̃)``: two proximal steps, the second at an extrapolated point."""
+        h, A, theta = Functions(problem.terms), Operators(problem.terms), self._theta
+        fixed = None if varying else 1 / self._configured()[0].unsqueeze(1)
+        minimise = Subproblem(problem.f, [Identity()], problem.x0).minimiser(fixed)
 
-        def descend(p: list[Tensor]) -> Tensor:
-            return prox(problem.pull(p) - state.x / along(tau, state.x))
+        def descend(x: Tensor, p: Stack, tau: Tensor) -> Tensor:
+            """``argmin f(u) + ⟨p, Au⟩ + ‖u − x‖² / (2τ)``."""
+            return minimise(A.adjoint(p) - x / along(tau, x), 1 / tau.unsqueeze(1))
 
-        if self.order == "primal-dual":
-            x = descend(list(state.p))
-            return Prediction(x, *ascend(x + self._theta * (x - state.x)))
-        p, images = ascend(state.x)
-        ahead = [new + self._theta * (new - old) for new, old in zip(p, state.p, strict=True)]
-        return Prediction(descend(ahead), p, images)
+        def dual_primal(x: Tensor, p: Stack, tau: Tensor, sigma: Stack) -> Prediction:
+            Ax = A(x)
+            p_tilde = h.prox_conjugate(p + sigma * Ax, sigma)
+            x_tilde = descend(x, p_tilde + (p_tilde - p) * theta, tau)
+            return Prediction(x_tilde, p_tilde, Ax)
+
+        def primal_dual(x: Tensor, p: Stack, tau: Tensor, sigma: Stack) -> Prediction:
+            x_tilde = descend(x, p, tau)
+            Ax = A(x_tilde + (x_tilde - x) * theta)
+            p_tilde = h.prox_conjugate(p + sigma * Ax, sigma)
+            return Prediction(x_tilde, p_tilde, Ax)
+
+        return dual_primal if self.order == "dual-primal" else primal_dual
 
     def stepper(self, problem: Composite) -> Step[PrimalDualState]:
-        subproblem = Subproblem(problem.f, [Identity()], problem.x0)
-        fixed = None if self._growing else subproblem.solver([1 / self._configured()[0]])
+        predict, residual = self._predictor(problem, self._ramp is not None), residual_of(problem)
         gamma = constant(self._gamma, problem.x0)
 
         def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
-            tau, sigma = self._steps(problem, state.schedule.age)
-            prox = subproblem.solver([1 / tau]) if fixed is None else fixed
-            x, p, images = self._predict(problem, state, tau, sigma, prox)
-            changes = [new - old for new, old in zip(p, state.p, strict=True)]
-            new = PrimalDualState(
-                state.x + along(gamma, x) * (x - state.x),
-                tuple(old + along(gamma, d) * d for old, d in zip(state.p, changes, strict=True)),
-                x,
-                Schedule(sigma, state.schedule.age + 1),
-            )
+            tau, sigma = self._steps(state.schedule.age)
+            x, p, schedule = state.x, Stack(state.p), Schedule(sigma, state.schedule.age + 1)
 
-            def measure() -> Tensor:
-                sums, primal = (
-                    term_sums(problem.terms, changes, p, images),
-                    squared_norm(x - state.x) / tau,
-                )
-                return dual_residual(problem, sums, new.schedule, primal)
+            x_tilde, p_tilde, Ax = predict(x, p, tau, columns(sigma))
+            dx, dp = x - x_tilde, p - p_tilde
+            x, p = x - along(gamma, x) * dx, p - dp * gamma  # The correction.
 
-            return new, measure
+            new = PrimalDualState(x, p.parts, x_tilde, schedule)
+            return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau)
 
         return step
 
@@ -195,8 +192,8 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         return state.predicted, state.p
 
     def settled(self, problem: Composite, state: PrimalDualState) -> Method[Composite, Any]:
-        tau, sigma = self._steps(problem, state.schedule.age - 1)
-        return replace(self, primal_step=tau, dual_step=sigma, _growing=False)
+        tau, sigma = self._steps(state.schedule.age - 1)
+        return replace(self, primal_step=tau, dual_step=sigma, _ramp=None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..problems import Problem
+from ..problems import Problem, advised
 from ..problems._convert import Misfit, Recast
 from ._admm import ADMM
 from ._alm import ALM, ProximalALM
@@ -71,4 +71,5 @@ def prepare(method: Method[Any, Any], problem: Problem) -> tuple[Recast, Method[
             f"method {type(method).__name__} does not fit this problem: {reason}. "
             f"These do: {', '.join(map(repr, fitting(problem)))}"
         ) from None
+    recast = recast._replace(problem=advised(recast.problem))
     return recast, method.configure(recast.problem)

@@ -11,7 +11,7 @@ from ..functions import L1, Ball, LeastSquares, TVNorm, Zero
 from ..operators import Gradient, Identity, LinearMap, Operator
 from ..operators._base import rounded_up
 from ..operators._matrix import Flattened
-from ..problems import Composite, Term
+from ..problems import Advice, Composite, Term
 from ..problems._shapes import as_images, as_kernels, as_map, split_shape
 from ..problems._tv import TVModel, tv_family
 from ._inputs import batched, weight
@@ -51,7 +51,7 @@ def tv_l1_recovery(
         Term(L1(weight("alpha", alpha, W(x0))), W),
         Term(Ball(weight("noise", noise, b), b), R),
     ]
-    return Composite(Zero(), terms, x0, _batch_shape=shape)
+    return Composite(Zero(), terms, x0, batch_shape=shape)
 
 
 def mri(kspace: Tensor, sensitivities: Tensor, mask: Tensor, lam: Scalar) -> Composite:
@@ -78,4 +78,4 @@ def mri(kspace: Tensor, sensitivities: Tensor, mask: Tensor, lam: Scalar) -> Com
     )
     terms = [Term(TVNorm(weight("lam", lam, x0), extent=x0.shape[1:]), Gradient())]
     fit = LeastSquares(torch.where(seen, data, 0.0), encode)
-    return Composite(Zero(), terms, x0, fit, _batch_shape=shape, _method="pdfp")
+    return Composite(Zero(), terms, x0, fit, batch_shape=shape, advice=Advice(method="pdfp"))

@@ -19,9 +19,8 @@ from ..functions import (
 )
 from ..operators import Diagonal, Identity
 from ..operators._blocks import Column
-from ..problems import Block, Composite, Separable, Term
-from ..problems._factorisation import NonNegativeFactorisation
-from ..problems._forms import Tuning
+from ..problems import Advice, Block, Composite, Separable, Term
+from ..problems._bilinear import Bilinear
 from ._inputs import batched, square, weight
 from ._regression import ConstrainedFit
 
@@ -48,15 +47,15 @@ def nearest_correlation(C: Tensor) -> Separable:
     C, shape = square("C", C)
     identity = _identities(C)
     blocks = [Block(Distance(C, PSDCone()), Diagonal(identity[:1]), identity)]
-    tuning = Tuning(constant(2.0, C).expand(len(C), 1))
-    return Separable(blocks, identity, _batch_shape=shape, _tuning=tuning, _method="contraction")
+    advice = Advice(constant(2.0, C).expand(len(C), 1), method="contraction")
+    return Separable(blocks, identity, batch_shape=shape, advice=advice)
 
 
 def matrix_completion(M: Tensor, mask: Tensor) -> Separable:
     """``‖X‖_*`` subject to ``X = M`` where ``mask`` is true. ``M`` is not read elsewhere."""
     M, seen, shape = _observed(M, mask)
     blocks = [Block(NuclearNorm(), Diagonal(seen.to(M.dtype)), torch.zeros_like(M))]
-    return Separable(blocks, M, _batch_shape=shape, _method="contraction")
+    return Separable(blocks, M, batch_shape=shape, advice=Advice(method="contraction"))
 
 
 def _sparsity(lam: Scalar | None, M: Tensor) -> L1:
@@ -67,7 +66,7 @@ def robust_pca(M: Tensor, lam: Scalar | None = None) -> Separable:
     """``‖L‖_* + lam·‖S‖₁`` subject to ``L + S = M``; ``lam`` defaults to ``1/√max(m, n)``."""
     M, shape = batched("M", M, 2)
     blocks = [Block(h, Identity(), torch.zeros_like(M)) for h in (NuclearNorm(), _sparsity(lam, M))]
-    return Separable(blocks, M, _batch_shape=shape)
+    return Separable(blocks, M, batch_shape=shape)
 
 
 def stable_pca(
@@ -83,17 +82,17 @@ def stable_pca(
         [NuclearNorm(), _sparsity(lam, M), Ball(weight("noise", noise, M))],
     )
     if not nonnegative:
-        return Separable([Block(h, Identity(), zero) for h in functions], M, _batch_shape=shape)
+        return Separable([Block(h, Identity(), zero) for h in functions], M, batch_shape=shape)
     columns = [Column([Identity(a), Identity(b)], M) for a, b in ((1, 1), (1, 0), (1, 0), (0, -1))]
     blocks = [Block(h, A, zero) for h, A in zip([*functions, Box(0.0)], columns, strict=True)]
-    return Separable(blocks, columns[1](M), _batch_shape=shape)
+    return Separable(blocks, columns[1](M), batch_shape=shape)
 
 
 def sparse_inverse_covariance(S: Tensor, lam: Scalar) -> Composite:
     """The graphical LASSO: ``⟨S, X⟩ − log det X + lam·‖X‖₁``."""
     S, shape = square("S", S)
     terms = [Term(L1(weight("lam", lam, S)))]
-    return Composite(Tilted(LogDet(), S), terms, _identities(S), _batch_shape=shape)
+    return Composite(Tilted(LogDet(), S), terms, _identities(S), batch_shape=shape)
 
 
 def latent_inverse_covariance(S: Tensor, lam: Scalar, trace_weight: Scalar) -> Separable:
@@ -110,20 +109,20 @@ def latent_inverse_covariance(S: Tensor, lam: Scalar, trace_weight: Scalar) -> S
             Tilted(PSDCone(), weight("trace_weight", trace_weight, S) * identity), Identity(), zero
         ),
     ]
-    return Separable(blocks, zero, _batch_shape=shape)
+    return Separable(blocks, zero, batch_shape=shape)
 
 
 def low_rank(M: Tensor, rank: int, mask: Tensor | None = None) -> Composite:
     """``½‖mask·(X − M)‖²`` with rank at most ``rank``. Not convex: a heuristic."""
     _checks.integer("rank", rank)
     M, seen, shape = _observed(M, mask)
-    f, tuning = WeightedSquares(M, seen.to(M.dtype)), Tuning(constant(1.5, M).expand(len(M), 1))
-    return ConstrainedFit(f, [Term(Rank(rank))], M, _batch_shape=shape, _tuning=tuning)
+    f, advice = WeightedSquares(M, seen.to(M.dtype)), Advice(constant(1.5, M).expand(len(M), 1))
+    return ConstrainedFit(f, [Term(Rank(rank))], M, batch_shape=shape, advice=advice)
 
 
 def nonnegative_factorisation(
     M: Tensor, rank: int, mask: Tensor | None = None, *, seed: int = 0
-) -> NonNegativeFactorisation:
+) -> Bilinear:
     """``½‖mask·(UV − M)‖²`` over ``U, V ≥ 0``, from a seeded start. Not convex: a heuristic."""
     _checks.integer("rank", rank)
     M, seen, shape = _observed(M, mask)
@@ -133,6 +132,4 @@ def nonnegative_factorisation(
         scale * torch.rand(size, generator=generator, dtype=M.dtype).to(M.device)
         for size in ((rows, rank), (rank, columns))
     )
-    return NonNegativeFactorisation(
-        M, seen, (U, V), _batch_shape=shape, _method="factorisation-admm"
-    )
+    return Bilinear(M, seen, (U, V), batch_shape=shape, advice=Advice(method="factorisation-admm"))

@@ -11,7 +11,7 @@ from ..functions._base import Blockwise
 from ..operators import Identity, Operator
 from ..operators._blocks import Packing, Row
 from ..operators._matrix import Flattened, as_operator
-from ..problems import Block, Composite, Separable, Term
+from ..problems import Advice, Block, Composite, Separable, Term
 from ._inputs import batched, regression
 
 
@@ -27,7 +27,7 @@ def linear_program(
     c, b = _common_batch(c, b, 1)
     A, b, x0, shape = regression(A, b)
     blocks = [Block(Tilted(Box(0.0), batched("c", c, 1)[0]), A, x0)]
-    return Separable(blocks, b, inequality, _batch_shape=shape)
+    return Separable(blocks, b, inequality, batch_shape=shape)
 
 
 def semidefinite_program(C: Tensor, A: Tensor, b: Tensor) -> Separable:
@@ -37,27 +37,27 @@ def semidefinite_program(C: Tensor, A: Tensor, b: Tensor) -> Separable:
     if A.shape != (b.shape[1], *C.shape[1:]):
         raise ValueError(f"A has shape {tuple(A.shape)}; expected {(b.shape[1], *C.shape[1:])}")
     blocks = [Block(Tilted(PSDCone(), C), Flattened(A), torch.zeros_like(C))]
-    return Separable(blocks, b, _batch_shape=shape)
+    return Separable(blocks, b, batch_shape=shape)
 
 
 def projection(y: Tensor, sets: Sequence[Set]) -> Composite:
     """The point nearest to ``y``, of shape ``(..., n)``, in the intersection of ``sets``."""
     y, shape = batched("y", y, 1)
-    return Composite(LeastSquares(y), [Term(each) for each in sets], y, _batch_shape=shape)
+    return Composite(LeastSquares(y), [Term(each) for each in sets], y, batch_shape=shape)
 
 
 def exchange(costs: Sequence[Function], total: Tensor) -> Separable:
     """``Σ costᵢ(xᵢ)`` subject to ``Σ xᵢ = total``, of shape ``(..., n)``."""
     total, shape = batched("total", total, 1)
     blocks = [Block(cost, Identity(), torch.zeros_like(total)) for cost in costs]
-    return Separable(blocks, total, _batch_shape=shape, _method="exchange")
+    return Separable(blocks, total, batch_shape=shape, advice=Advice(method="exchange"))
 
 
 @dataclass(eq=False)
 class _Partitioned(Composite):
     packing: Packing = field(kw_only=True)
 
-    def _present(self, x: Tensor) -> tuple[Tensor, ...]:
+    def present(self, x: Tensor) -> tuple[Tensor, ...]:
         return self.packing.split(x)
 
 
@@ -74,4 +74,4 @@ def block_partitioned(
     rows = [Row([as_operator(A) for A in row], packing) for row in blocks]
     terms = [Term(h, row) for h, row in zip(hs, rows, strict=True)]
     f, start = Blockwise(fs, packing), packing.join(x0)
-    return _Partitioned(f, terms, start, packing=packing, _method="block-splitting")
+    return _Partitioned(f, terms, start, packing=packing, advice=Advice(method="block-splitting"))

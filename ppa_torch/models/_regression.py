@@ -1,7 +1,8 @@
 """Sparse and regularised regression. ``b`` is ``(..., m)``; ``A`` is a matrix or an operator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,8 +23,7 @@ from ..functions import (
 )
 from ..operators import Difference, Matrix, Operator
 from ..operators._matrix import adjoint_of, as_operator
-from ..problems import Composite, Term
-from ..problems._forms import Tuning
+from ..problems import Advice, Composite, Term, advice_for
 from ..problems._lasso import lasso_family
 from ._inputs import batched, regression, weight
 
@@ -33,16 +33,15 @@ class _DualLasso(Composite):
     """``½‖y + b‖²`` subject to ``|Aᵀy| ≤ lam``, whose multiplier is minus the LASSO's ``x``."""
 
     primal: Composite = field(kw_only=True)
-    _refines_with_dual = True
 
     def objective(self, x: Tensor) -> Tensor:
         return self.primal.objective(x)
 
-    def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
-        return self.primal._refine(-p[0], (-self.terms[0].A(x),))
+    def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
+        return self.primal.answer(-multipliers()[0], lambda: (-self.terms[0].A(x),))
 
-    def _gap(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor | None:
-        return self.primal._gap(x, p)
+    def gap(self, x: Tensor, multipliers: tuple[Tensor, ...]) -> Tensor | None:
+        return self.primal.gap(x, multipliers)
 
 
 def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -> Composite:
@@ -52,16 +51,14 @@ def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -
     if isinstance(A, Matrix) and not b.is_complex():
         primal = lasso_family(A, b, shape)(lam)
     else:
-        primal = Composite(L1(lam), [Term(LeastSquares(b), A)], x0, _batch_shape=shape)
+        primal = Composite(L1(lam), [Term(LeastSquares(b), A)], x0, batch_shape=shape)
     if not dual:
         return primal
-    tuning = None if primal._tuning is None else Tuning(1 / primal._tuning.penalties)
-    if (units := primal._units) is not None:
-        b, lam = units.remove(b), units.remove(lam)
+    penalties = advice_for(primal).penalties
+    advice = None if penalties is None else Advice(1 / penalties)
+    b, lam = primal._units.remove(b), primal._units.of_weight(lam)
     terms = [Term(Box(-lam, lam), adjoint_of(A, x0))]
-    return _DualLasso(
-        LeastSquares(-b), terms, -b, primal=primal, _batch_shape=shape, _tuning=tuning, _units=units
-    )
+    return _DualLasso(LeastSquares(-b), terms, -b, primal=primal, batch_shape=shape, advice=advice)
 
 
 def generalised_lasso(
@@ -71,14 +68,14 @@ def generalised_lasso(
     A, b, x0, shape = regression(A, b)
     F = as_operator(F)
     terms = [Term(L1(weight("lam", lam, F(x0))), F)]
-    return Composite(LeastSquares(b, A), terms, x0, _batch_shape=shape)
+    return Composite(LeastSquares(b, A), terms, x0, batch_shape=shape)
 
 
 def fused_lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, fusion: Scalar) -> Composite:
     """``½‖Ax − b‖² + lam·‖x‖₁ + fusion·Σ|xᵢ₊₁ − xᵢ|``."""
     A, b, x0, shape = regression(A, b)
     terms = [Term(L1(weight("fusion", fusion, b)), Difference(1))]
-    return Composite(L1(weight("lam", lam, b)), terms, x0, LeastSquares(b, A), _batch_shape=shape)
+    return Composite(L1(weight("lam", lam, b)), terms, x0, LeastSquares(b, A), batch_shape=shape)
 
 
 def trend_filter(y: Tensor, lam: Scalar, order: int = 2) -> Composite:
@@ -88,7 +85,7 @@ def trend_filter(y: Tensor, lam: Scalar, order: int = 2) -> Composite:
     if order >= y.shape[1]:
         raise ValueError(f"order is {order}; expected less than the length of y, {y.shape[1]}")
     terms = [Term(L1(weight("lam", lam, y)), Difference(order))]
-    return Composite(LeastSquares(y), terms, y, _batch_shape=shape)
+    return Composite(LeastSquares(y), terms, y, batch_shape=shape)
 
 
 def norm_approximation(
@@ -99,7 +96,7 @@ def norm_approximation(
     norms = {1: L1(), 2: GroupNorm(), float("inf"): LInf()}
     if norm not in norms:
         raise ValueError(f"norm is {norm!r}; expected 1, 2 or math.inf")
-    return Composite(f or Zero(), [Term(Shifted(norms[norm], b), A)], x0, _batch_shape=shape)
+    return Composite(f or Zero(), [Term(Shifted(norms[norm], b), A)], x0, batch_shape=shape)
 
 
 def group_norms(
@@ -108,7 +105,7 @@ def group_norms(
     """``½‖Ax − b‖² + lam·Σ‖Bᵢx‖₂``, for the matrices ``Bᵢ`` in ``groups``."""
     A, b, x0, shape = regression(A, b)
     terms = [Term(GroupNorm(weight("lam", lam, b)), as_operator(B)) for B in groups]
-    return Composite(LeastSquares(b, A), terms, x0, _batch_shape=shape)
+    return Composite(LeastSquares(b, A), terms, x0, batch_shape=shape)
 
 
 def consensus_lasso(parts: Sequence[tuple[Operator | Tensor, Tensor]], lam: Scalar) -> Composite:
@@ -118,22 +115,20 @@ def consensus_lasso(parts: Sequence[tuple[Operator | Tensor, Tensor]], lam: Scal
     operators, targets, starts, shapes = zip(*(regression(A, b) for A, b in parts), strict=True)
     terms = [Term(LeastSquares(b), A) for A, b in zip(operators, targets, strict=True)]
     f = L1(weight("lam", lam, starts[0]))
-    return Composite(f, terms, starts[0], _batch_shape=shapes[0], _method="consensus")
+    return Composite(f, terms, starts[0], batch_shape=shapes[0], advice=Advice(method="consensus"))
 
 
 def _constrained_fit(A: Operator | Tensor, b: Tensor, domain: Function) -> Composite:
     """These heuristics settle only if the penalty is near the data term's curvature."""
     A, b, x0, shape = regression(A, b)
-    tuning = Tuning((A.norm(x0) ** 2 / 2).expand(len(b)).unsqueeze(1))
-    return ConstrainedFit(
-        LeastSquares(b, A), [Term(domain)], x0, _batch_shape=shape, _tuning=tuning
-    )
+    advice = Advice((A.norm(x0) ** 2 / 2).expand(len(b)).unsqueeze(1))
+    return ConstrainedFit(LeastSquares(b, A), [Term(domain)], x0, batch_shape=shape, advice=advice)
 
 
 class ConstrainedFit(Composite):
     """Reports the nearest point of the set that is its one term."""
 
-    def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
+    def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
         return self.terms[0].h.prox(x, torch.ones_like(x[:1]))
 
 

@@ -30,9 +30,9 @@ class Operator(Node, ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """``Aᵀ y``."""
 
-    def _zero_image(self, like: Tensor) -> Tensor:
-        """Zero in the range."""
-        return torch.zeros_like(self(like))
+    def _blank_image(self, like: Tensor) -> Tensor:
+        """A tensor from the range, whose values do not matter."""
+        return self(like.detach()).detach()
 
     def norm(self, like: Tensor) -> Tensor:
         """A bound on each sample's spectral norm, by default from 50 power iterations.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._batch import added, along, constant, real_dtype
+from .._batch import added, along, constant, real_dtype, with_axes
 from .._modes import differentiated, readable, recorded
 from ._base import Operator, Solver, rounded_up
 
@@ -65,6 +65,7 @@ class Convolution(Operator):
                 f"kernel has size {tuple(sizes)}; expected at most the image's {tuple(shape)}"
             )
         centred = pad_end(kernel, shape).roll([-(size // 2) for size in sizes], axes)
+        self._spreads = any(size > 1 for size in sizes)
         self.spectrum = spectrum_of(centred, self.ndim)
         self._power = power_of(self.spectrum)
 
@@ -74,12 +75,11 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return filtered(y, self.spectrum.conj(), self.ndim)
 
-    def _zero_image(self, like: Tensor) -> Tensor:
-        return torch.zeros_like(like)
+    def _blank_image(self, like: Tensor) -> Tensor:
+        return like
 
     def norm(self, like: Tensor) -> Tensor:
-        power = self._power.detach()
-        power = power.reshape((1,) * (like.ndim - power.ndim) + power.shape)
+        power = with_axes(self._power.detach(), like.ndim)
         return rounded_up(power.flatten(1).amax(1).sqrt())
 
     def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int]:
@@ -105,8 +105,8 @@ class Gradient(Operator):
         triples = zip(y.unbind(1), last_axes(self.ndim), self.scales, strict=True)
         return added([scale * (part.roll(1, axis) - part) for part, axis, scale in triples])
 
-    def _zero_image(self, like: Tensor) -> Tensor:
-        return like.new_zeros(like.shape[0], self.ndim, *like.shape[1:])
+    def _blank_image(self, like: Tensor) -> Tensor:
+        return like.new_empty(like.shape[0], self.ndim, *like.shape[1:])
 
     def norm(self, like: Tensor) -> Tensor:
         return constant(2 * math.sqrt(sum(scale**2 for scale in self.scales)), like)

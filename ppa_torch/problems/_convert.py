@@ -14,6 +14,7 @@ from ..functions import Box, LeastSquares, Point
 from ..functions._base import Blockwise
 from ..operators import Identity
 from ..operators._blocks import Column, Packing, Row
+from ._advice import Advice
 from ._forms import Block, Composite, Problem, Separable, Term
 
 Back = Callable[[Any, Any], tuple[Any, Any]]
@@ -40,6 +41,11 @@ class Recast(NamedTuple):
         return Recast(inner.problem, lambda x, p: self.back(*inner.back(x, p)))
 
 
+def for_other_terms(problem: Problem) -> Advice | None:
+    """Advice is about the terms that it was given for, so the method must find its own steps."""
+    return None if problem.advice is None else Advice()
+
+
 def as_composite(problem: Problem) -> Recast:
     """The constraint becomes one term, and several blocks become one packed variable."""
     if isinstance(problem, Composite):
@@ -49,7 +55,7 @@ def as_composite(problem: Problem) -> Recast:
     h = Box(problem.b) if problem.inequality else Point(problem.b)
     if len(problem.blocks) == 1:
         theta, A, x0 = problem.blocks[0]
-        single = Composite(theta, [Term(h, A)], x0, _tuning=problem._tuning)
+        single = Composite(theta, [Term(h, A)], x0, advice=problem.advice)
         return Recast(single, lambda x, p: ((x,), p[0]))
     thetas, operators, starts = zip(*problem.blocks, strict=True)
     packing = Packing(starts)
@@ -57,7 +63,7 @@ def as_composite(problem: Problem) -> Recast:
         Blockwise(thetas, packing),
         [Term(h, Row(operators, packing))],
         packing.join(starts),
-        _tuning=problem._tuning,
+        advice=problem.advice,
     )
     return Recast(packed, lambda x, p: (packing.split(x), p[0]))
 
@@ -69,7 +75,9 @@ def without_smooth(problem: Composite) -> Recast:
     smooth, term = problem.smooth, Term(problem.smooth)
     if isinstance(smooth, LeastSquares):  # Methods can then choose to solve with its operator.
         term = Term(LeastSquares(smooth.target), smooth.operator)
-    moved = Composite(problem.f, [*problem.terms, term], problem.x0)
+    moved = Composite(
+        problem.f, [*problem.terms, term], problem.x0, advice=for_other_terms(problem)
+    )
     return Recast(moved, lambda x, p: (x, p[:-1]))
 
 
@@ -89,15 +97,15 @@ def _split(problem: Composite) -> Recast:
     functions, operators = zip(*problem.terms, strict=True)
     if len(operators) == 1:
         h, A = problem.terms[0]
-        tuning = problem._tuning
+        advice = problem.advice
         back: Back = lambda x, p: (x[0], (p,))  # noqa: E731
     else:
-        A, tuning = (column := Column(operators, problem.x0)), None
+        A, advice = (column := Column(operators, problem.x0)), None
         h = Blockwise(functions, column.packing)
         back = lambda x, p: (x[0], column.packing.split(p))  # noqa: E731
     z0 = A(problem.x0)
     blocks = [Block(problem.f, A, problem.x0), Block(h, Identity(-1.0), z0)]
-    return Recast(Separable(blocks, torch.zeros_like(z0), _tuning=tuning), back)
+    return Recast(Separable(blocks, torch.zeros_like(z0), advice=advice), back)
 
 
 def as_equality(problem: Problem) -> Recast:

@@ -1,67 +1,35 @@
 """The two problem forms."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._batch import added
-from .._tree import Node, mapped
+from .._tree import Node
 from ..functions import Function
 from ..operators import Identity, Operator
 from ..operators._matrix import as_operator
-from ._units import Units
-
-
-class Yardstick(NamedTuple):
-    """Lets a method estimate the objective from sums that its step has at hand.
-
-    The estimate is ``misfit + ‖p₀‖·‖A₀x‖ + Σ complianceᵢ·‖pᵢ‖²``; the first term is a norm.
-    """
-
-    misfit: Tensor
-    """``(N,)``."""
-    compliance: Tensor
-    """``(N, terms)``."""
-    rounding: Tensor
-    """``(N, terms)``: the squared size of the rounding error in each ``Aᵢx``."""
-    caution: tuple[float, float, float] = (1.0, 1.0, 1.0)
-    """A slow run's residual understates its error, so after ``k`` steps it is multiplied by
-    ``k / caution[0]``, kept between the other two numbers."""
-    slack_weight: float = 4.0
-    """Of the TV term's slack over the objective."""
-
-
-class Tuning(NamedTuple):
-    """What a model knows about good steps. Without it, a short pilot run finds them."""
-
-    penalties: Tensor
-    """``(N, terms)``: each term's ADMM penalty at the first step."""
-    growth: Tensor | None = None
-    """``(1, terms)``: after ``k`` steps a penalty is ``1 + growth·k`` times the first."""
-    ramp: float = 0.0
-    """The ``k`` at which growth ends, so that the theory for constant steps applies."""
-    yardstick: Yardstick | None = None
+from ._advice import Advice
+from ._units import OWN_UNITS, Units
 
 
 @dataclass(eq=False, kw_only=True)
 class Problem(Node, ABC):
-    """A batch of problems. Models override the hooks to say what they know."""
+    """A batch of problems. This class is all that the solver knows of a model.
 
-    _batch_shape: tuple[int, ...] | None = field(default=None, repr=False)
-    _tuning: Tuning | None = field(default=None, repr=False)
-    _method: str = field(default="admm", repr=False)
-    _units: Units | None = field(default=None, repr=False)
+    A model of your own subclasses `Composite` or `Separable`, and overrides what it knows better.
 
-    _sliceable: ClassVar[bool] = False
-    """Whether every tensor held has a batch axis, so that samples can be taken out."""
+    Args:
+        advice: Step sizes, stop and default method. If it is left out, it is read off the parts.
+        batch_shape: The shape into which the results' batch axis is unfolded.
+    """
 
-    _check_every: ClassVar[int] = 1
-    """The steps between stopping tests, where a test costs about as much as a step."""
-    _refines_with_dual: ClassVar[bool] = False
-    """Whether `_refine` reads ``p``."""
+    advice: Advice | None = field(default=None, repr=False)
+    batch_shape: tuple[int, ...] | None = field(default=None, repr=False)
 
     @property
     @abstractmethod
@@ -77,32 +45,24 @@ class Problem(Node, ABC):
     def objective(self, x: Any) -> Tensor:
         """Each sample's objective at ``x``, which has one batch axis. Constraints count as zero."""
 
-    def _tolerance(self, implicit: bool) -> float:
-        """The default ``tol``."""
-        return 1e-5
-
-    def _refine(self, x: Any, p: Any) -> Any:
-        """The point to report, given a method's primal and, if asked for, dual estimate."""
+    def answer(self, x: Any, multipliers: Callable[[], Any]) -> Any:
+        """The point to report, given a method's iterate. The other members all take this point."""
         return x
 
-    def _gap(self, x: Any, p: Any) -> Tensor | None:
-        """A bound on each sample's objective minus its optimum."""
+    def gap(self, x: Any, multipliers: Any) -> Tensor | None:
+        """An upper bound on each sample's objective minus its optimum, if one is known."""
         return None
 
-    def _with_derivative(self, x: Any, may_read: bool) -> Any:
-        """The solution ``x`` with its exact derivative attached, if a formula for it is known."""
+    def derivative(self, x: Any, may_read: bool) -> Any:
+        """The solution ``x`` with its exact derivative attached, if a formula for it is known.
+
+        Unless ``may_read``, no tensor's values may be read on the host.
+        """
         return None
 
-    def _present(self, x: Any) -> Any:
-        """``x`` as the user is given it."""
-        return self._unbatch(self._restored(x))
-
-    def _restored(self, x: Any) -> Any:
-        return x if self._units is None else self._units.restore(x)
-
-    def _unbatch(self, tree: Any) -> Any:
-        shape = self._batch_shape
-        return tree if shape is None else mapped(lambda x: x.reshape(shape + x.shape[1:]), tree)
+    def present(self, x: Any) -> Any:
+        """``x`` as the user is given it, such as cropped or split into parts."""
+        return x
 
 
 class Term(NamedTuple):
@@ -153,6 +113,7 @@ class Composite(Problem):
     terms: Sequence[Term]
     x0: Tensor
     smooth: Function | None = None
+    _units: Units = field(default=OWN_UNITS, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _function("f", self.f)
@@ -170,15 +131,17 @@ class Composite(Problem):
         return self.f.convex and all(term.h.convex for term in self.terms)
 
     def objective(self, x: Tensor) -> Tensor:
-        units = self._units
-        x = x if units is None else units.remove(x)
+        x = self._units.remove(x)
         value = self.f.value(x) + added(h.value(A(x)) for h, A in self.terms)
         value = value if self.smooth is None else value + self.smooth.value(x)
-        return value if units is None else units.restore_cost(value)
+        return self._units.restore_cost(value)
+
+    def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
+        return self._units.restore(x)
 
     def zero_duals(self) -> tuple[Tensor, ...]:
         """Zero in the range of each ``Aᵢ``."""
-        return tuple(A._zero_image(self.x0) for _, A in self.terms)
+        return tuple(torch.zeros_like(A._blank_image(self.x0)) for _, A in self.terms)
 
     def pull(self, duals: Sequence[Tensor]) -> Tensor:
         """``Σ Aᵢᵀpᵢ``."""
@@ -223,5 +186,5 @@ class Separable(Problem):
             block.theta.value(part) for block, part in zip(self.blocks, parts, strict=True)
         )
 
-    def _present(self, x: tuple[Tensor, ...]) -> Any:
-        return self._unbatch(x[0] if len(x) == 1 else x)
+    def present(self, x: tuple[Tensor, ...]) -> Any:
+        return x[0] if len(x) == 1 else x

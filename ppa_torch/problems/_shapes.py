@@ -2,13 +2,10 @@
 
 from torch import Tensor
 
+from .._batch import with_axes
 from .._checks import broadcasts
 
 _SPACE = {1: "L", 2: "H, W", 3: "D, H, W"}
-
-
-def _with_axes(x: Tensor, count: int) -> Tensor:
-    return x.reshape((1,) * (count - x.ndim) + tuple(x.shape))
 
 
 def as_images(y: Tensor, ndim: int, name: str = "y") -> Tensor:
@@ -18,7 +15,7 @@ def as_images(y: Tensor, ndim: int, name: str = "y") -> Tensor:
             f"{name} has shape {tuple(y.shape)}; expected ({space}), (C, {space}) or "
             f"(N, C, {space}), with at least one pixel"
         )
-    return _with_axes(y, ndim + 2)
+    return with_axes(y, ndim + 2)
 
 
 def split_shape(y: Tensor, ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -39,7 +36,7 @@ def as_kernels(kernel: Tensor, images: Tensor, boundary: str = "circular") -> Te
     """An open scene is larger than its image, so only there may a kernel be larger too."""
     ndim = images.ndim - 2
     check_kernel(kernel, ndim)
-    kernels = _with_axes(kernel, images.ndim)
+    kernels = with_axes(kernel, images.ndim)
     if not broadcasts(kernels.shape[:2], images.shape[:2]):
         raise ValueError(
             f"kernel has shape {tuple(kernel.shape)}; expected one kernel, or one for each of the "
@@ -70,4 +67,4 @@ def as_map(name: str, value: Tensor, images: Tensor, *, per_sample: bool) -> Ten
             f"{name} has shape {tuple(value.shape)}; expected a map that broadcasts against the "
             f"image, {tuple(images.shape)}"
         )
-    return _with_axes(value, images.ndim)
+    return with_axes(value, images.ndim)

@@ -1,6 +1,7 @@
 """The minimisation inside an implicit step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -42,3 +43,10 @@ class Subproblem:
             return f.operator._ridge_solver(f.target, scale)
         step = along(1 / scale, self.like)
         return lambda w: f.prox(-step * w, step)
+
+    def minimiser(self, fixed: Any) -> Callable[[Tensor, Tensor], Tensor]:
+        """``(w, penalties) ↦ x``. Penalties are ``(N, terms)``; ``fixed`` ones are prepared once."""
+        if fixed is None:
+            return lambda w, penalties: self.solver(penalties.unbind(1))(w)
+        solve = self.solver(fixed.unbind(1))
+        return lambda w, penalties: solve(w)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,8 +26,8 @@ from ..operators import Convolution, Gradient, Identity, Operator
 from ..operators._fourier import last_axes, spectrum_of
 from ._canvas import Canvas, Mirrored, make_canvas
 from ._forms import Composite, Term
+from ._image_advice import ImageAdvisor, centre, roles_of
 from ._tv_gap import tv_gap
-from ._tv_tuning import TVTuner, filled, measure
 from ._units import Units, units_of
 
 
@@ -69,32 +70,30 @@ class TVProblem(Composite):
     model: TVModel = field(kw_only=True)
     sample_shape: tuple[int, ...] = field(kw_only=True)
     box: Box | None = field(kw_only=True)
-    _sliceable = True
-    _check_every = 2
 
-    def _tolerance(self, implicit: bool) -> float:
-        """The residual is an estimate, fitted to the plain model, and noisier on few pixels."""
-        plain = isinstance(self.f, LeastSquares) and self.model.isotropic
-        few = min(max(math.prod(self.canvas.image) / 48**2, 0.01), 1.0) ** 0.25
-        return 1e-6 if implicit else 1e-3 if plain and len(self.terms) == 1 else few * 5e-4
+    def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
+        x = self._units.restore(x)
+        return x if self.box is None else Box(*self.model.limits).project(x)
 
-    def _refine(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
-        return x if self.box is None else self.box.project(x)
-
-    def _gap(self, x: Tensor, p: tuple[Tensor, ...]) -> Tensor | None:
+    def gap(self, x: Tensor, multipliers: tuple[Tensor, ...]) -> Tensor | None:
         h, D = self.terms[0]
         if not isinstance(self.f, LeastSquares):
             return None
         assert isinstance(h, TVNorm)
         assert isinstance(D, Gradient)
-        gap = tv_gap(self.f, h, D, self.box, x, p[0])
-        return gap if gap is None or self._units is None else self._units.restore_cost(gap)
+        gap = tv_gap(self.f, h, D, self.box, self._units.remove(x), multipliers[0])
+        return None if gap is None else self._units.restore_cost(gap)
 
-    def _present(self, x: Tensor) -> Tensor:
-        x = self._restored(self.canvas.crop(x))
-        if self._units is not None and self.box is not None:  # Restoring may round past a bound.
-            x = x.clamp(*self.model.limits)
-        return self._unbatch(x.reshape(len(x), *self.sample_shape))
+    def present(self, x: Tensor) -> Tensor:
+        return self.canvas.crop(x).reshape(len(x), *self.sample_shape)
+
+
+def _filled(y: Tensor, mask: Tensor | None) -> Tensor:
+    """``y`` with each unobserved pixel replaced by its channel's mean."""
+    if mask is None:
+        return y
+    seen = (mask.detach() > 0).expand_as(y)
+    return torch.where(seen, y, centre(y, seen, y.ndim - 2)[0])
 
 
 def _data_term(fidelity: str, y: Tensor, weight: Tensor) -> Function:
@@ -105,7 +104,7 @@ def _data_term(fidelity: str, y: Tensor, weight: Tensor) -> Function:
 
 def _in_good_units(
     y: Tensor, kernel: Tensor | None, gain: Tensor | None, model: TVModel
-) -> tuple[Tensor, Units | None]:
+) -> tuple[Tensor, Units]:
     """``y`` in good units, and the units of ``x``. Counts have a true zero, so they keep it."""
     shiftable: Tensor | bool = model.fidelity != "poisson"
     if kernel is not None and gain is not None:
@@ -113,8 +112,8 @@ def _in_good_units(
         moves_box = model.bounds is not None and differentiated(gain)  # A box has no derivative.
         shiftable, gain = passes_mean & (shiftable and not moves_box), gain.where(passes_mean, 1.0)
     units = units_of(y, model.ndim, shiftable)
-    if units is None:
-        return y, None
+    if units.scale is None:
+        return y, units
     offset = units.offset if gain is None else units.offset / gain
     return units.remove(y), Units(units.scale, offset, 2 if model.fidelity == "l2" else 1)
 
@@ -136,57 +135,51 @@ def tv_family(
     canvas = make_canvas(y.shape[-model.ndim :], reach, model.boundary)
     enlarged = canvas.shape != canvas.image
     gain = None if kernel is None else kernel.sum(last_axes(model.ndim), keepdim=True)
-    y, units = _in_good_units(filled(y, mask), kernel, gain, model)
-    statistics = measure(y, mask)
+    y, units = _in_good_units(_filled(y, mask), kernel, gain, model)
     if enlarged:
         mask = canvas.observed(y) * (1 if mask is None else canvas.embed(mask))
         y = canvas.embed(y)
     blur: Operator = Identity() if kernel is None else Convolution(kernel, canvas.shape)
     gradient = Gradient(model.ndim, model.spacing)
 
+    def terms(lam: Tensor | float) -> list[Term]:
+        joint = model.channels == "joint"
+        h = TVNorm(lam, isotropic=model.isotropic, joint=joint, extent=canvas.extent)
+        return [Term(h, gradient), *others]
+
     f: Function = LeastSquares(y, blur)
-    spectrum = None
     others: list[Term] = []
-    rules = ["tv beside l1" if model.fidelity == "l1" else "tv on a canvas" if enlarged else "tv"]
     if mask is not None or model.fidelity != "l2":
         f, weight = Zero(), y.new_ones((1,) * y.ndim) if mask is None else mask
         others.append(Term(_data_term(model.fidelity, y, weight), blur))
-        rules.append(
-            "l2 without blur" if model.fidelity == "l2" and kernel is None else model.fidelity
-        )
     elif kernel is not None and isinstance(f, LeastSquares):
-        spectrum = f._spectrum = spectrum_of(y, model.ndim)
-    else:
-        rules = ["tv without blur"]
-    box = None
-    if model.bounds is not None:
-        box = Box(*(model.limits if units is None else map(units.remove, model.limits)))
+        f._spectrum = spectrum_of(y, model.ndim)
+    box = None if model.bounds is None else Box(*map(units.remove, model.limits))
+    if box is not None:
         others.append(Term(box))
     if model.boundary == "reflect" and enlarged:
         others.append(Term(Mirrored(canvas, reach)))
-    rules += ["constraint"] * (1 + len(others) - len(rules))
-    tune = TVTuner(y, spectrum, statistics, blur, gradient, model.fidelity, rules)
-    x0 = y
+    roles = roles_of(f, terms(1.0), y)
+    assert roles is not None
+    advise, x0 = ImageAdvisor(f, terms(1.0), y, roles, weighed=False), y
     if gain is not None:  # Undo the kernel's gain, unless it passes almost no mean.
-        peak = along(tune.gain, y)
+        peak = along(advise.gain, y)
         x0 = y / torch.where(gain.abs() > 0.1 * peak, gain, peak)
 
     def problem(lam: Tensor) -> TVProblem:
-        if units is not None and units.degree == 2:
-            lam = lam / along(units.scale, lam)
-        joint = model.channels == "joint"
-        h = TVNorm(canvas.embed(lam), isotropic=model.isotropic, joint=joint, extent=canvas.extent)
+        lam = units.of_weight(lam)
+        advice = advise([lam.detach().flatten(1).mean(1)])
         return TVProblem(
             f,
-            [Term(h, gradient), *others],
+            terms(canvas.embed(lam)),
             x0,
+            advice=advice._replace(tol=1e-3, implicit_tol=1e-6),
+            batch_shape=batch_shape,
             canvas=canvas,
             model=model,
             sample_shape=sample_shape,
             box=box,
             _units=units,
-            _batch_shape=batch_shape,
-            _tuning=tune(lam),
         )
 
     return problem

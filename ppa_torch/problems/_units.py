@@ -4,7 +4,7 @@ Sums of squares overflow or vanish far from 1, and an offset uses up digits. So 
 ``(x − offset) / scale``. The scale is a power of two, which changes no digit of the result.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,25 +19,32 @@ _FAINT = 64
 
 
 class Units(NamedTuple):
-    scale: Tensor
-    """``(N,)``."""
-    offset: Tensor
+    scale: Tensor | None = None
+    """``(N,)``, or ``None`` if the data's own units are kept."""
+    offset: Any = None
     """Broadcasts against the variable."""
     degree: int = 2
     """The power of the data's unit that the objective has."""
 
-    def remove(self, x: Tensor | float) -> Tensor:
-        return (x - self.offset) / along(self.scale, self.offset)
+    def remove(self, x: Any) -> Any:
+        return x if self.scale is None else (x - self.offset) / along(self.scale, self.offset)
 
     def restore(self, x: Tensor) -> Tensor:
-        return x * along(self.scale, x) + self.offset
+        return x if self.scale is None else x * along(self.scale, x) + self.offset
 
     def restore_cost(self, value: Tensor) -> Tensor:
-        return value * self.scale * self.scale ** (self.degree - 1)
+        return value if self.scale is None else value * self.scale * self.scale ** (self.degree - 1)
+
+    def of_weight(self, lam: Tensor) -> Tensor:
+        """The weight of a norm, in these units."""
+        return lam if self.scale is None or self.degree == 1 else lam / along(self.scale, lam)
 
 
-def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units | None:
-    """Good units for ``y``, or ``None`` if its own are known to be good.
+OWN_UNITS = Units()
+
+
+def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units:
+    """Good units for ``y``.
 
     The last ``ndim`` axes share an offset, which is zero except where ``shiftable``.
     """
@@ -48,6 +55,6 @@ def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units | None:
     size = ((middle - offset).abs() + reach).flatten(1).amax(1)
     octaves = ((size.log2() - _CENTRE) / _OCTAVES).round().nan_to_num(0.0, 0.0, 0.0) * _OCTAVES
     if free_to_read(y) and not (octaves.any() or offset.any()):
-        return None
+        return OWN_UNITS
     limit = 1008 if y.dtype == torch.float64 else 108
     return Units(torch.exp2(octaves.clamp(-limit, limit)), offset)

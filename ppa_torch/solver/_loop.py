@@ -11,7 +11,7 @@ from .._batch import along
 from .._modes import any_true, readable
 from .._tree import T, mapped, select
 from ..methods._base import Method, Residual, Step
-from ..problems import Problem
+from ..problems import Problem, advice_for
 from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
 
 _WORTH_DROPPING = 20_000
@@ -61,8 +61,8 @@ def advance(
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
     state, size, shared = run.state, len(run.running), fused.Shared(observer is None, prepared)
-    problem = stages[0].problem
-    may_drop = tol > 0 and observer is None and problem._sliceable
+    problem, every = stages[0].problem, test_spacing(stages[0].problem)
+    may_drop = tol > 0 and observer is None and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     changed = steps.start > 0
     for k in steps:
@@ -78,13 +78,13 @@ def advance(
         state, measure = step(state)
         halted = observer is not None and bool(observer(k + 1, state, measure))
         last = halted or k + 1 == steps.stop
-        if not last and (tol == 0 or not is_measured(k + 1, problem)):
+        if not last and (tol == 0 or not is_measured(k + 1, every)):
             changed = False
             continue
         with torch.no_grad():
             residual = measure().detach()
             if tol > 0 and k + 1 >= FIRST_LOOK:
-                if _is_looked_at(k + 1, problem):
+                if _is_looked_at(k + 1, every):
                     growth = run.growth.seen(*stages[min(k, len(stages) - 1)], state)
                     run = run._replace(growth=_merged(run.running, growth, run.growth))
                 residual = run.growth.judged(residual, k + 1, tol)
@@ -104,17 +104,22 @@ def advance(
     return run
 
 
-def is_measured(count: int, problem: Problem) -> bool:
+def test_spacing(problem: Problem) -> int:
+    stop = advice_for(problem).stop
+    return 1 if stop is None else stop.every
+
+
+def is_measured(count: int, every: int) -> bool:
     """Whether to measure after so many steps. A test can cost as much as a step, so a long run
     spaces them out, which takes it at most a few percent past its stop."""
     spacing = 1 << min(max(count.bit_length() - 6, 0), 5)
-    return count % (problem._check_every * -(-spacing // problem._check_every)) == 0
+    return count % (every * -(-spacing // every)) == 0
 
 
-def _is_looked_at(count: int, problem: Problem) -> bool:
+def _is_looked_at(count: int, every: int) -> bool:
     """Whether this is the first measured step from a power of two on."""
     power = 1 << count.bit_length() - 1
-    return count - power < 64 and not any(is_measured(k, problem) for k in range(power, count))
+    return count - power < 64 and not any(is_measured(k, every) for k in range(power, count))
 
 
 def _merged(chosen: Tensor, new: T, old: T) -> T:

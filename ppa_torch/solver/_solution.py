@@ -23,12 +23,19 @@ class Reader(NamedTuple):
 
     def point(self, state: Any) -> tuple[Any, Any]:
         x, p = self.back(*self.stage.method.result(self.stage.problem, state))
-        return self.problem._refine(x, p), p
+        return self.problem.answer(x, lambda: p), p
 
     def primal(self, state: Any) -> Any:
-        if self.problem._refines_with_dual or self.stage.problem is not self.problem:
+        problem, method = self.stage
+        if problem is not self.problem:
             return self.point(state)[0]
-        return self.problem._refine(self.stage.method._primal(self.problem, state), None)
+        return problem.answer(
+            method._primal(problem, state), lambda: method.result(problem, state)[1]
+        )
+
+    def unbatch(self, tree: Any) -> Any:
+        shape = self.problem.batch_shape
+        return tree if shape is None else mapped(lambda x: x.reshape(shape + x.shape[1:]), tree)
 
 
 @dataclass(eq=False)
@@ -53,17 +60,17 @@ class Solution:
     @cached_property
     def gap(self) -> Tensor | None:
         """An upper bound on objective minus optimum, or ``None``; computed when first read."""
-        return self._evaluate(lambda problem, x, p: problem._gap(x, p))
+        return self._evaluate(lambda problem, x, p: problem.gap(x, p))
 
     @cached_property
     def objective(self) -> Tensor:
         """The objective at ``x``; computed when first read."""
-        return self._evaluate(lambda problem, x, p: problem.objective(problem._restored(x)))
+        return self._evaluate(lambda problem, x, p: problem.objective(x))
 
     def _evaluate(self, measure: Callable[[Problem, Any, Any], Tensor | None]) -> Any:
         with torch.no_grad():
             value = measure(self._reader.problem, *self._reader.point(self.state))
-        return self._reader.problem._unbatch(mapped(lambda t: t.to(self.residual.dtype), value))
+        return self._reader.unbatch(mapped(lambda t: t.to(self.residual.dtype), value))
 
 
 @dataclass(eq=False)
@@ -79,10 +86,12 @@ class Progress:
     def x(self) -> Any:
         """The answer so far."""
         with torch.no_grad():
-            return self._reader.problem._present(self._reader.primal(self.state))
+            return self._reader.unbatch(
+                self._reader.problem.present(self._reader.primal(self.state))
+            )
 
     @property
     def residual(self) -> Tensor:
         """The scale-free length of this step, per sample."""
         with torch.no_grad():
-            return self._reader.problem._unbatch(self._measure())
+            return self._reader.unbatch(self._measure())

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added
-from .._modes import forward_mode, free_to_read, readable, transformed
-from .._tree import mapped, tensors
+from .._modes import forward_mode, free_to_read, has_tangent, readable, transformed
+from .._tree import changed, mapped, tensors
 from ..methods._base import Method, Residual
 from ..methods._registry import as_method, prepare
-from ..methods._schedule import for_fixed_point
-from ..problems import Problem
+from ..problems import Problem, advice_for, advised
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, with_derivative
 from ._loop import Observer, Run, Stage, advance, begin
@@ -24,6 +23,7 @@ from ._trouble import warn_unless_converged
 
 Callback = Callable[[Progress], bool | None]
 MAX_ITER = 20_000
+_SHORT_RAMP = 8.0
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,15 @@ def solve_stages(
     Either sequence repeats its last entry.
     """
     implicit = options.backward == "implicit"
-    problems = [for_fixed_point(each) for each in problems] if implicit else problems
-    problem = problems[-1]
-    chosen = as_method(problem._method if method is None else method)._choose(problem)
+    problems = [_for_fixed_point(advised(each)) if implicit else advised(each) for each in problems]
+    problem, advice = problems[-1], advice_for(problems[-1])
+    chosen = as_method(advice.method if method is None else method)._choose(problem)
     prepared = [prepare(chosen, each) for each in problems]
     stages = [Stage(recast.problem, configured) for recast, configured in prepared]
     stages[-1].method._announce(stages[-1].problem)
-    tol = problem._tolerance(implicit) if options.tol is None else options.tol
+    tol = options.tol
+    if tol is None:
+        tol = advice.implicit_tol if implicit else advice.tol
     if raw_steps is not None:
         raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))
@@ -134,12 +136,12 @@ def solve_stages(
     if tol > 0 or free_to_read(run.residual):
         unfinished = tol > 0 and not any(halted)
         warn_unless_converged(*stages[-1], run, options.max_iter, tol, unfinished)
-    iterations, converged, residual = problem._unbatch(
+    iterations, converged, residual = reader.unbatch(
         (run.iterations, run.residual <= tol, run.residual)
     )
     x = mapped(Tensor.clone, x)  # The state and the backward pass may hold the same memory.
     return Solution(
-        problem._present(x),
+        reader.unbatch(problem.present(x)),
         mapped(Tensor.detach, run.state),
         iterations,
         converged,
@@ -148,12 +150,21 @@ def solve_stages(
     )
 
 
+def _for_fixed_point(problem: Problem) -> Problem:
+    """``problem`` with a short ramp. Large penalties lower the objective soonest, but they hold
+    back the detail that an operator hides, on which the implicit gradient depends."""
+    advice = problem.advice
+    if advice is None or advice.ramp <= _SHORT_RAMP:
+        return problem
+    return changed(problem, advice=advice._replace(ramp=_SHORT_RAMP))
+
+
 def _iterate(
     stages: list[Stage], run: Run, options: Options, tol: float, observer: Observer | None
 ) -> Run:
     steps = range(options.max_iter)
     if options.backward == "implicit":
-        if forward_mode():
+        if forward_mode() and any(map(has_tangent, tensors(tuple(stages)))):
             raise RuntimeError('backward="implicit" has no forward mode; use backward="unrolled"')
         with torch.no_grad():
             return mapped(Tensor.detach, advance(stages, run, steps, tol, observer))
@@ -169,7 +180,7 @@ def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
     problem = reader.problem
     with torch.no_grad():
         x = reader.primal(state)
-    x = problem._with_derivative(x, may_read=tol > 0 and readable(problem.like))
+    x = problem.derivative(x, may_read=tol > 0 and readable(problem.like))
     if x is not None:
         if x.requires_grad and not transformed():
             x.register_hook(refuse_second_order)

@@ -1,11 +1,14 @@
 """How the CPU kernels are compiled: once per precision, for any size, and cached on disk."""
 
+import functools
 from typing import Any
 
 import numba
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core import codegen, compiler
+from numba.core.registry import cpu_target
 from torch import Tensor
+
+from ..._checks import warn
 
 _OPTIONS = {
     "nogil": True,
@@ -19,12 +22,15 @@ def as_array(x: Tensor) -> Any:
     return (x.detach() if x.requires_grad else x).numpy()
 
 
-class _Fragment(JITCodeLibrary):
+_Library: Any = getattr(codegen, "JITCodeLibrary", object)
+
+
+class _Fragment(_Library):
     """Code that is only ever linked into a kernel.
 
     Numba optimises and assembles each function by itself, and again in each of its callers. This
-    leaves both to the kernel, which saves about 40% of the compilation. Should Numba rename the
-    hook, the kernels only compile more slowly.
+    leaves both to the kernel, which saves about 40% of the compilation. The hook is private to
+    Numba, so `_pipeline` tries it first.
     """
 
     def _optimize_final_module(self) -> None:
@@ -39,16 +45,30 @@ class _Fragment(JITCodeLibrary):
         super()._optimize_final_module()  # Finds nothing in use.
 
 
-class _FragmentCompiler(Compiler):
+class _FragmentCompiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
         self.state.library = _Fragment(self.state.targetctx.codegen(), "fragment")
         return super().define_pipelines()
 
 
+@functools.cache
+def _pipeline() -> Any:
+    """Our compiler, if Numba still has the private members that it uses; otherwise Numba's own."""
+    try:
+        library = _Fragment(cpu_target.target_context.codegen(), "fragment")
+        library._optimize_final_module()
+    except Exception as error:
+        warn(
+            f"Numba {numba.__version__} has changed a part that shortens compilation, so the CPU "
+            f"kernels compile more slowly ({type(error).__name__}: {error})",
+            RuntimeWarning,
+        )
+        return compiler.Compiler
+    return _FragmentCompiler
+
+
 def _fragment(**options: Any) -> Any:
-    return numba.njit(
-        pipeline_class=_FragmentCompiler, no_cpython_wrapper=True, **options, **_OPTIONS
-    )
+    return numba.njit(pipeline_class=_pipeline(), no_cpython_wrapper=True, **options, **_OPTIONS)
 
 
 def kernel(function: Any) -> Any:

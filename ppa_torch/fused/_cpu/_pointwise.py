@@ -81,6 +81,29 @@ def _predict(kind: int, count: int, g: Array, sigma: Any, scratch: Array) -> Non
 
 
 @inner
+def _gap_share(kind: int, count: int, g: Array, scratch: Array) -> Any:
+    """The slack and the value."""
+    data, weight, r, number = scratch[0], scratch[1], scratch[3], g.dtype.type
+    slack = value = number(0)
+    half, floor = number(0.5), np.sqrt(np.finfo(g.dtype).tiny)
+    if kind == SQUARES:
+        for i in range(count):
+            slope = weight[i] * (g[i] - data[i])
+            value += half * slope * (g[i] - data[i])
+            slack += half * (slope - r[i]) * (slope - r[i]) / (weight[i] + floor)
+    elif kind == ABSOLUTE:
+        for i in range(count):
+            cost = weight[i] * abs(g[i] - data[i])
+            value, slack = value + cost, slack + (cost - r[i] * (g[i] - data[i]))
+    elif kind == POISSON:
+        for i in range(count):
+            y, t, u = weight[i] * data[i], weight[i] * g[i], (weight[i] - r[i]) * g[i]
+            value += number(1.5) * (t - y) * (t - y) / (y + abs(t + t) + floor)
+            slack += number(1.5) * (u - y) * (u - y) / (y + abs(u + u) + floor)
+    return slack, value
+
+
+@inner
 def _forward_row(
     kind: int,
     place: Any,
@@ -110,7 +133,8 @@ def _forward_row(
         q_row = q[n, start:]
         for i in range(count):
             q_row[i] = out[i] + lead * (r[i] - p[i])
-    sums[0], sums[1], sums[2], sums[3] = changes, duals, images, 0
+    sums[0], sums[1], sums[2] = changes, duals, images
+    sums[3], sums[4] = _gap_share(kind, count, g_row, scratch)
 
 
 @body

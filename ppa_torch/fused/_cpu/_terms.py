@@ -3,7 +3,7 @@
 What no step changes is converted once. With ``reuse``, a call overwrites the outputs of the last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,12 @@ import torch
 from torch import Tensor
 
 from ..._batch import dot
+from ..._tree import mapped
+from ...methods._schedule import Schedule
+from ...methods._stop import error_parts, estimate, measure_of, precision_of
 from ...operators import Gradient
-from .._layout import COEFFICIENTS, SUMS, Geometry
+from ...problems import Composite, advice_for
+from .._layout import COEFFICIENTS, SUMS, Geometry, attempt
 from . import _pointwise, _tv, _tv_usual
 from ._numba import as_array
 from ._threads import launch
@@ -39,7 +43,7 @@ class _Outputs:
 
 
 def tv(lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> Any:
-    usual = like.ndim == 4 and geometry.isotropic and lam.shape[2:] == (1, 1)
+    usual = len(geometry.scales) == 2 and geometry.isotropic and lam.shape[2:] == (1, 1)
     if usual and not (geometry.joint and like.shape[1] > 1):
         return _UsualTV(lam, geometry, like)
     return _TV(lam, geometry, like, leads)
@@ -68,7 +72,7 @@ class _UsualTV:
     def _run(self, kernel: Any, x: Tensor, s: Tensor, coef: Tensor, *rest: Any) -> None:
         inputs = as_array(x), as_array(s), self.lam, as_array(coef), *self.options
         launch(kernel, len(rest[-1]), 2 * self.size, *inputs, *rest)
-        _tv_usual.settle(*rest[-3:-1])
+        attempt(_tv_usual.settle, *rest[-3:-1])
 
     def forward(self, x: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
         tensors, arrays = kept = (reuse and self.last) or self._outputs(x, s, SUMS)
@@ -111,7 +115,7 @@ class _TV:
         old = out.s_array if s is out.s else as_array(s).reshape(self.field)
         inputs = image, old, self.lam, numbers, *self.options
         launch(_tv.forward, self.rows, 2 * self.size, *inputs, *out.arrays, w_array, self.pulled)
-        _tv.pull(out.q_array, image, numbers, self.scales, w_array, self.pulled)
+        attempt(_tv.pull, out.q_array, image, numbers, self.scales, w_array, self.pulled)
         return out.s, w, out.sums
 
     def backward(
@@ -130,7 +134,7 @@ class _TV:
         pulled = np.empty_like(self.pulled)
         outputs = out_s, out_g, out_lam, sums.numpy(), out_x, pulled
         launch(_tv.backward, self.rows, 4 * self.size, *inputs, *outputs)
-        _tv.pull(out_g, given_w, numbers, self.scales, out_x, pulled)
+        attempt(_tv.pull, out_g, given_w, numbers, self.scales, out_x, pulled)
         totals = sums.view(len(x), -1, COEFFICIENTS + 1).sum(1)
         if not is_map:
             grad_lam = totals[:, -1].reshape((-1,) + (1,) * (x.ndim - 1))
@@ -173,3 +177,20 @@ class Pointwise:
         outputs = grads.numpy().reshape(4, *self.flat), sums.numpy()
         launch(_pointwise.backward, self.rows, 2 * self.size, *inputs, *outputs)
         return *grads.unbind(), sums.view(len(g), -1, COEFFICIENTS).sum(1)
+
+
+def residual(problem: Composite) -> Callable[..., Tensor]:
+    """The stop's few dozen tiny operations take a tenth of the time in NumPy."""
+    stop, precision, plain = advice_for(problem).stop, precision_of(problem.x0), measure_of(problem)
+    stop = mapped(as_array, stop)
+
+    def measure(sums: Sequence[Tensor], schedule: Schedule, primal_change: Any) -> Tensor:
+        totals = np.stack([rows.numpy().sum(1) for rows in sums], 1)
+        if stop is None:
+            return plain(torch.from_numpy(totals), schedule, primal_change)
+        (penalty, age), primal_change = mapped(as_array, (schedule, primal_change))
+        with np.errstate(all="ignore"):
+            parts = error_parts(stop, totals, penalty, primal_change, precision)
+            return torch.from_numpy(estimate(stop.margins, *parts, age[:, 0]))
+
+    return measure

@@ -12,11 +12,16 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from ..._checks import warn
+from .._layout import attempt
+from ._numba import body, kernel
 
 _LEAST_PER_THREAD = 20_000
 """Elements; less work than this does not pay for waking a thread."""
@@ -32,12 +37,21 @@ _FIRST_PROCESS = os.getpid()
 
 @functools.cache
 def _openmp() -> int:
-    """The address of ``GOMP_parallel``, which the GNU, LLVM and Intel runtimes all export, or 0."""
+    """The address of ``GOMP_parallel``, which the GNU, LLVM and Intel runtimes all export.
+
+    Torch does not promise it, so it is tried once. If it fails, this warns and gives 0.
+    """
     try:
-        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        address = ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
+        if address and _visits_each_row_once(address, workers()):
+            return address
     except (OSError, AttributeError):
-        return 0
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+        pass
+    warn(
+        "torch's OpenMP threads cannot be reached, so the CPU kernels run on slower Python threads",
+        RuntimeWarning,
+    )
+    return 0
 
 
 @functools.cache
@@ -50,29 +64,29 @@ def workers() -> int:
     return torch.get_num_threads() if os.getpid() == _FIRST_PROCESS else 1
 
 
-def launch(kernel: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
+def launch(run: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
     """Run ``rows`` rows of a kernel that is built on `spread`."""
     threads = workers()
     useful = min(threads, rows, elements // _LEAST_PER_THREAD)
     if useful < 2:
-        failed = kernel((0, 1, 0, rows, rows), *arguments)
+        failed = attempt(run, (0, 1, 0, rows, rows), *arguments)
     elif _openmp():
         piece = -(-rows // (useful * _PIECES_PER_THREAD))
-        failed = kernel((_openmp(), threads, 0, rows, piece), *arguments)
+        failed = attempt(run, (_openmp(), threads, 0, rows, piece), *arguments)
     else:
         jobs = [(0, 1, rows * k // useful, rows * (k + 1) // useful, rows) for k in range(useful)]
-        failed = sum(_pool().map(lambda job: kernel(job, *arguments), jobs))
+        failed = sum(_pool().map(lambda job: attempt(run, job, *arguments), jobs))
     if failed:
         raise MemoryError("a fused kernel could not allocate its scratch rows")
 
 
 @intrinsic
-def spread(typing: Any, body: Any, job: Any, arguments: Any) -> Any:
-    """In compiled code: call ``body(first, end, *arguments)`` over a range; return 1 on failure.
+def spread(typing: Any, rows: Any, job: Any, arguments: Any) -> Any:
+    """In compiled code: call ``rows(first, end, *arguments)`` over a range; return 1 on failure.
 
     ``job`` is ``(GOMP_parallel or 0, threads, first row, end row, rows per piece)``.
     """
-    signature = body.get_call_type(typing, (types.int64, types.int64, *arguments), {})
+    signature = rows.get_call_type(typing, (types.int64, types.int64, *arguments), {})
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         parallel, threads, first, end, piece = cgutils.unpack_tuple(builder, values[1])
@@ -80,7 +94,7 @@ def spread(typing: Any, body: Any, job: Any, arguments: Any) -> Any:
         record = cgutils.make_anonymous_struct(builder, [first, end, piece, zero, values[2]])
         shared = cgutils.alloca_once_value(builder, record)
         worker = _worker(
-            context, builder.module, body.dispatcher.overloads[signature.args], shared.type
+            context, builder.module, rows.dispatcher.overloads[signature.args], shared.type
         )
         with builder.if_else(builder.icmp_unsigned("==", parallel, zero)) as (alone, together):
             with alone:
@@ -92,7 +106,7 @@ def spread(typing: Any, body: Any, job: Any, arguments: Any) -> Any:
                 builder.call(builder.inttoptr(parallel, kind.as_pointer()), [worker, shared, *team])
         return builder.extract_value(builder.load(shared), 3)
 
-    return types.int64(body, job, arguments), generate
+    return types.int64(rows, job, arguments), generate
 
 
 def _worker(context: Any, module: Any, compiled: Any, record_type: Any) -> Any:
@@ -130,3 +144,26 @@ def _worker(context: Any, module: Any, compiled: Any, record_type: Any) -> Any:
     builder.position_at_end(done)
     builder.ret_void()
     return worker
+
+
+@body
+def _visit(first: int, end: int, visits: Any) -> None:
+    for row in range(first, end):
+        visits[row] += 1
+
+
+@kernel
+def _probe(job: Any, *arguments: Any) -> int:
+    return spread(_visit, job, arguments)
+
+
+def _visits_each_row_once(parallel: int, threads: int) -> bool:
+    visits = np.zeros(64, np.int64)
+    failed = _probe((parallel, threads, 0, len(visits), 5), visits)
+    return not failed and bool((visits == 1).all())
+
+
+def check() -> None:
+    """`spread` builds on Numba's calling convention, which is private. Raise if it misbehaves."""
+    if not _visits_each_row_once(0, 1):
+        raise RuntimeError("a test kernel gave a wrong result")

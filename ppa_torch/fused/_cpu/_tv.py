@@ -146,7 +146,7 @@ def _forward_row(
     n, group, z, y = place
     _, members, ndim, width = fields.shape
     gamma, after, lead = coef[n, GAMMA], coef[n, AFTER], coef[n, LEAD]
-    changes = duals = images = slack = coef.dtype.type(0)
+    changes = duals = images = pairing = value = coef.dtype.type(0)
     for k in range(norms.shape[1]):
         norms[3, k][:] = 0
     for m in range(members):
@@ -159,7 +159,7 @@ def _forward_row(
                 changes += change * change
                 duals += r * r
                 images += g[i] * g[i]
-                slack -= r * g[i]
+                pairing += r * g[i]
                 out[i] = p[i] + gamma * change - after * g[i]
             steep = norms[3, min(d, norms.shape[1] - 1)]
             for i in range(_counted(extent, z, y, 3 - ndim + d, width)):
@@ -171,8 +171,9 @@ def _forward_row(
     for k in range(norms.shape[1]):
         weight, steep = norms[2, k], norms[3, k]
         for i in range(width):
-            slack += weight[i] * np.sqrt(steep[i])
-    sums[0], sums[1], sums[2], sums[3] = changes, duals, images, slack
+            value += weight[i] * np.sqrt(steep[i])
+    for k, found in enumerate((changes, duals, images, value - pairing, value)):
+        sums[k] = found
 
 
 @body

@@ -93,7 +93,7 @@ def _forward(
         radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1)]
         before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
         after, lead, carry, debt = coef[n, AFTER], coef[n, LEAD], coef[n, CARRY], owed[task]
-        changes = duals = images = slack = zero
+        changes = duals = images = pairing = norm = zero
         debt[:] = 0
         for y in rows:
             left, row = zero, plane + y * width
@@ -111,8 +111,9 @@ def _forward(
 
                 length = above(steep, floor, steep * inverse_root(steep), 0)
                 changes, duals = changes + _dot(change, change), duals + _dot(r, r)
-                images, slack = images + _dot(g, g), slack + (length * radius - _dot(r, g))
-        for k, value in enumerate((changes, duals, images, slack)):
+                images, pairing, norm = images + _dot(g, g), pairing + _dot(r, g), norm + length
+        found = changes, duals, images, norm * radius - pairing, norm * radius
+        for k, value in enumerate(found):
             sums[task, k] = total(value)
 
 

@@ -1,4 +1,4 @@
-"""The one problem that is of neither general form."""
+"""The third problem form, whose constraint is a product of two variables."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from ._forms import Problem
 
 
 @dataclass(eq=False)
-class NonNegativeFactorisation(Problem):
+class Bilinear(Problem):
     """``minimise ½‖seen·(UV − target)‖²`` over ``U, V ≥ 0``."""
 
     target: Tensor

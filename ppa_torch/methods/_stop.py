@@ -1,0 +1,110 @@
+"""The residual that ADMM and the primal-dual methods stop on.
+
+Take a step from ``x`` and multipliers ``p`` to the prediction ``p̃``. For ADMM, convexity gives
+
+    objective(x) − optimum  ≤  slack + ‖p̃ − p‖ · ‖A(x − x*)‖,
+
+where the *slack* ``Σ hᵢ(Aᵢx) + hᵢ*(p̃ᵢ) − ⟨p̃ᵢ, Aᵢx⟩`` is the terms' share of the duality gap.
+This is a true bound, and all of it is known but the distance to the solution ``x*``. A step has
+length ``‖p̃ − p‖ / ρ``, and after ``k`` steps about ``k`` more of them remain. So the estimate is
+
+    error = (a·slack + b·(k + c)·‖p̃ − p‖² / ρ) / objective,
+
+with the margins ``a``, ``b`` and ``c`` fitted so that it is safe on the hardest problems. The
+primal-dual methods add their primal step's squared length. The objective is the sum of the terms'
+values, which the step has at hand, and the advice's estimate of ``f``.
+
+The residual equals this error at 1e-3. Below that it is the error's square root, rescaled, so that
+a small ``tol`` is a statement about ``x`` and not only about its objective. A problem whose advice
+has no `Stop` gets the *plain* residual: the length of the step over the size of the iterate.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._batch import squared_norm, tiny
+from ..problems import Composite, Term, advice_for
+from ..problems._advice import Stop
+from ._base import relative
+from ._schedule import Schedule
+from ._stacked import Stack
+
+CHANGE, DUAL, IMAGE, SLACK, VALUE = range(SUMS := 5)
+"""A term's sums: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``, its slack and its value."""
+
+_PIVOT = 1e-3
+_HORIZON = 200.0
+"""Steps; by then convergence is linear, and the distance left no longer grows with ``k``."""
+_SLACK_LIMIT = 30.0
+"""The slack counts for at most this many times the rest, since rounding keeps it from zero."""
+
+Measure = Callable[[Tensor, Schedule, Any], Tensor]
+"""``(sums, schedule, squared primal step) ↦ residual``."""
+
+
+def term_sums(
+    terms: Sequence[Term], changes: Stack, duals: Stack, images: Stack, shares: bool = True
+) -> Tensor:
+    """``(N, terms, SUMS)``; without ``shares``, the slack and the value are left at zero."""
+    rows = []
+    for (h, _), change, p, image in zip(
+        terms, changes.parts, duals.parts, images.parts, strict=True
+    ):
+        norms = [squared_norm(t) for t in (change, p, image)]
+        value, slack = h.gap_share(image, p) if shares else [torch.zeros_like(norms[0])] * 2
+        rows.append(torch.stack([*norms, slack, value], 1))
+    return torch.stack(rows, 1)
+
+
+def plain_residual(sums: Tensor, penalty: Tensor, primal_change: Any = 0.0) -> Tensor:
+    size = (sums[..., DUAL] / penalty + penalty * sums[..., IMAGE]).sum(1)
+    return relative((sums[..., CHANGE] / penalty).sum(1) + primal_change, size)
+
+
+def error_parts(
+    stop: Stop, sums: Any, penalty: Any, primal_change: Any, precision: tuple[float, float]
+) -> tuple[Any, Any]:
+    """The slack and the squared step, each over the objective, from tensors or NumPy arrays."""
+    eps, floor = precision
+    rounding = stop.rounding + (32 * eps) ** 2 * sums[..., IMAGE]
+    change = (sums[..., CHANGE] / penalty - penalty * rounding).sum(1) + primal_change
+    objective = stop.unseen + sums[..., VALUE].sum(1) + floor
+    poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
+    return sums[..., SLACK].sum(1).clip(0, None) / objective, change.clip(
+        0, None
+    ) / objective + poison
+
+
+def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:
+    """The residual, from `error_parts`."""
+    a, b, c = margins
+    moving = b * (age + c).clip(None, _HORIZON) * change
+    error = moving + (a * slack).clip(None, _SLACK_LIMIT * moving)
+    return (error * error.clip(_PIVOT, None)) ** 0.5
+
+
+def precision_of(like: Tensor) -> tuple[float, float]:
+    return torch.finfo(like.dtype).eps, tiny(like) ** 1.9
+
+
+def measure_of(problem: Composite) -> Measure:
+    stop, precision = advice_for(problem).stop, precision_of(problem.x0)
+
+    def measure(sums: Tensor, schedule: Schedule, primal_change: Any) -> Tensor:
+        if stop is None:
+            return plain_residual(sums, schedule.penalty, primal_change)
+        parts = error_parts(stop, sums, schedule.penalty, primal_change, precision)
+        return estimate(stop.margins, *parts, schedule.age[:, 0])
+
+    return measure
+
+
+def residual_of(problem: Composite) -> Callable[[Stack, Stack, Stack, Schedule, Any], Tensor]:
+    """``(p̃ − p, p̃, Ax, schedule, squared primal step) ↦ residual``."""
+    measure, shares = measure_of(problem), advice_for(problem).stop is not None
+    return lambda change, p, Ax, schedule, primal_change: measure(
+        term_sums(problem.terms, change, p, Ax, shares), schedule, primal_change
+    )

@@ -1,0 +1,44 @@
+"""What a model can tell the methods and the solver about itself."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Stop(NamedTuple):
+    """What the stop needs to estimate the objective's relative error; see `methods/_stop.py`."""
+
+    unseen: Tensor
+    """``(N,)``: the part of the objective that no term's `gap_share` counts."""
+    rounding: Tensor
+    """``(N, terms)``: the squared size of the rounding error in each ``Aᵢx``."""
+    margins: tuple[float, ...]
+    """The weights of the estimate's parts, from `_fitted.MARGINS`."""
+    every: int
+    """The steps between tests."""
+
+
+class Advice(NamedTuple):
+    """How a problem is best solved. What is left out, the method finds by a short pilot run.
+
+    Attributes:
+        penalties: ``(N, terms)``: each term's ADMM penalty at the first step. Every other method
+            derives its steps from them.
+        growth: ``(1, terms)``: after ``k`` steps a penalty is ``1 + growth·k`` times the first.
+        ramp: The ``k`` at which growth ends, so that the theory for constant steps applies.
+        method: The default method's name.
+        tol: The default ``tol``.
+        implicit_tol: The same for ``backward="implicit"``.
+        stop: Makes ``tol`` refer to the objective, and not to the length of a step.
+        divisible: Whether every tensor that the problem holds has the batch axis first, or an axis
+            of length 1. Samples that have stopped can then leave the batch.
+    """
+
+    penalties: Tensor | None = None
+    growth: Tensor | None = None
+    ramp: float = 0.0
+    method: str = "admm"
+    tol: float = 1e-5
+    implicit_tol: float = 1e-5
+    stop: Stop | None = None
+    divisible: bool = False

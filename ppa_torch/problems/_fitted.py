@@ -1,0 +1,55 @@
+"""Every fitted constant of the step sizes and of the stop.
+
+`scripts/fit_constants.py` refits them on problems of its own making. Stored layers depend on
+`RULES`, `RAMPS` and `WIENER`, so an entry of those never changes once it is released.
+"""
+
+from typing import NamedTuple
+
+
+class Rule(NamedTuple):
+    """A penalty starts at ``scale·strength**power``, and adds ``growth`` times that per step.
+
+    The *strength* is a prior's weight over the data's contrast, so a rule has no unit.
+    """
+
+    scale: float
+    power: float
+    growth: float
+
+
+RULES = {
+    "prior": Rule(0.27, 0.85, 0.5),
+    "prior without blur": Rule(0.6, 0.85, 0.5),
+    "prior beside absolute": Rule(0.5, 0.85, 0.35),
+    "prior on a canvas": Rule(0.16, 0.85, 0.35),
+    "squares": Rule(0.4, 0.42, 0.01),
+    "squares without blur": Rule(0.33, 0.66, 0.1),
+    "absolute": Rule(6.0, 0.38, 0.02),
+    "poisson": Rule(2.0, 0.5, 0.01),
+    "constraint": Rule(0.15, 0.85, 0.35),
+    "sparse code": Rule(4.0, 0.7, 0.0),
+}
+RAMPS = {"squares": 40.0, "poisson": 25.0, "absolute": 8.0}
+"""Penalties that grow for longer slow the tail, most of all where the problem is nearly linear."""
+
+WIENER = (0.35, 2.0, 2.5)
+"""The solution's contrast is the first times the data's, plus the second times the slope of a
+Wiener filter's result. Its squared misfit is the third times that result's."""
+
+
+class Margins(NamedTuple):
+    """The stop's estimate of the error; `methods/_stop.py` explains it."""
+
+    slack: float
+    travel: float
+    head_start: float
+
+
+MARGINS = {
+    "exact fit": Margins(1.0, 3.0, 10.0),
+    "squares": Margins(1.0, 3.0, 10.0),
+    "absolute": Margins(1.0, 3.0, 10.0),
+    "poisson": Margins(1.0, 3.0, 10.0),
+    "sparse code": Margins(0.0, 3.0, 10.0),
+}
