@@ -3,16 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import functions, imaging, kernels, methods, models, operators
+from . import functions, imaging, kernels, methods, models, operators, priors
 from ._checks import ConvergenceWarning, InputWarning, NoGuaranteeWarning
 from ._version import __version__ as __version__
 from .fused import fused_kernels
 from .imaging import deblur, denoise
 from .layers import (
+    ConvLasso,
+    FeatureTV,
     Lasso,
     LearnedDeblur,
     PlugAndPlay,
     ProblemLayer,
+    Reconstruct,
     SolverOptions,
     TVDeblur,
     TVDenoise,
@@ -31,7 +34,9 @@ __all__ = [
     "Advice",
     "Block",
     "Composite",
+    "ConvLasso",
     "ConvergenceWarning",
+    "FeatureTV",
     "InputWarning",
     "Lasso",
     "LearnedDeblur",
@@ -40,6 +45,7 @@ __all__ = [
     "Problem",
     "ProblemLayer",
     "Progress",
+    "Reconstruct",
     "Separable",
     "Solution",
     "SolverOptions",
@@ -55,6 +61,7 @@ __all__ = [
     "methods",
     "models",
     "operators",
+    "priors",
     "solve",
     "transforms",
 ]

@@ -92,3 +92,20 @@ def flatten_batch(x: Tensor, ndim: int, name: str) -> tuple[Tensor, tuple[int, .
     split = x.ndim - ndim
     batch_shape = tuple(x.shape[:split])
     return (x.flatten(0, split - 1) if split else x.unsqueeze(0)), batch_shape
+
+
+def seeded_noise(like: Tensor, seed: int = 0) -> Tensor:
+    """White noise that is the same for every sample, on every device and in every call."""
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(like.shape[1:], generator=generator, dtype=like.dtype)
+    return noise.to(like.device).expand_as(like)
+
+
+def widened(x: Tensor) -> Tensor:
+    """A real or complex ``x`` in double precision, and so on the CPU if its device has none."""
+    x = x.cpu() if x.device.type == "mps" else x
+    return (
+        x.to(torch.promote_types(x.dtype, torch.float64))
+        if x.is_floating_point() or x.is_complex()
+        else x
+    )

@@ -65,12 +65,19 @@ def setting(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> 
             number(name, item, low, high)
 
 
-def floating(name: str, value: Any) -> None:
+def floating(name: str, value: Any, *, or_complex: bool = False) -> None:
+    if not isinstance(value, Tensor) and (hasattr(value, "adjoint") or hasattr(value, "A_adjoint")):
+        raise TypeError(
+            f"{name} is an operator, a {type(value).__name__}; expected a torch.Tensor "
+            "(ppa.Reconstruct is the layer for operators)"
+        )
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} is a {type(value).__name__}; expected a torch.Tensor "
             f"(convert it with torch.as_tensor({name}))"
         )
+    if value.is_complex() and or_complex:
+        return
     if value.is_complex():
         raise TypeError(f"{name} has dtype {value.dtype}; expected a real floating-point tensor")
     if not value.is_floating_point():
@@ -90,7 +97,7 @@ def same_device(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
 
 
 def finite(name: str, value: Tensor) -> None:
-    if readable(value) and not torch.isfinite(value).all():
+    if readable(value) and not (value.sum().isfinite() or value.isfinite().all()):
         raise ValueError(f"{name} holds NaN or infinite values; expected finite ones")
 
 

@@ -11,7 +11,17 @@ import platform
 from pathlib import Path
 
 import torch
-from benchmarks import costs, deblurring, denoising, lasso, methods, training, transforms
+from benchmarks import (
+    costs,
+    deblurring,
+    denoising,
+    features,
+    lasso,
+    methods,
+    reconstruction,
+    training,
+    transforms,
+)
 
 SECTIONS = {
     "reference": deblurring.reference,
@@ -19,11 +29,15 @@ SECTIONS = {
     "step": costs.step,
     "fft": transforms.run,
     "denoising": denoising.run,
+    "reconstruction": reconstruction.run,
+    "features": features.run,
     "training": training.run,
     "lasso": lasso.forward,
     "lasso-backward": lasso.backward,
+    "lasso-sparse": lasso.sparse,
+    "lasso-convolutional": lasso.convolutional,
     "methods": methods.run,
-    "losses": costs.losses,
+    "small": costs.small,
     "start-up": costs.start_up,
     "scaling": costs.scaling,
     "photograph": costs.photograph,

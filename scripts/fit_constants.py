@@ -2,10 +2,11 @@
 
 python scripts/fit_constants.py stop                   # the margins; about ten minutes
 python scripts/fit_constants.py stop --seed 1 --check  # today's margins, on other problems
-python scripts/fit_constants.py rules                  # each step rule, beside its neighbours
+python scripts/fit_constants.py rules                  # the step rules
 """
 
 import argparse
+import functools
 import itertools
 import pickle
 import warnings
@@ -25,8 +26,18 @@ from ppa_torch.methods import _stop
 from ppa_torch.problems import _fitted
 from ppa_torch.solver._loop import is_measured
 
-GOAL, MOST = 1e-3, 4000
-METHODS = ["admm", "cppa", "admm", "pdhg", "admm"]
+GOAL, MOST = 1e-3, 2000
+METHODS = [None, "cppa", None, None, "pdhg", None, None]
+BATCHES = {
+    "plain": 150,
+    "lasso": 60,
+    "tv": 80,
+    "conv": 16,
+    "exact": 30,
+    "bounded": 20,
+    "tgv": 14,
+    "wavelet": 14,
+}
 
 
 class Trace(NamedTuple):
@@ -52,8 +63,9 @@ def traces(family: str, seed: int) -> list[Trace]:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ppa.ConvergenceWarning)
     label, build = FAMILIES[family](np.random.default_rng(seed))
-    best = ppa.solve(build(torch.float64), tol=3e-5, max_iter=2 * MOST).objective
-    problem, method, rows, parts = build(torch.float32), METHODS[seed % len(METHODS)], [], []
+    problem, rows, parts = build(torch.float32), [], []
+    method = METHODS[seed % len(METHODS)] or problem.advice.method
+    best = ppa.solve(build(torch.float64), tol=1e-4, max_iter=MOST).objective
     stop = problem.advice.stop
 
     def estimate(margins: Any, *arguments: Any) -> Any:
@@ -66,7 +78,7 @@ def traces(family: str, seed: int) -> list[Trace]:
         residual, x = progress.residual, progress._reader.primal(progress.state)
         error = problem.objective(x) / best - 1
         rows.append([np.full(len(best), progress.iteration), *parts, error.numpy()])
-        return bool((residual < GOAL / 2).all() and (error < GOAL / 3).all())
+        return bool((residual < 0.7 * GOAL).all() and (error < GOAL / 2).all())
 
     real = _stop.estimate
     with (
@@ -124,40 +136,64 @@ def _kept(family: str, seed: int, cache: Path | None) -> list[Trace]:
     return [Trace(*each) for each in pickle.loads(path.read_bytes())]
 
 
-def steps(family: str, seed: int, name: str) -> dict[tuple[str, float], float]:
-    """The mean logarithm of the steps to the goal, with each number of a rule moved both ways."""
+def _baseline(family: str, seed: int, name: str) -> tuple[int, torch.Tensor] | None:
+    """If the rule bears on this batch: about the steps that it needs, and its optima."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ppa.ConvergenceWarning)
-    build, rule = FAMILIES[family](np.random.default_rng(seed))[1], _fitted.RULES[name]
-    variants = {("today", 1.0): rule}
-    for field, factor in (("scale", 2.0), ("power", 1.15), ("growth", 2.0)):
-        for each in (1 / factor, factor):
-            variants[field, each] = rule._replace(**{field: getattr(rule, field) * each})
-    problems = {}
-    for key, variant in variants.items():
-        with mock.patch.dict(_fitted.RULES, {name: variant}):
-            problems[key] = build(torch.float32)
-    if torch.equal(
-        problems["today", 1.0].advice.penalties, problems["scale", 2.0].advice.penalties
-    ):
-        return {}
-    counts = {key: ppa.solve(each, max_iter=MOST).iterations for key, each in problems.items()}
-    return {key: float(count.float().log().mean()) for key, count in counts.items()}
+    build = FAMILIES[family](np.random.default_rng(seed))[1]
+    with mock.patch.dict(_fitted.RULES, {name: _fitted.Rule(1e3, 0.0, 0.0)}):
+        other = build(torch.float32)
+    if torch.equal((problem := build(torch.float32)).advice.penalties, other.advice.penalties):
+        return None
+    solution = ppa.solve(problem, max_iter=MOST // 10)
+    best = ppa.solve(problem, tol=1e-4, max_iter=MOST // 5, start=solution.state).objective
+    return int(0.6 * solution.iterations.float().log().mean().exp()) + 1, best
+
+
+def _score(job: tuple[str, int], baseline: Any, name: str, rule: _fitted.Rule) -> float:
+    """The mean logarithm of the errors that a rule leaves after the baseline's steps."""
+    with mock.patch.dict(_fitted.RULES, {name: rule}):
+        problem = FAMILIES[job[0]](np.random.default_rng(job[1]))[1](torch.float32)
+    errors = ppa.solve(problem, tol=0, max_iter=baseline[0]).objective / baseline[1] - 1
+    return float(errors.clamp_min(GOAL / 3).log().mean())
+
+
+def _neighbours(rule: _fitted.Rule) -> list[_fitted.Rule]:
+    """The power turns about a strength of 0.01, and more growth starts lower."""
+    scale, power, growth = rule
+    moved = [(scale * 1.6**k, power, growth) for k in (-1, 1)] + [
+        (scale * 100 ** (0.1 * k), power + 0.1 * k, growth) for k in (-1, 1)
+    ]
+    moved += [
+        (scale * (1 + 15 * growth) / (1 + 15 * g), power, g) for g in (growth / 2.5, growth * 2.5)
+    ]
+    return [_fitted.Rule(*(float(f"{value:.2g}") for value in each)) for each in moved]
 
 
 def rules(args: argparse.Namespace, jobs: list[tuple[str, int]]) -> None:
+    """Walk from today's rule to its best neighbour, while that cuts the errors by 3%."""
     with ProcessPoolExecutor() as pool:
         for name in args.rule or _fitted.RULES:
-            rows = list(
-                filter(None, pool.map(steps, *zip(*jobs, strict=True), itertools.repeat(name)))
-            )
-            means = {key: np.exp(np.mean([row[key] for row in rows])) for key in (rows or [{}])[0]}
-            cells = [
-                f"{field} ×{factor:.2g}: {mean:.1f}" for (field, factor), mean in means.items()
-            ]
+            found = pool.map(_baseline, *zip(*jobs, strict=True), itertools.repeat(name))
+            used = [(job, each) for job, each in zip(jobs, found, strict=True) if each]
+            if not used:
+                continue
+
+            @functools.cache
+            def error(rule: _fitted.Rule, name: str = name, used: Any = tuple(used)) -> float:
+                scores = pool.map(
+                    functools.partial(_score, name=name, rule=rule), *zip(*used, strict=True)
+                )
+                return float(np.exp(np.mean(list(scores))))
+
+            today = rule = _fitted.RULES[name]
+            while not args.check and error(
+                best := min(_neighbours(rule), key=error)
+            ) < 0.97 * error(rule):
+                rule = best
             print(
-                f"{name} {tuple(_fitted.RULES[name])}, {len(rows)} batches.",
-                ", ".join(cells),
+                f"{name}, {len(used)} batches: {tuple(today)} leaves {error(today):.1e}, "
+                f"and {tuple(rule)} leaves {error(rule):.1e}.",
                 flush=True,
             )
 
@@ -169,13 +205,17 @@ def main() -> None:
     parser.add_argument("what", choices=["stop", "rules"])
     parser.add_argument("--family", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
     parser.add_argument("--rule", nargs="+", choices=list(_fitted.RULES))
-    parser.add_argument("--batches", type=int, default=200, help="of each family")
+    parser.add_argument("--share", type=float, default=1.0, help="of the usual number of batches")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--check", action="store_true", help="report, but do not refit")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the runs for another fit")
     args = parser.parse_args()
-    seeds = range(10_000 * args.seed, 10_000 * args.seed + args.batches)
-    (margins if args.what == "stop" else rules)(args, list(itertools.product(args.family, seeds)))
+    jobs = [
+        (family, 10_000 * args.seed + k)
+        for family in args.family
+        for k in range(int(args.share * BATCHES[family]))
+    ]
+    (margins if args.what == "stop" else rules)(args, jobs)
 
 
 if __name__ == "__main__":

@@ -137,7 +137,7 @@ def test_the_spectral_kernel_equals_scipy_for_every_radix(space, whole_planes, d
     blur = torch.fft.rfftn(torch.randn(1, 2, *space, dtype=dtype), dim=axes, norm="ortho")
     offset, weights = torch.fft.rfftn(y, dim=axes), torch.rand(2, 1, dtype=dtype) + 1
     symbols = [blur.abs() ** 2, torch.ones(1, dtype=dtype)]
-    found = _fourier._Fourier(blur, offset, symbols, w).solve(w, u, weights, True, False)
+    found = _fourier.Fourier(blur, offset, symbols, w).solve(w, u, weights, True, False)
 
     w_hat, u_hat = (scipy.fft.rfftn(t.numpy(), axes=axes) for t in (w, u))
     symbol = symbols[0] + weights.view(2, *[1] * (w.ndim - 1))
@@ -150,7 +150,7 @@ def test_the_spectral_kernel_equals_scipy_for_every_radix(space, whole_planes, d
 @pytest.mark.parametrize("shape", [(1, 1, 5000), (1, 1, 8, 1009)], ids=["one row", "large prime"])
 def test_shapes_left_to_torch_equal_the_plain_step(shape):
     y, ndim = rand(*shape), len(shape) - 2
-    assert not isinstance(_fourier.fourier(None, None, [y.new_ones(1)], y), _fourier._Fourier)
+    assert not isinstance(_fourier.fourier(None, None, [y.new_ones(1)], y), _fourier.Fourier)
     layer = ppa.TVDeblur(rand(*[3] * ndim), ndim=ndim, fidelity="l1", tol=0, max_iter=3)
     with ppa.fused_kernels(False):
         expected = layer(y)

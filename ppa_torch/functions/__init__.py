@@ -2,7 +2,7 @@
 
 from ._base import Form, Function, Set, Shifted, Tilted
 from ._custom import Denoiser, Prox
-from ._norms import L1, GroupNorm, LInf, Poisson, TVNorm
+from ._norms import L1, GroupNorm, Huber, LInf, Poisson, TVNorm
 from ._quadratic import Distance, LeastSquares, WeightedSquares, Zero
 from ._sets import Ball, Boolean, Box, Cardinality, HalfSpace, Point
 from ._spectral import LogDet, NuclearNorm, PSDCone, Rank
@@ -19,6 +19,7 @@ __all__ = [
     "Function",
     "GroupNorm",
     "HalfSpace",
+    "Huber",
     "LInf",
     "LeastSquares",
     "LogDet",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._batch import Scalar, added, constant, dot
+from .._batch import Scalar, added, along, constant, dot, tiny
 from .._tree import Node
 from ..operators._blocks import Packing
 
@@ -20,11 +20,17 @@ class Form(NamedTuple):
             groups of entries.
         data: ``None`` if the function compares with no data, as a prior does.
         weight: Broadcasts against the variable.
+        dims: The axes along which a norm's groups run, if that describes it.
+        knee: Below this length, a norm is rounded off to a parabola.
+        counted: 0 where an entry is left out of a norm, and 1 elsewhere.
     """
 
     kind: str
     data: Scalar | None = None
     weight: Scalar = 1.0
+    dims: tuple[int, ...] | None = None
+    knee: Scalar = 0.0
+    counted: Tensor | None = None
 
 
 class Function(Node, ABC):
@@ -136,6 +142,19 @@ class Shifted(Function):
 
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         return self.f.gap_share(x - self.centre, p)
+
+
+class Scaled(Function):
+    """``weight·f(x)``, with one ``weight`` per sample."""
+
+    def __init__(self, f: Function, weight: Tensor) -> None:
+        self.f, self.weight, self.convex = f, weight, f.convex
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.f.prox(v, (step * along(self.weight, v)).clamp_min(tiny(v) ** 0.5))
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * self.f.value(x)
 
 
 class Blockwise(Function):

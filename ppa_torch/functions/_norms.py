@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._batch import Scalar, dot, least_square, safe_sqrt, tiny, total
+from .._batch import Scalar, constant, dot, least_square, safe_sqrt, tiny, total
 from ..operators._fourier import last_axes
 from ._base import Form, Function
 
@@ -40,7 +40,7 @@ class GroupNorm(Function):
         return total(self.weight * safe_sqrt(_squares(x, self.dims)))
 
     def form(self) -> Form:
-        return Form("norm" if self.dims else "absolute", None, self.weight)
+        return Form("norm" if self.dims else "absolute", None, self.weight, self.dims)
 
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         value = self.value(x)
@@ -52,6 +52,43 @@ class L1(GroupNorm):
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         super().__init__(weight, dims=())
+
+
+class Huber(Function):
+    """``Σ weight·huber(‖group‖₂)``, where a group runs along the axes ``dims``.
+
+    ``huber(t)`` is ``t² / (2·knee)`` up to ``knee``, and ``t − knee / 2`` from there on. Entries at
+    which ``counted`` is 0 are left out.
+    """
+
+    def __init__(
+        self, weight: Scalar, knee: Scalar, dims: Sequence[int] = (), counted: Tensor | None = None
+    ) -> None:
+        self.weight, self.knee, self.dims, self.counted = weight, knee, tuple(dims), counted
+
+    def _kept(self, x: Tensor) -> Tensor:
+        return x if self.counted is None else x * self.counted
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return v - step * self.prox_conjugate(v / step, 1 / step)
+
+    def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
+        limit = self.weight + step * self.knee
+        inside = project_groups(self._kept(v), limit, self.dims)
+        return inside * (1 - step * self.knee / limit.where(limit > 0, 1.0))
+
+    def value(self, x: Tensor) -> Tensor:
+        length, knee = safe_sqrt(_squares(self._kept(x), self.dims)), constant(self.knee, x)
+        bent = length.minimum(knee)
+        return total(self.weight * (length - bent + bent * bent / (2 * knee).where(knee > 0, 1.0)))
+
+    def form(self) -> Form:
+        return Form("norm", None, self.weight, self.dims, self.knee, self.counted)
+
+    def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        value, weight = self.value(x), constant(self.weight, x)
+        conjugate = dot(p, p * (self.knee / (2 * weight).where(weight > 0, 1.0)))
+        return value, value + conjugate - dot(p, x)
 
 
 class LInf(Function):
@@ -70,6 +107,19 @@ class LInf(Function):
 
     def value(self, x: Tensor) -> Tensor:
         return x.abs().flatten(1).amax(1)
+
+
+def differences_within(extent: Sequence[int], like: Tensor) -> Tensor:
+    """For the `Gradient` of ``like``: whether both pixels of a difference lie within ``extent``."""
+    ndim = len(extent)
+    direction = torch.arange(ndim, device=like.device).reshape((1, ndim) + (1,) * (like.ndim - 1))
+    inside = direction >= 0
+    for axis, size in zip(last_axes(ndim), extent, strict=True):
+        index = torch.arange(like.shape[axis], device=like.device).reshape(
+            (-1,) + (1,) * (-1 - axis)
+        )
+        inside = inside & (index + (direction == axis + ndim) < size)
+    return inside
 
 
 class TVNorm(Function):
@@ -104,13 +154,7 @@ class TVNorm(Function):
         """``g`` with the differences that do not count set to zero."""
         if self.extent is None:
             return g
-        ndim = len(self.extent)
-        direction = torch.arange(ndim, device=g.device).reshape((ndim,) + (1,) * (g.ndim - 2))
-        inside = direction >= 0
-        for axis, size in zip(last_axes(ndim), self.extent, strict=True):
-            index = torch.arange(g.shape[axis], device=g.device).reshape((-1,) + (1,) * (-1 - axis))
-            inside = inside & (index + (direction == axis + ndim) < size)
-        return g * inside
+        return g * differences_within(self.extent, g[:, 0])
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v - step * self.prox_conjugate(v / step, step)

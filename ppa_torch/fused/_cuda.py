@@ -14,7 +14,7 @@ from .._batch import constant, dot
 from ..methods._stop import measure_of
 from ..operators import Gradient
 from ..problems import Composite
-from . import _triton
+from . import _triton, _triton_planes
 from ._layout import COEFFICIENTS, SUMS, Geometry, attempt
 from ._torch_fourier import Fourier
 
@@ -118,7 +118,46 @@ class Pointwise:
         return grad_g, grad_s, grad_data, grad_weight, sums.sum(1)
 
 
-tv, fourier = TV, Fourier
+class Groups:
+    def __init__(
+        self, shape: tuple[int, ...], groups: tuple[int, ...], knee: Tensor, weight: Tensor,
+        counted: Tensor | None, floor: float, leads: bool,
+    ) -> None:  # fmt: skip
+        self.shape, self.groups, self.counted = shape, groups, counted
+        self.parameters = [t.detach().view(len(t), -1) for t in (knee, weight)]
+        self.floor = constant(floor, weight)
+
+    def _update(
+        self, g: Tensor, s: Tensor, coef: Tensor, given: tuple[Tensor, Tensor] | None
+    ) -> tuple[Tensor, ...]:
+        backward, size = given is not None, self.shape[1] * self.shape[3]
+        outputs = [torch.empty_like(s), torch.empty_like(s)]
+        outputs += [s.new_empty(self.groups) if backward else s for _ in range(2)]
+        sums = g.new_empty(len(g), _blocks(size), COEFFICIENTS if backward else SUMS)
+        tensors = g, s, *self.parameters, s if self.counted is None else self.counted, self.floor
+        strides = _strides(self.parameters[0])[0], *_strides(self.parameters[1])
+        arguments = *tensors, coef, *(given or (s, s)), *outputs, sums, *strides, *self.shape[2:]
+        _launch(
+            _triton.group_update,
+            g,
+            size,
+            *arguments,
+            MASKED=self.counted is not None,
+            BACKWARD=backward,
+        )
+        return *outputs, sums
+
+    forward, backward = Pointwise.forward, Pointwise.backward
+
+
+tv, fourier, planes = TV, Fourier, _triton_planes
+
+
+def coupled(*tables: Any) -> None:
+    """cuFFT and torch's own operations take these steps."""
+
+
+aliased = coupled
 
 
 def residual(problem: Composite) -> Callable[..., Tensor]:

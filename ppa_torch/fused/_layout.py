@@ -43,3 +43,7 @@ def attempt(kernel: Callable[..., Any], *arguments: Any, **constants: Any) -> An
         return kernel(*arguments, **constants)
     except Exception as error:
         raise KernelError(f"a fused kernel failed ({error}); set PPA_TORCH_FUSED=0") from error
+
+
+PLANE_TESTS = 8
+"""The steps between two tests of a plane's duality gap."""

@@ -1,5 +1,6 @@
 """The primal step, as one differentiable operation."""
 
+import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -9,9 +10,12 @@ import torch
 from torch import Tensor
 
 from .._batch import along, constant, dot, real_dtype, with_axes
-from .._tree import mapped
-from ..functions import LeastSquares, Zero
-from ..operators import Convolution, Gradient, Identity, Operator
+from .._tree import mapped, tensors
+from ..functions import Function, LeastSquares, Zero
+from ..operators import Convolution, Downsampling, Gradient, Identity, Operator
+from ..operators._base import is_identity
+from ..operators._downsampling import aliases_of
+from ..operators._filters import Filters
 from ..operators._fourier import spectrum_of
 from ..problems import Composite
 from ..problems._subproblem import Subproblem
@@ -54,13 +58,13 @@ def as_planes(table: Tensor, like: Tensor, ndim: int) -> Tensor:
 
 
 def primal_step(
-    backend: ModuleType, problem: Composite, operators: list[Operator], reuse: bool
+    backend: ModuleType, problem: Composite, f: Function, operators: list[Operator], reuse: bool
 ) -> Primal:
     """The kernel's step where the FFT diagonalises the subproblem, and otherwise the plain one.
 
     With ``reuse``, a call that records no gradient may overwrite the last one's results.
     """
-    f, like = problem.f, problem.x0
+    like = problem.x0
     own = f.operator if isinstance(f, LeastSquares) else Identity(0.0)
     spectra = [A.gram_spectrum(like) for A in [own, *operators]]
     blurs = {i: A for i, (_, A) in enumerate(problem.terms) if type(A) is Convolution}
@@ -70,7 +74,7 @@ def primal_step(
     pairs = list(zip([own, *operators], spectra, strict=True))
     diagonal = all(found is not None or A.gram_scale is not None for A, found in pairs)
     if not (type(f) in (Zero, LeastSquares) and diagonal and len(ranks) == 1):
-        return _plain(Subproblem(f, operators, like))
+        return _other(backend, f, operators, like, reuse)
     ndim = ranks.pop()
 
     def table(values: Tensor) -> Tensor:
@@ -100,12 +104,38 @@ def primal_step(
     return Primal(step, place)
 
 
-def _plain(subproblem: Subproblem) -> Primal:
+def _forward_only(
+    backend: ModuleType, f: Function, operators: list[Operator], like: Tensor
+) -> Callable[..., Tensor] | None:
+    """``(w, penalties, reuse) ↦ x``, for the solves whose kernel records no gradient."""
+    if type(f) is not LeastSquares or like.ndim != 4:
+        return None
+    A = f.operator
+    if type(A) is Filters and all(map(is_identity, operators)):
+        return backend.coupled(A.spectra, A.gram, spectrum_of(f.target, 2), like)
+    planar = all(is_identity(B) or (type(B) is Gradient and B.ndim == 2) for B in operators)
+    if type(A) is Downsampling and A._divides(like) and planar:
+        symbols = [(B.gram_spectrum(like) or [constant(1.0, like)])[0] for B in operators]
+        gains = with_axes(A._convolution(like.shape[2:], like).spectrum, 4)
+        offset = spectrum_of(A.adjoint(f.target).expand_as(like), 2)
+        return backend.aliased(aliases_of(like, A.factor), gains.to(offset), offset, symbols)
+    return None
+
+
+def _other(
+    backend: ModuleType, f: Function, operators: list[Operator], like: Tensor, reuse: bool
+) -> Primal:
+    subproblem = functools.cache(lambda: Subproblem(f, operators, like))
+    kernel = None if tracked(*tensors(f)) else _forward_only(backend, f, operators, like)
+    if kernel is None:
+        subproblem()  # Its tensors must be recorded now, not in a checkpoint's first pass.
     last: list[Any] = [None, None]
 
     def step(w: Tensor, u: Tensor | None, penalty: Tensor) -> tuple[Tensor, None]:
+        if kernel is not None and not tracked(w, penalty):
+            return kernel(w.contiguous(), penalty, reuse), None
         if last[0] is not penalty:
-            last[:] = penalty, subproblem.solver(penalty.unbind(1))
+            last[:] = penalty, subproblem().solver(penalty.unbind(1))
         return last[1](w), None
 
     return Primal(step)

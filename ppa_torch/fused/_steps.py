@@ -1,24 +1,29 @@
 """The twin steps: the plain ones, regrouped into one pass per term and one primal solve."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant, real_dtype, squared_norm
+from .._batch import added, along, constant, dot, real_dtype, squared_norm
 from .._tree import tensors
+from ..functions import Function, LeastSquares, Zero
 from ..methods._admm import ADMM, ADMMState
 from ..methods._base import Method, Residual, Step
 from ..methods._primal_dual import CPPA, PDHG, PrimalDual, PrimalDualState
+from ..methods._proximal_admm import ProximalADMM
 from ..methods._schedule import Schedule
 from ..operators import Convolution, Identity, Operator
+from ..operators._filters import Filters
 from ..problems import Composite, Problem
 from . import _switch
 from ._primal import Primal, primal_step
 from ._terms import has_kernel, term_update
 
+_IDENTITY, _ZERO = Identity(), Zero()
 _AHEAD = 32
 """Step sizes are worked out for this many steps at once."""
 
@@ -42,6 +47,8 @@ def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any
     build: Any
     if type(method) is ADMM and not method.balance:
         build = _admm
+    elif type(method) is ProximalADMM:
+        build = _proximal_admm
     elif (type(method) is PDHG or type(method) is CPPA) and method.order == "dual-primal":
         build = _primal_dual
     else:
@@ -50,7 +57,7 @@ def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any
         return None
     return _switch.guarded(
         problem.x0,
-        lambda backend: build(_Halves(backend, problem, shared, build is _admm), problem, method),
+        lambda backend: build(partial(_Halves, backend, problem, shared), problem, method),
         lambda: method.stepper(problem),
     )
 
@@ -60,26 +67,32 @@ def _gains(problem: Composite) -> bool:
     like, parts = problem.x0, (problem.f, tuple(problem.terms))
     if any(t.ndim and real_dtype(t) == torch.float64 != like.dtype for t in tensors(parts)):
         return False
-    blurs = isinstance(getattr(problem.f, "operator", None), Convolution)
+    blurs = isinstance(getattr(problem.f, "operator", None), Convolution | Filters)
     return blurs or any(has_kernel(term, like) for term in problem.terms)
 
 
 class _Halves:
-    """The two halves of a step. ``implicit`` puts the terms' operators in the primal solve."""
+    """The two halves of a step. The primal one minimises ``f`` plus squares of the ``inside``
+    operators. Unless it ``leads``, a term's ``q`` is its new ``s``."""
 
     def __init__(
-        self, backend: ModuleType, problem: Composite, shared: Shared, implicit: bool
+        self,
+        backend: ModuleType,
+        problem: Composite,
+        shared: Shared,
+        f: Function,
+        inside: Sequence[Operator],
+        leads: bool,
     ) -> None:
         like, self.shared = problem.x0, shared
         self.operators = [A for _, A in problem.terms]
-        parts = [problem.f, *self.operators]
+        parts = [f, *self.operators, *inside]
         if shared.primal is None or shared.primal[0] != parts:
-            inside: list[Operator] = self.operators if implicit else [Identity()]
-            reuse = shared.reuse and implicit  # The primal-dual step still needs the last x.
-            shared.primal = parts, primal_step(backend, problem, inside, reuse)
+            reuse = shared.reuse and not leads  # A primal-dual step still needs the last x.
+            shared.primal = parts, primal_step(backend, problem, f, list(inside), reuse)
         (self.primal, self.blur), self.residual = shared.primal[1], backend.residual(problem)
         self.updates = [
-            term_update(backend, term, like, not implicit, shared.reuse) for term in problem.terms
+            term_update(backend, term, like, leads, shared.reuse) for term in problem.terms
         ]
 
     def blurred(self, x: Tensor) -> Tensor:
@@ -154,7 +167,8 @@ def _upcoming(table: _Table, constant_steps: bool) -> Callable[[Schedule], _Size
     return after
 
 
-def _admm(halves: _Halves, problem: Composite, method: ADMM) -> Step[ADMMState]:
+def _admm(make: Callable[..., _Halves], problem: Composite, method: ADMM) -> Step[ADMMState]:
+    halves = make(problem.f, [A for _, A in problem.terms], leads=False)
     alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
 
     def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
@@ -170,12 +184,15 @@ def _admm(halves: _Halves, problem: Composite, method: ADMM) -> Step[ADMMState]:
         x, blurred = halves.primal(w, u, penalty)
         if blurred is not None:
             halves.remember(x, blurred)
-        return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, 0.0)
+        return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, 0.0, x)
 
     return step
 
 
-def _primal_dual(halves: _Halves, problem: Composite, method: PrimalDual) -> Step[PrimalDualState]:
+def _primal_dual(
+    make: Callable[..., _Halves], problem: Composite, method: PrimalDual
+) -> Step[PrimalDualState]:
+    halves = make(problem.f, [_IDENTITY], leads=True)
     gamma, zero = constant(method._gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
     lead, weight = 1 + method._theta - gamma, along(gamma, problem.x0)
     relaxed = isinstance(method._gamma, Tensor) or method._gamma != 1
@@ -202,7 +219,39 @@ def _primal_dual(halves: _Halves, problem: Composite, method: PrimalDual) -> Ste
             )
 
         def measure() -> Tensor:
-            return halves.residual(sums, schedule, squared_norm(predicted - state.x) * shift[:, 0])
+            length = squared_norm(predicted - state.x) * shift[:, 0]
+            return halves.residual(sums, schedule, length, predicted)
+
+        return PrimalDualState(x, p, predicted, schedule), measure
+
+    return step
+
+
+def _proximal_admm(
+    make: Callable[..., _Halves], problem: Composite, method: ProximalADMM
+) -> Step[PrimalDualState]:
+    halves, f = make(_ZERO, method._metric(problem), leads=True), problem.f
+    gamma, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
+    weight = along(gamma, problem.x0)
+
+    def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
+        rho = method._penalties(ages).expand(len(ages), -1, -1)
+        return rho, [zero, rho, gamma, zero, 2 - gamma, zero], method._weights(problem, rho)
+
+    after = _upcoming(table, method._ramp is None)
+
+    def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
+        schedule, coefs, weights = after(state.schedule)
+        p, w, u, sums = halves.dual(state.x, state.p, coefs)
+        w = w + f.gradient(state.x) if isinstance(f, LeastSquares) else w
+        dx, blurred = halves.primal(w, u, weights)
+        x, predicted = torch.addcmul(state.x, weight, dx), state.x + dx
+        if blurred is not None:
+            halves.remember(x, torch.addcmul(halves.blurred(state.x), weight, blurred))
+
+        def measure() -> Tensor:
+            length = -dot(w, dx) if u is None or blurred is None else -dot(w, dx) - dot(u, blurred)
+            return halves.residual(sums, schedule, length, predicted)
 
         return PrimalDualState(x, p, predicted, schedule), measure
 

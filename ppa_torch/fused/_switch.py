@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._checks import warn
 from .._modes import readable, recorded
+from .._tree import mapped
 from ._layout import KernelError
 
 _enabled = os.environ.get("PPA_TORCH_FUSED", "1") != "0"
@@ -76,6 +77,23 @@ def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[]
             return chosen[0](state)
 
     return step
+
+
+def on_planes(name: str, like: Tensor, *arguments: Any) -> Any:
+    """The result of the backend's ``planes.solve`` or ``planes.derivative``, if it has one."""
+    if not wanted(like):
+        return None
+    device = like.device
+    if like.ndim == 2 and not like.is_cpu:  # The direct solve in one dimension is sequential.
+        return mapped(
+            lambda t: t.to(device), on_planes(name, *mapped(Tensor.cpu, (like, *arguments)))
+        )
+
+    def build(backend: ModuleType) -> Any:
+        return lambda given: getattr(backend.planes, name)(*given)
+
+    run = guarded(like, build, lambda: lambda given: None)
+    return run and run((like, *arguments))
 
 
 def _give_up(like: Tensor, error: BaseException) -> None:

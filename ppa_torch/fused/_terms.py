@@ -1,6 +1,8 @@
 """A term's update, as `_layout` defines it, as one differentiable operation."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from .._batch import along, constant, least_square, with_axes
 from .._tree import changed
-from ..functions import L1, Box, Form, Function, Poisson, Shifted, TVNorm, WeightedSquares
+from ..functions import L1, Box, Form, Function, Huber, Poisson, Shifted, TVNorm, WeightedSquares
 from ..methods._stacked import Stack
 from ..methods._stop import term_sums
 from ..operators import Gradient
@@ -23,6 +25,9 @@ class Update(NamedTuple):
     applies: bool = False
     """Whether the kernel applies the operator too: it takes ``x``, and gives ``Aᵀq + carry·x``."""
 
+
+_LEAST_ROW = 4
+"""The kernel for groups works along the axes after theirs, so those must hold some entries."""
 
 _POINTWISE: dict[str, Callable[[Tensor, Tensor], Function]] = {
     "squares": WeightedSquares,
@@ -93,18 +98,22 @@ def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool
 
 def has_kernel(term: Term, like: Tensor) -> bool:
     form = term.h.form()
-    return _is_tv(term, like) or (form is not None and form.kind in KINDS)
+    return _is_tv(term, like) or (
+        form is not None and (form.kind in KINDS or form.dims is not None)
+    )
 
 
 def term_update(backend: ModuleType, term: Term, like: Tensor, leads: bool, reuse: bool) -> Update:
     (h, A), form = term, term.h.form()
     if _is_tv(term, like):
         return Update(_tv_update(backend, h, A, like, leads, reuse), applies=True)
-    if form is not None and form.kind in KINDS:
+    run = None
+    if form is not None and has_kernel(term, like):
         image = A._blank_image(like)
         if image.dtype == like.dtype:
-            return Update(_pointwise_update(backend, form, image, leads, reuse))
-    return Update(lambda g, s, coef: plain_update(h, g, s, coef))
+            build = _pointwise_update if form.kind in KINDS else _group_update
+            run = build(backend, form, image, leads, reuse)
+    return Update(run or partial(plain_update, h))
 
 
 def _is_tv(term: Term, like: Tensor) -> bool:
@@ -156,3 +165,40 @@ def _pointwise_update(
 
     kernel = backend.Pointwise(KINDS.index(form.kind), data, weight, like, leads)
     return _update(kernel, plain, (data, weight), reuse)
+
+
+def _group_update(backend: ModuleType, form: Form, like: Tensor, leads: bool, reuse: bool) -> Any:
+    """The kernel takes groups along neighbouring axes, with one weight each and one knee."""
+    assert form.dims is not None
+    dims = sorted(dim % like.ndim for dim in form.dims)
+    first, end = (dims[0], dims[-1] + 1) if dims else (1, 1)
+    weight, knee = (with_axes(constant(t, like), like.ndim) for t in (form.weight, form.knee))
+    if not first or end - first != len(dims) or knee.numel() != len(knee):
+        return None
+    if math.prod(weight.shape[first:end]) > 1 or math.prod(like.shape[end:]) < _LEAST_ROW:
+        return None
+    if weight.numel() != len(weight):
+        weight = weight.expand(
+            -1, *like.shape[1:first], *weight.shape[first:end], *like.shape[end:]
+        )
+    counted = form.counted
+    if counted is not None:
+        counted = with_axes(counted.to(like.dtype), like.ndim)
+        if len(counted) > 1 or counted.requires_grad:
+            return None
+        counted = counted.expand(1, *like.shape[1:]).contiguous()
+    weight, knee = weight.contiguous(), knee.contiguous()
+
+    def plain(g: Tensor, s: Tensor, knee: Tensor, weight: Tensor, coef: Tensor) -> Any:
+        return plain_update(Huber(weight, knee, dims, counted), g, s, coef)
+
+    shape = (
+        len(like),
+        *(
+            math.prod(part)
+            for part in (like.shape[1:first], like.shape[first:end], like.shape[end:])
+        ),
+    )
+    groups = tuple(1 if first <= axis < end else size for axis, size in enumerate(like.shape))
+    kernel = backend.Groups(shape, groups, knee, weight, counted, least_square(like), leads)
+    return _update(kernel, plain, (knee, weight), reuse)

@@ -287,3 +287,73 @@ def pointwise_update(
         tl.store(out_q + at, new + lead * change, on)
         slack, value = _gap_share(image, r, parameters[0], parameters[1], KIND)
         _store_sums(sums, change * change, r * r, image * image, slack, value, zero, False)
+
+
+@triton.jit(do_not_specialize=["KN", "WN", "WI", "members", "inner", "size", "blocks"])
+def group_update(
+    g: tl.tensor, s: tl.tensor, knee: tl.tensor, weight: tl.tensor, counted: tl.tensor,
+    floor: tl.tensor, coef: tl.tensor, grad_new: tl.tensor, grad_q: tl.tensor, out_s: tl.tensor,
+    out_q: tl.tensor, out_knee: tl.tensor, out_weight: tl.tensor, sums: tl.tensor, KN: tl.tensor,
+    WN: tl.tensor, WI: tl.tensor, members: tl.tensor, inner: tl.tensor, size: tl.tensor,
+    blocks: tl.tensor, MASKED: tl.constexpr, BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Outputs as in `tv_update`. One lane takes one group of ``(N, outer, members, inner)``."""
+    n, index, on = _block(size, blocks, BLOCK)
+    before, sigma, gamma, after, lead = _coefficients(coef, n)
+    first, sample = index // inner * inner * members + index % inner, n * size * members
+    radius, delta = tl.load(weight + n * WN + index * WI, on, 0.0), tl.load(knee + n * KN)
+    zero = tl.zeros_like(radius)
+    squares, extra, m = zero, zero, 0  # Forward, extra is the squared length of g; else ⟨of_r, t⟩.
+    while m < members:
+        at = sample + first + m * inner
+        kept = tl.load(counted + first + m * inner, on, 0.0) if MASKED else zero + 1
+        image = tl.load(g + at, on, 0.0)
+        t = kept * (tl.load(s + at, on, 0.0) + (before + sigma) * image)
+        squares += t * t
+        if BACKWARD:
+            of_q = tl.load(grad_q + at, on, 0.0)
+            extra += (gamma * (tl.load(grad_new + at, on, 0.0) + of_q) + lead * of_q) * t
+        else:
+            extra += kept * image * image
+        m += 1
+    ease = sigma * delta
+    limit = radius + ease
+    cut = squares > limit * limit + tl.load(floor)
+    inverse = tl.where(cut, 1 / tl.sqrt(tl.where(cut, squares, 1.0)), 0.0)
+    factor = tl.where(cut, radius * inverse, 1 - _ratio(ease + zero, limit))
+    a, b, c, d, e, m = zero, zero, zero, zero, zero, 0
+    while m < members:
+        at = sample + first + m * inner
+        kept = tl.load(counted + first + m * inner, on, 0.0) if MASKED else zero + 1
+        image = tl.load(g + at, on, 0.0)
+        p = tl.load(s + at, on, 0.0) + before * image
+        t = kept * (p + sigma * image)
+        change = t * factor - p
+        if BACKWARD:
+            of_q = tl.load(grad_q + at, on, 0.0)
+            of_new = tl.load(grad_new + at, on, 0.0) + of_q
+            of_r = gamma * of_new + lead * of_q
+            of_t = kept * factor * (of_r - t * inverse * (inverse * extra))
+            of_p = of_new - of_r + of_t
+            tl.store(out_s + at, of_p, on)
+            tl.store(out_q + at, before * of_p + sigma * of_t - after * of_new, on)
+            a, b, c = a + of_p * image, b + of_t * image, c + of_new * change
+            d, e = d - of_new * image, e + of_q * change
+        else:
+            new = p + gamma * change - after * image
+            tl.store(out_s + at, new, on)
+            tl.store(out_q + at, new + lead * change, on)
+            a, b, c = a + change * change, b + t * factor * t * factor, c + image * image
+            d -= t * factor * image
+        m += 1
+    if BACKWARD:
+        rate = tl.where(cut | (ease <= 0), 0.0, _ratio(extra, limit * limit))
+        tl.store(out_weight + n * size + index, extra * inverse + rate * ease, on)
+        tl.store(out_knee + n * size + index, -rate * radius * sigma, on)
+        b -= rate * radius * delta
+    else:
+        length = tl.sqrt(extra)
+        bent = tl.minimum(length, delta)
+        e = radius * (length - bent + _ratio(bent * bent, 2 * delta + zero))
+        d += e + _ratio(delta * b, 2 * radius)
+    _store_sums(sums, a, b, c, d, e, zero, BACKWARD)

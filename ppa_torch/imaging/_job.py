@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along
-from ..layers import LearnedDeblur, TVDeblur, TVDenoise
+from ..layers import LearnedDeblur, Reconstruct, TVDeblur, TVDenoise
+from ..operators._varying import Framed, VaryingConvolution
 from ._held import Held
 from ._survey import Survey
 from ._tiles import tiles
@@ -29,7 +30,10 @@ class Job:
         tile: int | None,
         device: torch.device | str | None,
         progress: Callable[[float], None] | None,
+        varying: VaryingConvolution | None = None,
     ) -> None:
+        """With a ``varying`` blur, ``kernels`` is the one by which noise and weight are judged."""
+        self.varying = varying
         images = held.images
         self.held, self.ndim, self.progress = held, images.ndim - 2, progress
         self.device = images.device if device is None else torch.device(device)
@@ -77,14 +81,38 @@ class Job:
         elif fidelity == "l2":
             survey.check_size("lam", lam)
 
-        def restore(y: Tensor, mask: Tensor | None) -> Tensor:
+        def restore(y: Tensor, mask: Tensor | None, corner: list[int]) -> Tensor:
             blur = () if self.kernels is None else (self.kernels,)
             if fidelity == "poisson":
                 y = y.clamp_min(0)  # Subtracting a dark frame leaves a few counts below zero.
+            if self.varying is not None:
+                return self._under_varying_blur(
+                    y, lam, mask, corner, callback, {**defaults, **options}
+                )
             return layer.solve(y, *blur, lam, mask=mask, callback=callback).x
 
         local = ("open", "reflect") if self.kernels is None else ("open",)
         return self._by_tiles(restore, options["boundary"] in local)
+
+    def _under_varying_blur(
+        self,
+        y: Tensor,
+        lam: Any,
+        mask: Tensor | None,
+        corner: list[int],
+        callback: Any,
+        options: dict[str, Any],
+    ) -> Tensor:
+        assert self.varying is not None
+        boundary, frame = options["boundary"], self.held.images.shape[2:]
+        A: Any = VaryingConvolution(self.varying.kernels.to(y))
+        if boundary != "circular":
+            A = Framed(A, y, corner, frame, mirrors=boundary == "reflect")
+        layer = Reconstruct(
+            **{**options, "boundary": "circular" if boundary == "circular" else "reflect"}
+        )
+        x = layer.solve(y, A, lam, mask=mask, callback=callback).x
+        return A.inside(x) if boundary == "open" else x
 
     def learned(self, model: LearnedDeblur, noise_std: float | None) -> Any:
         survey = self._survey(self.held.images.shape[1] == 3)
@@ -92,13 +120,13 @@ class Job:
         unit = (contrast / _TRAINED_CONTRAST).maximum(noise / _TRAINED_NOISE).to(self.device)
         dark, noise = dark.to(self.device), noise.to(self.device) / unit
 
-        def restore(y: Tensor, mask: Tensor | None) -> Tensor:
+        def restore(y: Tensor, mask: Tensor | None, corner: list[int]) -> Tensor:
             x = model((y - along(dark, y)) / along(unit, y), self.kernels, noise)
             return x * along(unit, y) + along(dark, y)
 
         return self._by_tiles(restore, model._model.boundary == "open")
 
-    def _by_tiles(self, restore: Callable[[Tensor, Tensor | None], Tensor], local: bool) -> Any:
+    def _by_tiles(self, restore: Callable[..., Tensor], local: bool) -> Any:
         images = self.held.images
         shape = images.shape[2:]
         reach = (1,) * self.ndim if self.kernels is None else self.kernels.shape[2:]
@@ -107,7 +135,8 @@ class Job:
         for count, piece in enumerate(pieces):
             index = piece.window
             mask = None if self.mask is None else self.mask[index].to(self.device)
-            restored = restore(self.held.read(index, self.device), mask)
+            corner = [span.pixels.start for span in piece.spans]
+            restored = restore(self.held.read(index, self.device), mask, corner)
             result[index] += piece.weighted(restored).to(images.device)
             if self.progress is not None:
                 self.progress((count + 1) / len(pieces))

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import as_tensor
 from ..layers import LearnedDeblur
+from ..operators import VaryingConvolution
 from ..problems._shapes import as_kernels
 from ._axes import Axes, spatial_axes, told_channel_axis
 from ._held import Held
@@ -44,7 +45,8 @@ def deblur(
         image: A tensor ``([N,] [C,] H, W)`` or an array ``([N,] H, W [, C])``, of integers or
             floats. A stack has ``D`` before ``H``. A masked array's mask, and the names of an
             ``xarray.DataArray``'s axes, are honoured.
-        kernel: A tensor or an array, laid out likewise. It is normalised to sum to one.
+        kernel: A tensor or an array, laid out likewise, or a `VaryingConvolution` that spans the
+            image. Each kernel is normalised to sum to one.
         model: ``"tv"``, ``"learned"`` for the shipped `LearnedDeblur`, or another such model.
         lam: The TV weight, chosen from the image by default. Like ``noise_std`` it is on the scale
             ``[0, 1]`` for 8 and 16-bit images, and on the image's own scale otherwise.
@@ -73,6 +75,13 @@ def deblur(
         ((48, 64, 3), dtype('uint8'))
     """
     as_tensor("image", image)  # Refuses other types before their axes are looked at.
+    varying = None
+    if isinstance(kernel, VaryingConvolution):
+        if model != "tv":
+            raise ValueError("a VaryingConvolution needs model='tv'")
+        varying, adjust_kernel = VaryingConvolution(normalised(kernel.kernels, 2)), False
+        each = varying.kernels.flatten(0, 1)
+        kernel = each[each.square().sum((1, 2)).median(0).indices]  # One of middling sharpness.
     as_tensor("kernel", kernel)
     channel_axis = told_channel_axis(image, channel_axis)
     ndim = spatial_axes(image, kernel, channel_axis) if ndim is None else _axes(ndim)
@@ -82,7 +91,8 @@ def deblur(
         boundary = model._model.boundary
     if adjust_kernel:
         kernels = adjusted(kernels, held.images.shape[2:], boundary, kernel_scale)
-    job = Job(held, as_kernels(kernels, held.images, boundary), mask, tile, device, progress)
+    kernels = as_kernels(kernels, held.images, boundary)
+    job = Job(held, kernels, mask, tile, device, progress, varying)
     if not isinstance(model, LearnedDeblur):
         _checks.one_of("model", model, ("tv", "learned"))
     if model == "tv":

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..problems._canvas import fast_size
+from ..operators._fourier import fast_size
 
 _FADE = 16
 """Neighbours are blended over this many pixels, in the middle of their overlap."""

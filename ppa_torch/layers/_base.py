@@ -94,7 +94,7 @@ class SolverLayer(nn.Module):
     def _options(self) -> Options:
         return Options(self.max_iter, self.tol, self.backward, self.backward_tol)
 
-    def _method(self) -> str | Method[Any, Any] | None:
+    def _method(self, problem: Problem) -> str | Method[Any, Any] | None:
         return self.method
 
     def _parameter(self, raw: Tensor) -> nn.Parameter:
@@ -110,7 +110,9 @@ class SolverLayer(nn.Module):
 
     def _run(self, problems: Sequence[Problem], start: Any, callback: Callback | None) -> Solution:
         raw = None if self.raw_steps is None else torch.atleast_2d(self.raw_steps)
-        return solve_stages(problems, self._method(), raw, self._options(), start, callback)
+        return solve_stages(
+            problems, self._method(problems[-1]), raw, self._options(), start, callback
+        )
 
     def extra_repr(self) -> str:
         names = ["method", "max_iter", "tol", "backward", "learn", "per_iteration"]
@@ -130,9 +132,11 @@ def one_sample(x: Tensor) -> Tensor:
     return x.sum(0, keepdim=True) + 1 if len(x) == 0 else x
 
 
-def finished(solution: Solution, like: Tensor, empty_batch: tuple[int, ...] | None) -> Solution:
-    """``solution`` in ``like``'s dtype, and without the stand-in sample of an empty batch."""
-    solution.x = solution.x.to(like.dtype)
+def finished(
+    solution: Solution, dtype: torch.dtype, empty_batch: tuple[int, ...] | None
+) -> Solution:
+    """``solution`` in ``dtype``, and without the stand-in sample of an empty batch."""
+    solution.x = solution.x.to(dtype)
     if empty_batch is not None:
         names = ["x", "iterations", "converged", "residual", "gap", "objective"]
         values = tuple(getattr(solution, name) for name in names)

@@ -1,5 +1,6 @@
 """The LASSO layer."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import torch
@@ -8,13 +9,52 @@ from torch import Tensor
 from .. import _checks
 from .._batch import flatten_batch
 from .._modes import readable, recorded
-from ..operators import Matrix
+from ..models._working_sets import LEAST_COLUMNS, as_solution, by_working_sets
+from ..operators import Matrix, SparseMatrix
 from ..operators._matrix import Factorisation, factorise
-from ..problems._lasso import lasso_family
+from ..problems._lasso import Dictionary, Variant, column_scales, even_matrix, lasso_family
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import SolverOptions, finished, one_sample, working
 from ._weighted import WeightedLayer, combined, stored
+
+_LARGEST_DENSE = 2**26
+"""A sparse dictionary with at most this many entries, zeros included, is faster as a dense one."""
+
+
+def _as_labels(groups: Any, count: int) -> Tensor:
+    """``(1, n)``: each column's group, numbered from zero."""
+    if isinstance(groups, int):
+        _checks.integer("groups", groups)
+        if count % groups:
+            raise ValueError(
+                f"groups is {groups}; expected a size that divides the {count} columns"
+            )
+        return (torch.arange(count) // groups).unsqueeze(0)
+    items = [torch.as_tensor(item).cpu() for item in groups]
+    if items and all(item.ndim == 1 for item in items):
+        members = torch.cat(items)
+        if not torch.equal(members.sort().values.long(), torch.arange(count)):
+            raise ValueError(f"groups does not name each of the {count} columns exactly once")
+        numbers = torch.cat([torch.full_like(item, k) for k, item in enumerate(items)])
+        return numbers[members.argsort()].long().unsqueeze(0)
+    if len(items) != count or any(item.ndim for item in items):
+        raise ValueError(
+            f"groups has {len(items)} entries; expected a label for each of the {count} columns, "
+            "lists of columns, or the size of every group"
+        )
+    return torch.stack(items).unique(return_inverse=True)[1].unsqueeze(0)
+
+
+def _sparse_dictionary(A: Tensor, groups: Tensor | None) -> Dictionary:
+    operator = SparseMatrix(A)
+    squares = operator._entries.detach().abs() ** 2
+    energies = squares.new_zeros(1, A.shape[1]).index_add(
+        1, operator._columns, squares.unsqueeze(0)
+    )
+    scales = column_scales(energies.sqrt(), groups)
+    operator._entries = operator._entries / scales[0, operator._columns]
+    return Dictionary(operator, (energies / scales**2).mean(1), scales)
 
 
 def _check_dictionary(A: Tensor) -> None:
@@ -39,14 +79,19 @@ def _as_weights(lam: Tensor, batch_shape: tuple[int, ...], size: int) -> Tensor:
 class Lasso(WeightedLayer):
     """The LASSO: ``argmin ½‖Ax − b‖² + lam·‖x‖₁``. ``lam`` is ``m`` times scikit-learn's ``alpha``.
 
-    The smaller Gram matrix of ``A`` is factorised once, and again only when ``A`` changes. Zeros
-    in the result are exact.
+    The smaller Gram matrix of ``A`` is factorised once, and again only when ``A`` changes. With
+    many columns and few non-zeros, only the columns that matter are used. Zeros in the result are
+    exact.
 
     Args:
-        dictionary: ``A``, of shape ``(m, n)`` or one per sample ``(N, m, n)``. Leave it out if
-            every call brings one.
+        dictionary: ``A``, real or complex, dense or sparse, of shape ``(m, n)`` or one per sample
+            ``(N, m, n)``. Leave it out if every call brings one.
         lam: A number, one per sample, or weights that broadcast against ``x``. A shape equal to
             the batch's is read as one per sample.
+        positive: Keep ``x ≥ 0``.
+        l2: Add ``l2/2·‖x‖²``, which makes this the elastic net.
+        groups: Replace ``‖x‖₁`` by the sum of the Euclidean norms of groups of entries. Give a
+            label for each column, lists of columns, or the size of equal, neighbouring groups.
         **options: `SolverOptions`. ``learn`` takes ``"lam"``, ``"steps"`` and ``"dictionary"``.
 
     Shape:
@@ -58,22 +103,35 @@ class Lasso(WeightedLayer):
         tensor([ 2.0000,  0.0000, -1.0000])
     """
 
+    # A layer that was pickled without these takes them from here.
+    positive: bool = False
+    l2: float = 0.0
+    groups: Any = None
+    _labels: Tensor | None = None
+
     def __init__(
         self,
         dictionary: Tensor | None = None,
         lam: float | Tensor = 0.05,
+        positive: bool = False,
+        l2: float = 0.0,
+        groups: int | Sequence[Any] | Tensor | None = None,
         **options: Unpack[SolverOptions],
     ) -> None:
         super().__init__(("lam", "steps", "dictionary"), **options)
+        _checks.one_of("positive", positive, (False, True))
+        _checks.number("l2", l2, closed=True)
+        self.positive, self.l2, self.groups = positive, l2, groups
         self._hold_lam(lam)
         self._factorised: tuple[Tensor, Factorisation] | None = None
         if dictionary is not None:
-            dictionary = stored("dictionary", dictionary)
+            dictionary = stored("dictionary", dictionary, or_complex=True)
             _check_dictionary(dictionary)
+            self._variant(dictionary)
         if "dictionary" in self.learn:
             if dictionary is None:
                 raise ValueError("dictionary is None; expected a starting one, since it is learned")
-            dictionary = self._parameter(dictionary)
+            dictionary = self._parameter(dictionary.to_dense())
         self._hold("dictionary", dictionary)
 
     def forward(
@@ -92,7 +150,7 @@ class Lasso(WeightedLayer):
         callback: Callback | None = None,
     ) -> Solution:
         """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
-        _checks.floating("b", b)
+        _checks.floating("b", b, or_complex=True)
         if dictionary is not None:
             matrices = [self._checked("dictionary", dictionary, "b", b)]
         elif self.dictionary is None:
@@ -101,6 +159,9 @@ class Lasso(WeightedLayer):
             matrices = self._by_step(self.dictionary, "dictionary")
         rows, batch_shape = flatten_batch(working(b), 1, "b")
         first, empty = matrices[0], len(rows) == 0
+        rows = rows.to(rows.dtype.to_complex()) if first.is_complex() else rows
+        if self.positive and rows.is_complex():
+            raise TypeError("b or the dictionary is complex; expected real ones, for positive=True")
         _check_dictionary(first)
         _checks.same_device("dictionary", first, "b", b)
         if first.shape[-2] != b.shape[-1] or (first.ndim == 3 and len(first) not in (1, len(rows))):
@@ -109,31 +170,87 @@ class Lasso(WeightedLayer):
                 f"b has shape {tuple(b.shape)}; expected ({batch}, {first.shape[-2]}) for a "
                 f"dictionary of shape {tuple(first.shape)}"
             )
-        lams = [_as_weights(w, batch_shape, first.shape[-1]) for w in self._lams(lam, "b", rows)]
-        with full_precision(b):
-            families = [
-                lasso_family(
-                    self._operator(one_sample(A.to(rows))),
-                    one_sample(rows),
-                    (1,) if empty else batch_shape,
-                )
-                for A in matrices
-            ]
-            solution = self._run(combined(families, [one_sample(w) for w in lams]), start, callback)
-        return finished(solution, b, batch_shape if empty else None)
+        lams = [
+            _as_weights(w, batch_shape, first.shape[-1]) for w in self._lams(lam, "b", rows.real)
+        ]
+        variant, rows, shape = (
+            self._variant(first),
+            one_sample(rows),
+            (1,) if empty else batch_shape,
+        )
+        if variant.groups is not None and lams[0].shape[1] > 1:
+            raise ValueError(
+                f"lam has shape {tuple(lams[0].shape)}; expected one number per sample, with groups"
+            )
+        lams = [one_sample(w) for w in lams]
+        small = first.layout == torch.strided or first.ndim == 3 or first.numel() <= _LARGEST_DENSE
+        matrices = [(A.to_dense() if small else A).to(rows.dtype) for A in matrices]
 
-    def _operator(self, A: Tensor) -> Matrix:
-        """Reuses the last factorisation if ``A`` has the same values, so it is never stale."""
-        A = A if A.ndim == 3 else A.unsqueeze(0)
+        def whole(b: Tensor, lams: list[Tensor], shape: tuple[int, ...]) -> Solution:
+            families = [
+                lasso_family(self._dictionary(A, variant), b, shape, variant) for A in matrices
+            ]
+            return self._run(combined(families, lams), start, callback)
+
+        with full_precision(b):
+            if start is None and callback is None and self._is_wide(matrices[0]):
+                found = by_working_sets(
+                    matrices[0], rows, lams[0], variant, 1e-3 if self.tol is None else self.tol,
+                    lambda problem: self._run([problem], None, None),
+                    lambda some, lam: whole(some, [lam], (len(some),)),
+                )  # fmt: skip
+                solution = as_solution(found, matrices[0], rows, lams[0], variant, shape)
+            else:
+                solution = whole(rows, lams, shape)
+        return finished(
+            solution, rows.dtype if rows.is_complex() else b.dtype, batch_shape if empty else None
+        )
+
+    def _is_wide(self, A: Tensor) -> bool:
+        """Whether working sets apply."""
+        plain = (
+            self.tol != 0
+            and self.method in (None, "admm")
+            and not self.per_iteration
+            and self.groups is None
+        )
+        shaped = (
+            A.ndim == 2
+            and A.layout == torch.strided
+            and A.shape[1] >= max(LEAST_COLUMNS, 2 * len(A))
+        )
+        return plain and shaped and readable(A) and not recorded()
+
+    def _variant(self, A: Tensor) -> Variant:
+        if self.groups is not None and (
+            self._labels is None or self._labels.shape[1] != A.shape[-1]
+        ):
+            self._labels = _as_labels(self.groups, A.shape[-1])
+        return Variant(
+            self.positive, self.l2, None if self._labels is None else self._labels.to(A.device)
+        )
+
+    def _dictionary(self, A: Tensor, variant: Variant) -> Dictionary:
+        """Columns are evened out, except for fixed steps, whose outputs stored layers rely on."""
+        if A.layout != torch.strided:
+            return _sparse_dictionary(A, variant.groups)
+        A, scales = one_sample(A if A.ndim == 3 else A.unsqueeze(0)), None
+        if self.tol != 0:
+            A, scales = even_matrix(A, variant.groups)
+        operator = Matrix(A, _factorisation=self._factorisation(A))
+        return Dictionary(operator, operator._column_energy, scales)
+
+    def _factorisation(self, A: Tensor) -> Factorisation | None:
+        """The last one, if ``A`` has the same values, so that it is never stale."""
         if self.tol == 0 or recorded() or not readable(A):
-            return Matrix(A)
+            return None
         known = self._factorised
         same_kind = known is not None and (known[0].dtype, known[0].device) == (A.dtype, A.device)
         if known is None or not same_kind or not torch.equal(known[0], A):
             with torch.inference_mode(False):
                 copy = A.detach().clone()
                 known = self._factorised = copy, factorise(copy)
-        return Matrix(A, _factorisation=known[1])
+        return known[1]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_factorised": None}

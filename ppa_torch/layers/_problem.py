@@ -14,6 +14,8 @@ from ..functions import Denoiser, LeastSquares
 from ..methods import Method
 from ..methods._registry import as_method
 from ..operators import Convolution, Operator
+from ..operators._custom import is_physics
+from ..operators._matrix import as_operator
 from ..problems import Advice, Composite, Problem, Term
 from ..problems._shapes import as_images, as_kernels, split_shape
 from ..solver import Solution
@@ -21,6 +23,15 @@ from ..solver._solve import Callback, full_precision
 from ._base import SolverLayer, SolverOptions, working
 from ._constraints import positive as as_positive
 from ._constraints import raw_positive
+from ._operator import for_data
+
+
+def _as_stored(problem: Problem) -> Problem:
+    """Fixed steps give other outputs under other advice, so nothing is read off the parts."""
+    if isinstance(problem, Composite) and problem._as_stored is not None:
+        problem = problem._as_stored()
+    advice = problem.advice or Advice()
+    return changed(problem, advice=advice._replace(method=advice.method or "admm"))
 
 
 class ProblemLayer(SolverLayer):
@@ -78,7 +89,7 @@ class ProblemLayer(SolverLayer):
                 f"build returned a {type(problems[0]).__name__}; expected a ppa.Problem"
             )
         if self.tol == 0:
-            problems = [changed(each, advice=each.advice or Advice()) for each in problems]
+            problems = [_as_stored(each) for each in problems]
         with full_precision(problems[0].like):
             return self._run(problems, start, callback)
 
@@ -125,7 +136,7 @@ class PlugAndPlay(SolverLayer):
         super().__init__(("steps",), **options)
         self.denoisers, self.penalty = nn.ModuleList(denoisers), penalty
 
-    def _method(self) -> Method[Any, Any]:
+    def _method(self, problem: Problem) -> Method[Any, Any]:
         """Over-relaxation is proved only for proximal maps, so a named method goes without."""
         method = as_method(self.method)
         changes: dict[str, Any] = {"unchecked": True}
@@ -134,7 +145,7 @@ class PlugAndPlay(SolverLayer):
         return replace(method, **changes)
 
     def forward(self, y: Tensor, kernel: Tensor | Operator) -> Tensor:
-        """Restore ``y``, blurred circularly by ``kernel``, or measured by an `Operator`."""
+        """Restore ``y``, blurred circularly by ``kernel``, or measured by an operator or physics."""
         return self.solve(y, kernel).x
 
     def solve(
@@ -150,6 +161,8 @@ class PlugAndPlay(SolverLayer):
         with full_precision(y):
             if isinstance(kernel, Operator):
                 data = LeastSquares(y, kernel)
+            elif is_physics(kernel):
+                data = LeastSquares(y, for_data(as_operator(kernel), y))
             else:
                 _checks.floating("y", y)
                 _checks.floating("kernel", kernel)

@@ -22,12 +22,34 @@ def check_not_zero(kernel: Tensor, ndim: int) -> None:
         raise ValueError("kernel is all zeros; expected at least one entry that is not")
 
 
-def _tuple(value: Any) -> Any:
+def as_tuple(value: Any) -> Any:
     return tuple(value) if isinstance(value, Iterable) else value
 
 
-class _TVLayer(WeightedLayer):
+class ImageLayer(WeightedLayer):
+    """A layer with the options of a `TVModel`."""
+
     _model: TVModel
+
+    def _lam_map(self, lam: Tensor, images: Tensor) -> Tensor:
+        lam = as_map("lam", lam, images, per_sample=True)
+        if self._model.channels == "joint" and lam.shape[1] > 1:
+            raise ValueError(f'lam has {lam.shape[1]} channels; expected 1, since channels="joint"')
+        return lam
+
+    def _mask(self, mask: Any, y: Tensor) -> Tensor | None:
+        """The checked weights of the fidelity. Counts are checked here too."""
+        if mask is not None:
+            if not isinstance(mask, Tensor):
+                raise TypeError(f"mask is a {type(mask).__name__}; expected a torch.Tensor")
+            _checks.same_device("mask", mask, "y", y)
+            mask = one_sample(as_map("mask", mask.to(y.real), y, per_sample=False))
+        if self.tol != 0:
+            if mask is not None:
+                _checks.non_negative("mask", mask)
+            if self._model.fidelity == "poisson" and not y.is_complex():
+                _checks.non_negative('y (with fidelity="poisson")', y if mask is None else y * mask)
+        return mask
 
     def _restore(
         self,
@@ -40,22 +62,8 @@ class _TVLayer(WeightedLayer):
     ) -> Solution:
         _checks.floating("y", y)
         images = as_images(working(y), self._model.ndim).contiguous()
-        lams = [as_map("lam", w, images, per_sample=True) for w in self._lams(lam, "y", images)]
-        if self._model.channels == "joint" and lams[0].shape[1] > 1:
-            raise ValueError(
-                f'lam has {lams[0].shape[1]} channels; expected 1, since channels="joint"'
-            )
-        if mask is not None:
-            if not isinstance(mask, Tensor):
-                raise TypeError(f"mask is a {type(mask).__name__}; expected a torch.Tensor")
-            _checks.same_device("mask", mask, "y", y)
-            mask = one_sample(as_map("mask", mask.to(images), images, per_sample=False))
-        if self.tol != 0:
-            if mask is not None:
-                _checks.non_negative("mask", mask)
-            if self._model.fidelity == "poisson":
-                counts = images if mask is None else images * mask
-                _checks.non_negative('y (with fidelity="poisson")', counts)
+        lams = [self._lam_map(each, images) for each in self._lams(lam, "y", images)]
+        mask = self._mask(mask, images)
         empty = len(images) == 0
         shapes = split_shape(one_sample(y), self._model.ndim)
         with full_precision(y):
@@ -66,7 +74,7 @@ class _TVLayer(WeightedLayer):
                     kernel = one_sample(as_kernels(kernel.to(images), images, self._model.boundary))
                 families.append(tv_family(one_sample(images), kernel, mask, self._model, *shapes))
             solution = self._run(combined(families, [one_sample(w) for w in lams]), start, callback)
-        return finished(solution, y, (0,) if empty else None)
+        return finished(solution, y.dtype, (0,) if empty else None)
 
     def extra_repr(self) -> str:
         values = {f.name: getattr(self._model, f.name) for f in fields(self._model)}
@@ -76,7 +84,7 @@ class _TVLayer(WeightedLayer):
         return ", ".join([super().extra_repr(), *(f"{f.name}={values[f.name]!r}" for f in changed)])
 
 
-class TVDeblur(_TVLayer):
+class TVDeblur(ImageLayer):
     """Total-variation deconvolution: ``argmin ½‖kernel ∗ x − y‖² + lam·TV(x)``.
 
     Args:
@@ -119,7 +127,7 @@ class TVDeblur(_TVLayer):
     ) -> None:
         super().__init__(("lam", "steps", "kernel"), **options)
         self._model = TVModel(
-            boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
+            boundary, fidelity, isotropic, channels, as_tuple(bounds), ndim, as_tuple(spacing)
         )
         self._hold_lam(lam)
         if kernel is not None:
@@ -177,7 +185,7 @@ class TVDeblur(_TVLayer):
         return self._restore(y, kernels, lam, mask, start, callback)
 
 
-class TVDenoise(_TVLayer):
+class TVDenoise(ImageLayer):
     """Total-variation denoising (Rudin, Osher and Fatemi 1992): ``argmin ½‖x − y‖² + lam·TV(x)``.
 
     It takes the options of `TVDeblur`, but has no kernel and its edges reflect by default. With a
@@ -204,7 +212,7 @@ class TVDenoise(_TVLayer):
     ) -> None:
         super().__init__(("lam", "steps"), **options)
         self._model = TVModel(
-            boundary, fidelity, isotropic, channels, _tuple(bounds), ndim, _tuple(spacing)
+            boundary, fidelity, isotropic, channels, as_tuple(bounds), ndim, as_tuple(spacing)
         )
         self._hold_lam(lam)
 

@@ -16,12 +16,22 @@ from ._base import SolverLayer
 from ._constraints import positive, raw_positive
 
 
-def stored(name: str, value: Any) -> Tensor:
+def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
     """A constructor's argument as the layer's own checked tensor."""
-    if isinstance(value, np.ndarray | list) or is_labelled(value):
+    if hasattr(value, "tocoo"):  # One of SciPy's sparse arrays.
+        entries = value.tocoo()
+        places = np.stack([entries.row, entries.col])
+        value = torch.sparse_coo_tensor(
+            torch.tensor(places), entries.data, entries.shape, check_invariants=True
+        )
+    elif isinstance(value, np.ndarray) and or_complex and value.dtype.kind == "c":
+        value = torch.tensor(value)
+    elif isinstance(value, np.ndarray | list) or is_labelled(value):
         value = as_tensor(name, np.array(value) if isinstance(value, list) else value)
-    _checks.floating(name, value)
-    _checks.finite(name, value)
+    _checks.floating(name, value, or_complex=or_complex)
+    if value.layout != torch.strided:  # Only this layout can be copied and stored.
+        value = value.to_sparse_coo().coalesce()
+    _checks.finite(name, value.values() if value.is_sparse else value)
     return value if isinstance(value, torch.nn.Parameter) else value.clone()
 
 
@@ -53,7 +63,7 @@ class WeightedLayer(SolverLayer):
 
     def _checked(self, name: str, value: Any, like_name: str, like: Tensor) -> Tensor:
         """A tensor given in a call. Its values are read only if ``tol`` reads values anyway."""
-        _checks.floating(name, value)
+        _checks.floating(name, value, or_complex=name == "dictionary")
         if value.ndim:
             _checks.same_device(name, value, like_name, like)
         if self.tol != 0 and name == "lam":

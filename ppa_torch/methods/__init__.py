@@ -12,6 +12,7 @@ from ._graph import DecentralisedADMM
 from ._grid import BlockSplittingADMM
 from ._network import ConsensusADMM, ExchangeADMM
 from ._primal_dual import CPPA, PDHG
+from ._proximal_admm import ProximalADMM
 from ._registry import fitting
 from ._splitting import PDFP, DouglasRachford
 
@@ -32,6 +33,7 @@ __all__ = [
     "ExchangeADMM",
     "FactorisationADMM",
     "Method",
+    "ProximalADMM",
     "ProximalALM",
     "Verdict",
     "check_convergence",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -64,20 +65,11 @@ class ADMM(Method[Composite, ADMMState]):
         return proximal_composite(problem).then(with_easy_subproblem)
 
     def configure(self, problem: Composite) -> Self:
-        if self.penalty is not None:
-            return replace(self, penalty=per_term(self.penalty, len(problem.terms), problem.x0))
         advice = advice_for(problem)
-        if advice.penalties is not None:
-            if self.balance:
-                return replace(self, penalty=steady(advice))
-            return replace(self, penalty=advice.penalties, _ramp=ramp_of(advice))
-
-        def ratio(x: Tensor, duals: tuple[Tensor, ...]) -> Tensor:
-            p, Ax = Stack(duals), Operators(problem.terms)(x)
-            return (p.dots(p) / Ax.dots(Ax)).sqrt()
-
-        first = per_term(1.0, len(problem.terms), problem.x0)
-        return replace(self, penalty=pilot(problem, first, lambda rho: ADMM(rho, 1.0), ratio))
+        if self.balance and self.penalty is None and advice.penalties is not None:
+            return replace(self, penalty=steady(advice))
+        penalty, ramp = first_penalties(problem, self.penalty, lambda rho: ADMM(rho, 1.0))
+        return replace(self, penalty=penalty, _ramp=ramp)
 
     def init(self, problem: Composite) -> ADMMState:
         assert isinstance(self.penalty, Tensor)
@@ -112,17 +104,14 @@ class ADMM(Method[Composite, ADMMState]):
             new = ADMMState(x, s.parts, schedule)
             if self.balance:
                 new = _rebalanced(new, A(x), Ax, z)
-            return new, lambda: residual(ascent, p + ascent, Ax, schedule, 0.0)
+            return new, lambda: residual(ascent, p + ascent, Ax, schedule, 0.0, x)
 
         return step
 
     def result(self, problem: Composite, state: ADMMState) -> tuple[Tensor, tuple[Tensor, ...]]:
         x, penalty = state.x, state.schedule.penalty
         p = state.multipliers(Operators(problem.terms)(x)).parts
-        if isinstance(problem, _Rearranged):  # Report the copy of x that meets f's constraints.
-            step = along(1 / penalty[:, -1], x)
-            x = problem.terms[-1].h.prox(x + step * p[-1], step)
-        return x, p
+        return feasible(problem, x, p, penalty), p
 
     def _primal(self, problem: Composite, state: ADMMState) -> Tensor:
         return super()._primal(problem, state) if isinstance(problem, _Rearranged) else state.x
@@ -135,13 +124,42 @@ class _Rearranged(Composite):
     """A problem whose last term was once ``f``."""
 
 
-def with_easy_subproblem(problem: Composite) -> Recast:
-    """Make the x-step a linear system, if it is not a proximal map, by making ``f`` a term."""
-    if is_easy(problem.f, [A for _, A in problem.terms]):
-        return Recast(problem)
+def f_as_term(problem: Composite) -> Recast:
     terms = [*problem.terms, Term(problem.f)]
     moved = _Rearranged(Zero(), terms, problem.x0, advice=for_other_terms(problem))
     return Recast(moved, lambda x, p: (x, p[:-1]))
+
+
+def feasible(problem: Composite, x: Tensor, p: tuple[Tensor, ...], penalty: Tensor) -> Tensor:
+    """``x``, or if ``f`` has become a term, the copy of it that meets ``f``'s constraints."""
+    if not isinstance(problem, _Rearranged):
+        return x
+    step = along(1 / penalty[:, -1], x)
+    return problem.terms[-1].h.prox(x + step * p[-1], step)
+
+
+def with_easy_subproblem(problem: Composite) -> Recast:
+    """Make the x-step a linear system, if it is not a proximal map."""
+    return (
+        Recast(problem) if is_easy(problem.f, [A for _, A in problem.terms]) else f_as_term(problem)
+    )
+
+
+def first_penalties(
+    problem: Composite, given: Penalty, trial: Callable[[Tensor], Method[Any, Any]]
+) -> tuple[Tensor, Ramp | None]:
+    """The ``given`` penalties, or else the advised ones and their ramp, or else a pilot's."""
+    if given is not None:
+        return per_term(given, len(problem.terms), problem.x0), None
+    advice = advice_for(problem)
+    if advice.penalties is not None:
+        return advice.penalties, ramp_of(advice)
+
+    def ratio(x: Tensor, duals: tuple[Tensor, ...]) -> Tensor:
+        p, Ax = Stack(duals), Operators(problem.terms)(x)
+        return (p.dots(p) / Ax.dots(Ax)).sqrt()
+
+    return pilot(problem, per_term(1.0, len(problem.terms), problem.x0), trial, ratio), None
 
 
 def _rebalanced(state: ADMMState, Ax: Stack, before: Stack, z: Stack) -> ADMMState:

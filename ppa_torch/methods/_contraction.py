@@ -104,7 +104,7 @@ class Contraction(PrimalDual):
                 recorded = schedule._replace(penalty=sigma * factor.unsqueeze(1))
             x, p = x - along(alpha, dx) * along_x, p - along_p * alpha
             new = PrimalDualState(x, p.parts, x_tilde, recorded)
-            return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau)
+            return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau, x_tilde)
 
         return step
 

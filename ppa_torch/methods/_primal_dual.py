@@ -182,7 +182,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
             x, p = x - along(gamma, x) * dx, p - dp * gamma  # The correction.
 
             new = PrimalDualState(x, p.parts, x_tilde, schedule)
-            return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau)
+            return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau, x_tilde)
 
         return step
 

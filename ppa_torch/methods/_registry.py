@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from ..problems import Problem, advised
+from ..problems import Composite, Problem, Separable, advised
 from ..problems._convert import Misfit, Recast
+from ..problems._subproblem import equations_of
 from ._admm import ADMM
 from ._alm import ALM, ProximalALM
 from ._base import Method
@@ -15,10 +16,12 @@ from ._graph import DecentralisedADMM
 from ._grid import BlockSplittingADMM
 from ._network import ConsensusADMM, ExchangeADMM
 from ._primal_dual import CPPA, PDHG
+from ._proximal_admm import ProximalADMM
 from ._splitting import PDFP, DouglasRachford
 
 NAMED: dict[str, Method[Any, Any]] = {
     "admm": ADMM(),
+    "proximal-admm": ProximalADMM(),
     "pdhg": PDHG(),
     "cppa": CPPA(),
     "contraction": Contraction(),
@@ -48,6 +51,18 @@ def as_method(method: Any) -> Method[Any, Any]:
     if method not in NAMED:
         raise ValueError(f"method is {method!r}; expected one of {', '.join(map(repr, NAMED))}")
     return NAMED[method]
+
+
+def default_name(problem: Problem) -> str:
+    """The advised method, or else the form of ADMM that needs no inner loop."""
+    if problem.advice is not None and problem.advice.method is not None:
+        return problem.advice.method
+    method = ADMM()._choose(problem)
+    if type(method) is not ADMM or not isinstance(problem, Composite | Separable):
+        return "admm"
+    inner = method._recast(problem).problem
+    equations = equations_of(inner.f, [A for _, A in inner.terms], inner.x0)
+    return "admm" if equations.is_direct else "proximal-admm"
 
 
 def fitting(problem: Problem) -> list[str]:

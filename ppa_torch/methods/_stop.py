@@ -12,7 +12,7 @@ length ``‖p̃ − p‖ / ρ``, and after ``k`` steps about ``k`` more of them 
 
 with the margins ``a``, ``b`` and ``c`` fitted so that it is safe on the hardest problems. The
 primal-dual methods add their primal step's squared length. The objective is the sum of the terms'
-values, which the step has at hand, and the advice's estimate of ``f``.
+values less their slack, which the step has at hand, and of ``f``, which is evaluated or else estimated once.
 
 The residual equals this error at 1e-3. Below that it is the error's square root, rescaled, so that
 a small ``tol`` is a statement about ``x`` and not only about its objective. A problem whose advice
@@ -36,13 +36,11 @@ CHANGE, DUAL, IMAGE, SLACK, VALUE = range(SUMS := 5)
 """A term's sums: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``, its slack and its value."""
 
 _PIVOT = 1e-3
-_HORIZON = 200.0
-"""Steps; by then convergence is linear, and the distance left no longer grows with ``k``."""
 _SLACK_LIMIT = 30.0
 """The slack counts for at most this many times the rest, since rounding keeps it from zero."""
 
-Measure = Callable[[Tensor, Schedule, Any], Tensor]
-"""``(sums, schedule, squared primal step) ↦ residual``."""
+Measure = Callable[[Tensor, Schedule, Any, Tensor], Tensor]
+"""``(sums, schedule, squared primal step, x) ↦ residual``."""
 
 
 def term_sums(
@@ -65,23 +63,22 @@ def plain_residual(sums: Tensor, penalty: Tensor, primal_change: Any = 0.0) -> T
 
 
 def error_parts(
-    stop: Stop, sums: Any, penalty: Any, primal_change: Any, precision: tuple[float, float]
+    stop: Stop, sums: Any, penalty: Any, primal_change: Any, f: Any, precision: tuple[float, float]
 ) -> tuple[Any, Any]:
     """The slack and the squared step, each over the objective, from tensors or NumPy arrays."""
-    eps, floor = precision
+    eps, least = precision
     rounding = stop.rounding + (32 * eps) ** 2 * sums[..., IMAGE]
     change = (sums[..., CHANGE] / penalty - penalty * rounding).sum(1) + primal_change
-    objective = stop.unseen + sums[..., VALUE].sum(1) + floor
+    slack = sums[..., SLACK].sum(1)
+    objective = stop.floor + f + (sums[..., VALUE].sum(1) - slack).clip(0, None) + least
     poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
-    return sums[..., SLACK].sum(1).clip(0, None) / objective, change.clip(
-        0, None
-    ) / objective + poison
+    return slack.clip(0, None) / objective, change.clip(0, None) / objective + poison
 
 
 def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:
     """The residual, from `error_parts`."""
     a, b, c = margins
-    moving = b * (age + c).clip(None, _HORIZON) * change
+    moving = b * (age + c) * change
     error = moving + (a * slack).clip(None, _SLACK_LIMIT * moving)
     return (error * error.clip(_PIVOT, None)) ** 0.5
 
@@ -93,18 +90,19 @@ def precision_of(like: Tensor) -> tuple[float, float]:
 def measure_of(problem: Composite) -> Measure:
     stop, precision = advice_for(problem).stop, precision_of(problem.x0)
 
-    def measure(sums: Tensor, schedule: Schedule, primal_change: Any) -> Tensor:
+    def measure(sums: Tensor, schedule: Schedule, primal_change: Any, x: Tensor) -> Tensor:
         if stop is None:
             return plain_residual(sums, schedule.penalty, primal_change)
-        parts = error_parts(stop, sums, schedule.penalty, primal_change, precision)
+        f = problem.f.value(x) if stop.evaluates else 0.0
+        parts = error_parts(stop, sums, schedule.penalty, primal_change, f, precision)
         return estimate(stop.margins, *parts, schedule.age[:, 0])
 
     return measure
 
 
-def residual_of(problem: Composite) -> Callable[[Stack, Stack, Stack, Schedule, Any], Tensor]:
-    """``(p̃ − p, p̃, Ax, schedule, squared primal step) ↦ residual``."""
+def residual_of(problem: Composite) -> Callable[..., Tensor]:
+    """``(p̃ − p, p̃, Ax, schedule, squared primal step, x) ↦ residual``."""
     measure, shares = measure_of(problem), advice_for(problem).stop is not None
-    return lambda change, p, Ax, schedule, primal_change: measure(
-        term_sums(problem.terms, change, p, Ax, shares), schedule, primal_change
+    return lambda change, p, Ax, *rest: measure(
+        term_sums(problem.terms, change, p, Ax, shares), *rest
     )

@@ -13,8 +13,7 @@ from ..operators._matrix import as_operator
 
 def batched(name: str, value: Any, ndim: int) -> tuple[Tensor, tuple[int, ...]]:
     """``value``, whose samples have ``ndim`` axes, with one batch axis; and its batch shape."""
-    if not (isinstance(value, Tensor) and value.is_complex()):
-        _checks.floating(name, value)
+    _checks.floating(name, value, or_complex=True)
     return flatten_batch(value, ndim, name)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import Scalar
+from .._tree import changed
 from ..functions import (
     L1,
     Boolean,
@@ -21,10 +22,12 @@ from ..functions import (
     Shifted,
     Zero,
 )
+from ..functions._sparsity import Sparsity
 from ..operators import Difference, Matrix, Operator
+from ..operators._blocks import Column
 from ..operators._matrix import adjoint_of, as_operator
 from ..problems import Advice, Composite, Term, advice_for
-from ..problems._lasso import lasso_family
+from ..problems._lasso import Dictionary, even_matrix, lasso_family
 from ._inputs import batched, regression, weight
 
 
@@ -48,17 +51,30 @@ def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -
     """``½‖Ax − b‖² + lam·‖x‖₁``. With ``dual``, methods run on the dual but report ``x``."""
     A, b, x0, shape = regression(A, b)
     lam = weight("lam", lam, b)
-    if isinstance(A, Matrix) and not b.is_complex():
-        primal = lasso_family(A, b, shape)(lam)
-    else:
-        primal = Composite(L1(lam), [Term(LeastSquares(b), A)], x0, batch_shape=shape)
+    if not isinstance(A, Matrix) or b.is_complex():
+        return _posed(
+            Composite(L1(lam), [Term(LeastSquares(b), A)], x0, batch_shape=shape), A, b, lam, dual
+        )
+
+    def build(operator: Matrix, scales: Tensor | None) -> Composite:
+        primal = lasso_family(Dictionary(operator, operator._column_energy, scales), b, shape)(lam)
+        return _posed(primal, operator, primal.f.target, primal.penalty.weight, dual)
+
+    even, scales = even_matrix(A.matrix)
+    if scales is None:
+        return build(A, None)
+    return changed(build(Matrix(even), scales), _as_stored=lambda: build(A, None))
+
+
+def _posed(primal: Composite, A: Operator, b: Tensor, lam: Tensor, dual: bool) -> Composite:
     if not dual:
         return primal
     penalties = advice_for(primal).penalties
     advice = None if penalties is None else Advice(1 / penalties)
-    b, lam = primal._units.remove(b), primal._units.of_weight(lam)
-    terms = [Term(Box(-lam, lam), adjoint_of(A, x0))]
-    return _DualLasso(LeastSquares(-b), terms, -b, primal=primal, batch_shape=shape, advice=advice)
+    terms = [Term(Box(-lam, lam), adjoint_of(A, primal.x0))]
+    return _DualLasso(
+        LeastSquares(-b), terms, -b, primal=primal, batch_shape=primal.batch_shape, advice=advice
+    )
 
 
 def generalised_lasso(
@@ -104,8 +120,30 @@ def group_norms(
 ) -> Composite:
     """``½‖Ax − b‖² + lam·Σ‖Bᵢx‖₂``, for the matrices ``Bᵢ`` in ``groups``."""
     A, b, x0, shape = regression(A, b)
-    terms = [Term(GroupNorm(weight("lam", lam, b)), as_operator(B)) for B in groups]
-    return Composite(LeastSquares(b, A), terms, x0, batch_shape=shape)
+    f, weights = LeastSquares(b, A), weight("lam", lam, b)
+
+    def apart() -> Composite:
+        return Composite(
+            f, [Term(GroupNorm(weights), as_operator(B)) for B in groups], x0, batch_shape=shape
+        )
+
+    # One term has one penalty. A group at zero would drive a penalty of its own to infinity.
+    dense = [
+        B for B in groups if isinstance(B, Tensor) and B.ndim == 2 and B.layout == torch.strided
+    ]
+    if not groups:
+        return apart()
+    joined = (
+        Matrix(torch.cat(dense))
+        if len(dense) == len(groups)
+        else Column([as_operator(B) for B in groups], x0)
+    )
+    sizes = joined.packing.sizes if isinstance(joined, Column) else [len(B) for B in dense]
+    labels = torch.cat(
+        [torch.full((1, size), k, device=b.device) for k, size in enumerate(sizes)], 1
+    )
+    terms = [Term(Sparsity(weights, groups=labels), joined)]
+    return Composite(f, terms, x0, batch_shape=shape, _as_stored=apart)
 
 
 def consensus_lasso(parts: Sequence[tuple[Operator | Tensor, Tensor]], lam: Scalar) -> Composite:

@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, snap, squared_norm, tiny
-from .._tree import Node
+from .._batch import along, constant, seeded_noise, snap, squared_norm, tiny
+from .._tree import Node, changed
 
 Solver = Callable[[Tensor], Tensor]
+CirculantSolver = Callable[[Tensor, Tensor], Solver]
+"""``(weight, symbol) ↦`` a solver for ``weight·AᵀA + C``, where ``C`` has that ``rfftn`` symbol."""
 
 
 class Operator(Node, ABC):
@@ -21,6 +24,12 @@ class Operator(Node, ABC):
 
     gram_scale: float | None = None
     """``c`` if ``AᵀA = c·I``."""
+
+    _sources: ClassVar[tuple[str, ...]] = ()
+    """The attributes that hold the tensors from which the operator was built."""
+
+    _batch_first: ClassVar[bool] = True
+    """Whether a tensor that it holds, if it has the variable's axes, has the batch axis first."""
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -34,6 +43,11 @@ class Operator(Node, ABC):
         """A tensor from the range, whose values do not matter."""
         return self(like.detach()).detach()
 
+    def _rebuilt(self, y: Tensor, **sources: Tensor) -> "Operator":
+        """The operator of other source tensors, with all that depends on them computed anew, for
+        data shaped like ``y``."""
+        return changed(self, **sources) if sources else self
+
     def norm(self, like: Tensor) -> Tensor:
         """A bound on each sample's spectral norm, by default from 50 power iterations.
 
@@ -42,9 +56,7 @@ class Operator(Node, ABC):
         """
         if self.gram_scale is not None:
             return constant(self.gram_scale**0.5, like)
-        generator = torch.Generator().manual_seed(0)
-        start = torch.randn(like.shape[1:], generator=generator, dtype=like.dtype)
-        x = start.to(like.device).expand_as(like)
+        x = seeded_noise(like)
         with torch.no_grad():
             for _ in range(50):
                 x = x / along(squared_norm(x).sqrt().clamp_min(tiny(x)), x)
@@ -61,6 +73,17 @@ class Operator(Node, ABC):
 
     def shifted_solver(self, weight: Tensor, shift: Tensor, like: Tensor) -> Solver | None:
         """A direct solver for ``weight·AᵀA + shift·I``, if the map has one of its own."""
+        return None
+
+    def circulant_solver(self, like: Tensor) -> tuple[CirculantSolver, int] | None:
+        """A direct solver for ``AᵀA`` plus any circulant, and how many last axes that spans."""
+        return None
+
+    def gram_bound(self, like: Tensor) -> Tensor | None:
+        """The ``rfftn`` symbol of a circulant that is at least ``AᵀA``, if one is known.
+
+        It may be one number for all frequencies. Without it, a bound is found by probing.
+        """
         return None
 
 
@@ -86,6 +109,8 @@ class Identity(Operator):
 class Diagonal(Operator):
     """``x ↦ weights * x``; a 0/1 mask observes some entries."""
 
+    _sources = ("weights",)
+
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights
 
@@ -100,6 +125,9 @@ class Diagonal(Operator):
 
     def gram_diagonal(self, like: Tensor) -> Tensor:
         return (self.weights.conj() * self.weights).real
+
+    def gram_bound(self, like: Tensor) -> Tensor:
+        return along(self.norm(like) ** 2, like)
 
 
 class Adjoint(Operator):

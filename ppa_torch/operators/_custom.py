@@ -1,11 +1,13 @@
-"""An operator from the user's own function."""
+"""Operators from the user's own functions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._batch import constant
+from .._batch import constant, dot, seeded_noise
+from .._modes import free_to_read
 from ._base import Operator
 
 
@@ -39,3 +41,33 @@ class LinearMap(Operator):
 
     def norm(self, like: Tensor) -> Tensor:
         return super().norm(like) if self._norm is None else constant(self._norm, like)
+
+
+def is_physics(value: Any) -> bool:
+    return callable(getattr(value, "A", None)) and callable(getattr(value, "A_adjoint", None))
+
+
+class Physics(Operator):
+    """An object with the methods ``A`` and ``A_adjoint``, such as a physics of deepinv."""
+
+    _batch_first = False
+
+    def __init__(self, physics: Any) -> None:
+        self.physics = physics
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.physics.A(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.physics.A_adjoint(y)
+
+    def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
+        """Some back-projections only resemble the adjoint; autograd then supplies the true one."""
+        if not free_to_read(y):
+            return self
+        with torch.no_grad():
+            noise = seeded_noise(y)
+            back = self.adjoint(noise)
+            x = back + back.abs().mean() * seeded_noise(back, 1)
+            mismatch = dot(self(x), noise) / dot(x, back) - 1
+        return LinearMap(self.physics.A, back) if (mismatch.abs() > 1e-3).any() else self

@@ -16,6 +16,19 @@ def last_axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
 
 
+def fast_size(least: int) -> int:
+    """The first even size from ``least`` on with no prime factor above 7; 1 stays 1."""
+    size = least + least % 2
+    while True:
+        rest = size
+        for factor in (2, 3, 5, 7):
+            while rest % factor == 0:
+                rest //= factor
+        if rest == 1:
+            return size if least > 1 else 1
+        size += 2
+
+
 def pad_end(x: Tensor, shape: Sequence[int]) -> Tensor:
     """Append zeros until the last axes have ``shape``."""
     extra = [shape[axis] - x.shape[axis] for axis in last_axes(len(shape))]
@@ -51,23 +64,36 @@ def _laplacian_symbol(size: int, count: int, like: Tensor) -> Tensor:
     return (2 * torch.sin(torch.minimum(index, size - index) * (math.pi / size))) ** 2
 
 
+def _scaled(x: Tensor, scale: float) -> Tensor:
+    return x if scale == 1 else scale * x
+
+
+def negated(table: Tensor, ndim: int) -> Tensor:
+    """A full spectrum's entries at the opposite frequencies."""
+    return table.flip(last_axes(ndim)).roll((1,) * ndim, last_axes(ndim))
+
+
 class Convolution(Operator):
     """Circular convolution over the last ``len(shape)`` axes, which have that shape.
 
     The kernel's centre is index ``size // 2``. Its leading axes broadcast against the input's.
     """
 
+    _sources = ("kernel",)
+
     def __init__(self, kernel: Tensor, shape: Sequence[int]) -> None:
-        self.ndim = len(shape)
+        self.kernel, self.ndim = kernel, len(shape)
         axes, sizes = last_axes(self.ndim), kernel.shape[-self.ndim :]
         if any(size > full for size, full in zip(sizes, shape, strict=True)):
             raise ValueError(
                 f"kernel has size {tuple(sizes)}; expected at most the image's {tuple(shape)}"
             )
         centred = pad_end(kernel, shape).roll([-(size // 2) for size in sizes], axes)
-        self._spreads = any(size > 1 for size in sizes)
         self.spectrum = spectrum_of(centred, self.ndim)
         self._power = power_of(self.spectrum)
+
+    def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
+        return Convolution(sources["kernel"], y.shape[-self.ndim :])
 
     def __call__(self, x: Tensor) -> Tensor:
         return filtered(x, self.spectrum, self.ndim)
@@ -99,11 +125,11 @@ class Gradient(Operator):
 
     def __call__(self, x: Tensor) -> Tensor:
         pairs = zip(last_axes(self.ndim), self.scales, strict=True)
-        return torch.stack([scale * (x.roll(-1, axis) - x) for axis, scale in pairs], 1)
+        return torch.stack([_scaled(x.roll(-1, axis) - x, scale) for axis, scale in pairs], 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         triples = zip(y.unbind(1), last_axes(self.ndim), self.scales, strict=True)
-        return added([scale * (part.roll(1, axis) - part) for part, axis, scale in triples])
+        return added([_scaled(part.roll(1, axis) - part, scale) for part, axis, scale in triples])
 
     def _blank_image(self, like: Tensor) -> Tensor:
         return like.new_empty(like.shape[0], self.ndim, *like.shape[1:])

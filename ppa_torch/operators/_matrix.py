@@ -1,7 +1,7 @@
 """Dense and sparse matrices."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from .._batch import along
 from .._modes import differentiated, perturbation
 from ._base import Adjoint, Diagonal, Identity, Operator, Solver, rounded_up
+from ._custom import Physics, is_physics
 
 
 def times(x: Tensor, matrix: Tensor) -> Tensor:
@@ -55,6 +56,8 @@ class Matrix(Operator):
     sample's own penalty and every change of penalty.
     """
 
+    _sources = ("matrix",)
+
     def __init__(self, matrix: Tensor, *, _factorisation: Factorisation | None = None) -> None:
         if matrix.ndim not in (2, 3):
             raise ValueError(
@@ -64,6 +67,7 @@ class Matrix(Operator):
         self._values, self._vectors = (
             factorise(self.matrix) if _factorisation is None else _factorisation
         )
+        self._column_energy = self._values.sum(1) / matrix.shape[-1]
         self._wide = matrix.shape[-2] < matrix.shape[-1]
         # Takes a right-hand side, as a row, to the eigenbasis.
         self._basis = self.matrix.mT @ self._vectors.conj() if self._wide else self._vectors.conj()
@@ -73,6 +77,9 @@ class Matrix(Operator):
         if differentiated(matrix):
             drift = perturbation(_small_gram(self.matrix))
             self._drift = (self._vectors.mH @ drift @ self._vectors).mT
+
+    def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
+        return Matrix(sources["matrix"])
 
     def __call__(self, x: Tensor) -> Tensor:
         return times(x, self.matrix.mT)
@@ -114,6 +121,15 @@ class Matrix(Operator):
         return solve
 
 
+class Unfactorised(Operator):
+    """A dense ``(N or 1, m, n)`` matrix that is only multiplied by."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+
+    __call__, adjoint = Matrix.__call__, Matrix.adjoint  # type: ignore[assignment]
+
+
 class Flattened(Operator):
     """Inner products with each of ``(m, *shape)``: ``(N, *shape) → (N, m)``."""
 
@@ -144,6 +160,8 @@ class SparseMatrix(Operator):
         self._rows, self._columns = entries.indices()
         self._entries, self.shape = entries.values(), tuple(matrix.shape)
 
+    _batch_first = False
+
     def __call__(self, x: Tensor) -> Tensor:
         products = x[:, self._columns] * self._entries
         return products.new_zeros(len(x), self.shape[0]).index_add(1, self._rows, products)
@@ -162,13 +180,15 @@ def adjoint_of(A: Operator, like: Tensor) -> Operator:
     return A if isinstance(A, Identity) else Adjoint(A, like)
 
 
-def as_operator(value: Operator | Tensor) -> Operator:
-    """An operator as it is, or the operator of a dense or sparse matrix."""
+def as_operator(value: Any) -> Operator:
+    """An operator as it is, or that of a matrix or of an object with ``A`` and ``A_adjoint``."""
     if isinstance(value, Operator):
         return value
+    if is_physics(value):
+        return Physics(value)
     if not isinstance(value, Tensor):
         raise TypeError(
-            f"operator is a {type(value).__name__}; expected an Operator or a matrix "
-            "(wrap a function in ppa.operators.LinearMap)"
+            f"operator is a {type(value).__name__}; expected an Operator, a matrix, or an object "
+            "with A and A_adjoint (wrap a function in ppa.operators.LinearMap)"
         )
     return Matrix(value) if value.layout == torch.strided else SparseMatrix(value)

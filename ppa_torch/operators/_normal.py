@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -37,38 +37,64 @@ class NormalEquations:
         ]
         self.general = [(index, A) for index, A in self.parts if A.gram_scale is None]
         self.grams: list[Tensor] | None = None
+        self.structured = self._structured()
 
     def scale(self, weights: Sequence[Tensor]) -> Tensor | None:
         """The part of the sum that is a multiple of the identity."""
         scales = [weights[i] * A.gram_scale for i, A in self.parts if A.gram_scale is not None]
         return added(scales) if scales else None
 
+    def _structured(self) -> Callable[[list[Tensor], Tensor | None], Solver | None] | None:
+        """``(weights, shift) ↦`` a solver that the operators' structure gives, if it gives one."""
+        like, operators = self.like, [A for _, A in self.general]
+
+        def combined(symbols: list[Tensor], weights: list[Tensor], shift: Tensor | None) -> Tensor:
+            terms = [along(w, like) * s for w, s in zip(weights, symbols, strict=True)]
+            return added(terms if shift is None else [*terms, along(shift, like)])
+
+        def dividing(symbols: list[Tensor], ndim: int) -> Any:
+            def solver(weights: list[Tensor], shift: Tensor | None) -> Solver:
+                symbol = combined(symbols, weights, shift)
+                inverse = 1 / (
+                    symbol + (symbol == 0)
+                )  # A free direction gets no push; it stays at zero.
+                return lambda rhs: filtered(rhs, inverse, ndim) if ndim else rhs * inverse
+
+            return solver
+
+        diagonals = _known([A.gram_diagonal(like) for A in operators])
+        if len(diagonals) == len(operators):
+            return dividing(diagonals, 0)
+        found = [A.gram_spectrum(like) for A in operators]
+        symbols, ranks = [s for s, _ in _known(found)], {ndim for _, ndim in _known(found)}
+        others = [k for k, spectrum in enumerate(found) if spectrum is None]
+        if not others and len(ranks) == 1:
+            return dividing(symbols, ranks.pop())
+        if len(others) != 1 or len(self.parts) == 1:
+            return None
+        k, A = others[0], operators[others[0]]
+        if (own := A.circulant_solver(like)) is not None and ranks <= {own[1]}:
+            return lambda w, shift: own[0](w[k], combined(symbols, w[:k] + w[k + 1 :], shift))
+        if len(operators) == 1 and type(A).shifted_solver is not Operator.shifted_solver:
+            return lambda w, shift: A.shifted_solver(w[0], shift, like)  # type: ignore[arg-type]
+        return None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether `solver` needs no inner loop."""
+        return self.structured is not None or math.prod(self.like.shape[1:]) <= _LARGEST_DENSE
+
     def solver(self, weights: Sequence[Tensor]) -> Solver:
-        like, shift = self.like, self.scale(weights)
-        weighted = [(weights[index], A) for index, A in self.general]
-
-        def reciprocal(symbols: list[Tensor]) -> Tensor:
-            terms = [along(w, like) * s for (w, _), s in zip(weighted, symbols, strict=True)]
-            symbol = added(terms if shift is None else [*terms, along(shift, like)])
-            return 1 / (symbol + (symbol == 0))  # A free direction gets no push; it stays at zero.
-
-        diagonals = _known([A.gram_diagonal(like) for _, A in weighted])
-        if len(diagonals) == len(weighted):
-            diagonal = reciprocal(diagonals)
-            return lambda rhs: rhs * diagonal
-        spectra = _known([A.gram_spectrum(like) for _, A in weighted])
-        if len(spectra) == len(weighted) and all(s[1] == spectra[0][1] for s in spectra):
-            symbol = reciprocal([spectrum for spectrum, _ in spectra])
-            return lambda rhs: filtered(rhs, symbol, spectra[0][1])
-        if len(weighted) == 1 and shift is not None:
-            solve = weighted[0][1].shifted_solver(weighted[0][0], shift, like)
-            if solve is not None:
-                return solve
-        if math.prod(like.shape[1:]) <= _LARGEST_DENSE:
-            return self._dense_solver([w for w, _ in weighted], shift)
+        own, shift = [weights[index] for index, _ in self.general], self.scale(weights)
+        solve = None if self.structured is None else self.structured(own, shift)
+        if solve is not None:
+            return solve
+        if math.prod(self.like.shape[1:]) <= _LARGEST_DENSE:
+            return self._dense_solver(own, shift)
 
         def apply(x: Tensor) -> Tensor:
-            terms = [along(w, x) * A.adjoint(A(x)) for w, A in weighted]
+            pairs = zip(own, self.general, strict=True)
+            terms = [along(w, x) * A.adjoint(A(x)) for w, (_, A) in pairs]
             return added(terms if shift is None else [*terms, along(shift, x) * x])
 
         return lambda rhs: _iterative_solve(apply, rhs)

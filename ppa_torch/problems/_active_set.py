@@ -1,10 +1,14 @@
-"""The LASSO's exact derivative. On the support, ``Aᵀ(b − Ax) = lam·sign(x)``."""
+"""The LASSO's exact derivative. On the support, ``Aᵀ(b − Ax) − ridge·x = lam·sign(x)``."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._batch import tiny
+from .._batch import tiny, widened
 from .._modes import perturbation
+from .._tree import mapped
+from ..functions._sparsity import Sparsity
 from ..operators._matrix import times
 
 _ROUNDS = 4
@@ -13,7 +17,7 @@ _ROUNDS = 4
 class _Support:
     """Solves with the Gram matrix of the columns whose ``signs`` are not zero."""
 
-    def __init__(self, A: Tensor, signs: Tensor, may_read: bool) -> None:
+    def __init__(self, A: Tensor, ridge: Any, signs: Tensor, may_read: bool) -> None:
         sizes = signs.abs()
         width = max(int(sizes.sum(1).max()), 1) if may_read else signs.shape[1]
         used, self.index = sizes.topk(width, 1, sorted=False)
@@ -21,8 +25,9 @@ class _Support:
         samples = torch.arange(len(A), device=A.device).unsqueeze(1)
         columns = A.mT[samples, self.index] * used.unsqueeze(2)
         gram = columns @ columns.mT
-        # The ridge picks the least-norm answer when columns of the support are dependent.
-        ridge = 1e-11 * gram.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + tiny(gram)
+        ridge = ridge.expand_as(signs).gather(1, self.index) if isinstance(ridge, Tensor) else ridge
+        # A trace more picks the least-norm answer when columns of the support are dependent.
+        ridge = ridge + 1e-11 * gram.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + tiny(gram)
         self.factor = torch.linalg.cholesky_ex(
             gram + torch.where(self.used, ridge, 1.0).diag_embed()
         ).L
@@ -34,34 +39,35 @@ class _Support:
         )
 
 
-def _correlations(A: Tensor, b: Tensor, x: Tensor) -> Tensor:
-    return times(b - times(x, A.mT), A)
+def _correlations(A: Tensor, b: Tensor, h: Sparsity, x: Tensor) -> Tensor:
+    found = times(b - times(x, A.mT), A)
+    return found - h.ridge * x if isinstance(h.ridge, Tensor) else found
 
 
 def _exact(
-    A: Tensor, b: Tensor, lam: Tensor, start: Tensor, may_read: bool
+    A: Tensor, b: Tensor, h: Sparsity, start: Tensor, may_read: bool
 ) -> tuple[Tensor, Tensor, _Support]:
     """The solution, its signs and its support, by active-set rounds from a point near it.
 
     An iterate that is good enough by value may still have a tiny entry on the wrong side of zero,
     which would spoil the whole derivative. A sample that does not settle keeps ``start``.
     """
-    x, signs, energy = start, start.sign(), A.square().sum(1)
+    x, signs, energy = start, start.sign(), A.square().sum(1) + h.ridge
     for _ in range(_ROUNDS):
-        support, x = _Support(A, signs, may_read), x * signs.abs()
-        x = x + support.solve(_correlations(A, b, x) - lam * signs)
-        push = energy * x + _correlations(A, b, x)
-        previous, signs = signs, push.sign() * (push.abs() > lam)
+        support, x = _Support(A, h.ridge, signs, may_read), x * signs.abs()
+        x = x + support.solve(_correlations(A, b, h, x) - h.weight * signs)
+        push = energy * x + _correlations(A, b, h, x)
+        previous, signs = signs, push.sign() * (h.lengths(push) > h.weight)
         settled = (signs == previous).all(1, keepdim=True)
         if may_read and settled.all():
             return x, signs, support
     x, signs = torch.where(settled, x, start), torch.where(settled, signs, start.sign())
-    return x, signs, _Support(A, signs, may_read)
+    return x, signs, _Support(A, h.ridge, signs, may_read)
 
 
-def with_derivative(A: Tensor, b: Tensor, lam: Tensor, x: Tensor, may_read: bool) -> Tensor:
+def with_derivative(A: Tensor, b: Tensor, h: Sparsity, x: Tensor, may_read: bool) -> Tensor:
     """``x``, unchanged in value, with the derivative of the exact solution."""
-    A, b, lam = A.double(), b.double(), lam.double()
-    exact, signs, support = _exact(A.detach(), b.detach(), lam.detach(), x.double(), may_read)
-    condition = _correlations(A, b, exact) - lam * signs
-    return x + support.solve(perturbation(condition)).to(x.dtype)
+    A, b, h = mapped(widened, (A, b, h))
+    exact, signs, support = _exact(*mapped(Tensor.detach, (A, b, h, widened(x))), may_read)
+    condition = _correlations(A, b, h, exact) - h.weight * signs
+    return x + support.solve(perturbation(condition)).to(x.dtype).to(x.device)

@@ -8,8 +8,10 @@ from torch import Tensor
 class Stop(NamedTuple):
     """What the stop needs to estimate the objective's relative error; see `methods/_stop.py`."""
 
-    unseen: Tensor
-    """``(N,)``: the part of the objective that no term's `gap_share` counts."""
+    floor: Tensor
+    """``(N,)``: added to the objective. Unless ``evaluates``, it stands for ``f``."""
+    evaluates: bool
+    """Whether each test evaluates ``f``."""
     rounding: Tensor
     """``(N, terms)``: the squared size of the rounding error in each ``Aᵢx``."""
     margins: tuple[float, ...]
@@ -26,7 +28,8 @@ class Advice(NamedTuple):
             derives its steps from them.
         growth: ``(1, terms)``: after ``k`` steps a penalty is ``1 + growth·k`` times the first.
         ramp: The ``k`` at which growth ends, so that the theory for constant steps applies.
-        method: The default method's name.
+        method: The default method's name. If it is left out, that is ADMM, in its proximal form
+            where the exact one would need an inner loop.
         tol: The default ``tol``.
         implicit_tol: The same for ``backward="implicit"``.
         stop: Makes ``tol`` refer to the objective, and not to the length of a step.
@@ -37,7 +40,7 @@ class Advice(NamedTuple):
     penalties: Tensor | None = None
     growth: Tensor | None = None
     ramp: float = 0.0
-    method: str = "admm"
+    method: str | None = None
     tol: float = 1e-5
     implicit_tol: float = 1e-5
     stop: Stop | None = None

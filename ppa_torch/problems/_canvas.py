@@ -11,20 +11,7 @@ import torch
 from torch import Tensor
 
 from ..functions import Set
-from ..operators._fourier import last_axes
-
-
-def fast_size(least: int) -> int:
-    """The first even size from ``least`` on with no prime factor above 7; 1 stays 1."""
-    size = least + least % 2
-    while True:
-        rest = size
-        for factor in (2, 3, 5, 7):
-            while rest % factor == 0:
-                rest //= factor
-        if rest == 1:
-            return size if least > 1 else 1
-        size += 2
+from ..operators._fourier import fast_size, last_axes
 
 
 class Canvas(NamedTuple):

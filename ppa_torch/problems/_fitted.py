@@ -23,12 +23,18 @@ RULES = {
     "prior without blur": Rule(0.6, 0.85, 0.5),
     "prior beside absolute": Rule(0.5, 0.85, 0.35),
     "prior on a canvas": Rule(0.16, 0.85, 0.35),
+    "prior beside any fit": Rule(0.27, 0.85, 0.5),
+    "prior beside a term": Rule(0.9, 0.85, 0.07),
+    "frame": Rule(0.51, 0.85, 0.022),
+    "one of several priors": Rule(2.2, 0.95, 0.056),
+    "squares by a bound": Rule(0.5, 0.42, 0.05),
     "squares": Rule(0.4, 0.42, 0.01),
     "squares without blur": Rule(0.33, 0.66, 0.1),
     "absolute": Rule(6.0, 0.38, 0.02),
     "poisson": Rule(2.0, 0.5, 0.01),
     "constraint": Rule(0.15, 0.85, 0.35),
     "sparse code": Rule(4.0, 0.7, 0.0),
+    "convolutional code": Rule(4.7, 0.7, 0.05),
 }
 RAMPS = {"squares": 40.0, "poisson": 25.0, "absolute": 8.0}
 """Penalties that grow for longer slow the tail, most of all where the problem is nearly linear."""
@@ -47,9 +53,12 @@ class Margins(NamedTuple):
 
 
 MARGINS = {
-    "exact fit": Margins(1.0, 3.0, 10.0),
+    "exact fit": Margins(1.0, 2.0, 10.0),
     "squares": Margins(1.0, 3.0, 10.0),
     "absolute": Margins(1.0, 3.0, 10.0),
     "poisson": Margins(1.0, 3.0, 10.0),
-    "sparse code": Margins(0.0, 3.0, 10.0),
+    "polyhedral": Margins(1.0, 4.0, 20.0),
+    "by a bound": Margins(1.0, 1.5, 20.0),
+    "sparse code": Margins(0.0, 6.0, 10.0),
+    "convolutional code": Margins(0.0, 2.0, 10.0),
 }

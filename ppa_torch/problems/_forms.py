@@ -89,6 +89,10 @@ def _function(name: str, value: Any) -> Function:
     return value
 
 
+def checked_terms(terms: Sequence[Any]) -> tuple[Term, ...]:
+    return tuple(Term(_function("h", h), as_operator(A)) for h, A in terms)
+
+
 def _variable(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
@@ -114,13 +118,15 @@ class Composite(Problem):
     x0: Tensor
     smooth: Function | None = None
     _units: Units = field(default=OWN_UNITS, repr=False, kw_only=True)
+    _as_stored: Callable[[], Problem] | None = field(default=None, repr=False, kw_only=True)
+    """Builds the same problem as format 1 posed it, for a stored layer with fixed steps."""
 
     def __post_init__(self) -> None:
         _function("f", self.f)
         _variable("x0", self.x0)
         if not self.terms:
             raise ValueError("terms is empty; expected at least one pair (h, A)")
-        self.terms = tuple(Term(_function("h", h), as_operator(A)) for h, A in self.terms)
+        self.terms = checked_terms(self.terms)
 
     @property
     def like(self) -> Tensor:

@@ -3,24 +3,45 @@
 import torch
 from torch import Tensor
 
-from .._batch import snap, squared_norm, tiny
-from ..operators import Matrix
+from .._batch import snap, squared_norm, tiny, total, with_axes
+from ..operators import Operator
 from ._advice import Advice, Stop
-from ._fitted import MARGINS, RULES
+from ._fitted import MARGINS, RAMPS, RULES
 
 
 class SparseAdvisor:
-    """Called with each sample's mean weight, it gives the advice."""
+    """Measures the data once. Called with the weights, it gives the advice.
 
-    def __init__(self, A: Matrix, b: Tensor) -> None:
-        self.correlation = A.adjoint(b).detach().abs().amax(1).clamp_min(tiny(b))
-        self.column_energy = (A._values.sum(1) / A.matrix.shape[-1]).clamp_min(tiny(b))
-        self.energy = squared_norm(b.detach())
+    Args:
+        column_energy: ``(N or 1,)``: the mean squared norm of the dictionary's columns.
+        name: Of the step rule and the margins.
+    """
+
+    def __init__(
+        self, A: Operator, b: Tensor, column_energy: Tensor, name: str = "sparse code"
+    ) -> None:
+        with torch.no_grad():
+            self.correlations, self.name = A.adjoint(b).abs(), name
+        self.largest = self.correlations.flatten(1).amax(1).clamp_min(tiny(b))
+        self.column_energy, self.energy = column_energy.clamp_min(tiny(b)), squared_norm(b.detach())
         self.rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * self.energy / self.column_energy
 
-    def __call__(self, weight: Tensor) -> Advice:
-        strength, rule = (weight / self.correlation).clamp(1e-6, 1), RULES["sparse code"]
-        penalty = snap(rule.scale * self.column_energy * strength**rule.power)
-        unseen = (strength - strength**2 / 2) * self.energy  # The dual value at a multiple of b.
-        stop = Stop(unseen, self.rounding.unsqueeze(1), MARGINS["sparse code"], every=3)
-        return Advice(penalty.unsqueeze(1), stop=stop, divisible=True)
+    def __call__(self, weight: Tensor, uneven: bool = False) -> Advice:
+        """If the weights are ``uneven``, the large ones, which only keep entries at zero, do not count."""
+        weight, rule = with_axes(weight.detach(), self.correlations.ndim), RULES[self.name]
+        if weight.numel() == len(weight):
+            mean = weight.flatten()
+            reach = mean / self.largest
+        else:
+            mean = weight.flatten(1).mean(1)
+            reach = (weight / self.correlations.clamp_min(tiny(weight))).flatten(1).amin(1)
+            if uneven:
+                active = weight < self.correlations
+                mean = (total(weight * active) / total(active)).nan_to_num(torch.inf)
+        strength = (mean / self.largest).clamp(1e-6, 1)
+        penalty = snap(rule.scale * self.column_energy * strength**rule.power).unsqueeze(1)
+        reach = reach.clamp(torch.finfo(weight.dtype).eps ** 1.5, 1)
+        least = (reach - reach**2 / 2) * self.energy  # The dual value at a multiple of b.
+        stop = Stop(least, False, self.rounding.unsqueeze(1), MARGINS[self.name], every=3)
+        growth = torch.full_like(penalty[:1], rule.growth) if rule.growth else None
+        return Advice(penalty, growth, RAMPS["squares"], "admm", 1e-3, 1e-6, stop, divisible=True)

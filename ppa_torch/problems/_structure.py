@@ -1,16 +1,20 @@
 """Reads a problem's advice off its parts, whoever assembled it."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from .._batch import constant, with_axes
-from .._tree import T, changed, tensors
+from .._tree import Node, T, changed, tensors
 from ..functions import LeastSquares, TVNorm
 from ..operators import Matrix
 from ..operators._base import is_identity
+from ..operators._bound import is_circulant, probed
 from ._advice import Advice
-from ._forms import Composite, Problem
+from ._forms import Composite, Problem, Term
 from ._image_advice import ImageAdvisor, roles_of
 from ._sparse_advice import SparseAdvisor
+from ._subproblem import equations_of
 
 
 def advised(problem: T) -> T:
@@ -18,62 +22,76 @@ def advised(problem: T) -> T:
     assert isinstance(problem, Problem)
     if problem.advice is not None or not isinstance(problem, Composite):
         return problem
-    advice = _read(problem)
-    return problem if advice is None else changed(problem, advice=advice)
+    f, terms, like = problem.f, problem.terms, problem.x0
+    if problem.smooth is not None or not problem.convex:
+        return problem
+    if (roles := roles_of(f, terms, like)) is not None:
+        exact = equations_of(f, [A for _, A in terms], like).structured is not None
+        if not exact:
+            if roles.place is None and not is_circulant(roles.operator, like, roles.ndim):
+                return problem  # A method will make the fit a term, and ask again.
+            terms = tuple(Term(h, probed(A, like, roles.ndim)) for h, A in terms)
+        advice = ImageAdvisor(f, terms, like, roles, exact)(
+            prior_weights(terms, roles.priors, like)
+        )
+    elif _is_sparse_code(problem):
+        assert isinstance(f, LeastSquares)
+        A, form = f.operator, terms[0].h.form()
+        assert isinstance(A, Matrix)
+        assert form is not None
+        advisor = SparseAdvisor(A, f.target.expand(len(like), -1), A._column_energy)
+        advice = advisor(constant(form.weight, like))._replace(tol=1e-5, implicit_tol=1e-5)
+    else:
+        return problem
+    divisible = type(problem) is Composite and is_divisible(problem)
+    return changed(problem, terms=terms, advice=advice._replace(divisible=divisible))
 
 
 def advice_for(problem: Problem) -> Advice:
     return advised(problem).advice or Advice()
 
 
-def _read(problem: Composite) -> Advice | None:
-    f, terms, like = problem.f, problem.terms, problem.x0
-    if problem.smooth is not None or like.is_complex() or not problem.convex:
-        return None
-    forms = [h.form() for h, _ in terms]
-    if (roles := roles_of(f, terms, like)) is not None:
-        weights = [_mean(forms[i].weight, like) for i in roles.priors]  # type: ignore[union-attr]
-        advice = ImageAdvisor(f, terms, like, roles)(weights)
-    elif (
-        isinstance(f, LeastSquares)
-        and isinstance(f.operator, Matrix)
-        and len(terms) == 1
-        and is_identity(terms[0].A)
-        and forms[0] is not None
-        and forms[0].kind == "absolute"
-        and forms[0].data is None
-    ):
-        target = f.target.expand(len(like), -1)
-        advice = SparseAdvisor(f.operator, target)(_mean(forms[0].weight, like))
-    else:
-        return None
-    return advice._replace(divisible=_is_divisible(problem))
+def _is_sparse_code(problem: Composite) -> bool:
+    (h, A), *others = problem.terms
+    form, dictionary = h.form(), getattr(problem.f, "operator", None)
+    sparse = form is not None and form.kind == "absolute" and form.data is None
+    return sparse and is_identity(A) and not others and isinstance(dictionary, Matrix)
 
 
-def _mean(weight: float | Tensor, like: Tensor) -> Tensor:
-    """Each sample's mean weight."""
-    table = with_axes(constant(weight, like).detach(), like.ndim)
-    return table.flatten(1).mean(1) if len(table) in (1, len(like)) else table.mean().view(1)
+def prior_weights(terms: Sequence[Term], priors: Sequence[int], like: Tensor) -> list[Tensor]:
+    """Each prior's mean weight in each sample."""
+    means = []
+    for i in priors:
+        form = terms[i].h.form()
+        assert form is not None
+        table = with_axes(constant(form.weight, like).detach(), like.ndim)
+        means.append(table.flatten(1).mean(1) if len(table) == len(like) else table.mean().view(1))
+    return means
 
 
-def _is_divisible(problem: Composite) -> bool:
-    """A part that holds a function may hide a batch, and a short tensor's first axis is none."""
-    size, ndim = len(problem.x0), problem.x0.ndim
-    parts = [problem.f, getattr(problem.f, "operator", problem.f)]
-    parts += [part for term in problem.terms for part in term]
-    if type(problem) is not Composite or any(
-        not type(part).__module__.startswith("ppa_torch") or any(map(_hides, vars(part).values()))
-        for part in parts
-    ):
+def is_divisible(problem: Composite) -> bool:
+    """Whether samples can be taken out by indexing each tensor whose first axis is as long.
+
+    The batch shrinks as they leave, so no other first axis may have any of its lengths.
+    """
+    like = problem.x0
+    if len(like) == 1 or not _is_open((problem.f, tuple(problem.terms))):
         return False
-    ranks = [(problem.f, ndim), *((A, ndim) for _, A in problem.terms)]
-    ranks += [
-        (h, ndim + (not isinstance(h, TVNorm) and not is_identity(A))) for h, A in problem.terms
-    ]
+    ranks = [(problem.f, like.ndim), *((A, like.ndim) for _, A in problem.terms)]
+    for h, A in problem.terms:
+        ranks.append((h, like.ndim if isinstance(h, TVNorm) else A._blank_image(like).ndim))
     return all(
-        t.ndim >= rank or t.shape[:1] != (size,) for part, rank in ranks for t in tensors(part)
+        t.ndim >= n or not (t.ndim and 1 < len(t) <= len(like))
+        for part, n in ranks
+        for t in tensors(part)
     )
 
 
-def _hides(member: object) -> bool:
-    return callable(member) and not type(member).__module__.startswith("ppa_torch")
+def _is_open(part: object) -> bool:
+    """Whether all of a part's tensors can be seen. A user's class or function may hide some."""
+    if isinstance(part, tuple):
+        return all(map(_is_open, part))
+    if not isinstance(part, Node):
+        return not callable(part)
+    ours = type(part).__module__.startswith("ppa_torch.") and getattr(part, "_batch_first", True)
+    return ours and all(map(_is_open, vars(part).values()))

@@ -9,6 +9,7 @@ from .._batch import along, constant
 from ..functions import Function, LeastSquares, Zero
 from ..operators import Matrix, Operator
 from ..operators._base import Solver
+from ..operators._filters import Filters
 from ..operators._normal import NormalEquations
 
 
@@ -17,20 +18,21 @@ def is_easy(f: Function, operators: Sequence[Operator]) -> bool:
     return isinstance(f, Zero | LeastSquares) or all(A.gram_scale is not None for A in operators)
 
 
+def equations_of(f: Function, operators: Sequence[Operator], like: Tensor) -> NormalEquations:
+    return NormalEquations(
+        [*operators, f.operator] if isinstance(f, LeastSquares) else operators, like
+    )
+
+
 class Subproblem:
     """``w ↦ argmin f(x) + ⟨w, x⟩ + ½ Σ ρᵢ‖Aᵢx‖²``, for per-sample penalties ``ρᵢ``."""
 
     def __init__(self, f: Function, operators: Sequence[Operator], like: Tensor) -> None:
         self.f, self.like = f, like
-        self.offset, self.equations = None, NormalEquations(operators, like)
-        is_ridge = (
-            isinstance(f, LeastSquares)
-            and isinstance(f.operator, Matrix)
-            and not self.equations.general
-        )
-        if isinstance(f, LeastSquares) and not is_ridge:
-            self.offset = f.operator.adjoint(f.target)
-            self.equations = NormalEquations([*operators, f.operator], like)
+        self.offset, self.equations = None, equations_of(f, operators, like)
+        if isinstance(f, LeastSquares):
+            is_ridge = isinstance(f.operator, Matrix | Filters) and len(self.equations.general) == 1
+            self.offset = None if is_ridge else f.operator.adjoint(f.target)
 
     def solver(self, penalties: Sequence[Tensor]) -> Solver:
         f, offset = self.f, self.offset
@@ -39,7 +41,7 @@ class Subproblem:
             return lambda w: solve(-w if offset is None else offset - w)
         scale = self.equations.scale(penalties)
         assert scale is not None, "callers check is_easy"
-        if isinstance(f, LeastSquares) and isinstance(f.operator, Matrix):
+        if isinstance(f, LeastSquares) and isinstance(f.operator, Matrix | Filters):
             return f.operator._ridge_solver(f.target, scale)
         step = along(1 / scale, self.like)
         return lambda w: f.prox(-step * w, step)

@@ -82,7 +82,7 @@ class TVProblem(Composite):
         assert isinstance(h, TVNorm)
         assert isinstance(D, Gradient)
         gap = tv_gap(self.f, h, D, self.box, self._units.remove(x), multipliers[0])
-        return None if gap is None else self._units.restore_cost(gap)
+        return None if gap is None else self._units.restore_cost(gap.to(x.dtype).to(x.device))
 
     def present(self, x: Tensor) -> Tensor:
         return self.canvas.crop(x).reshape(len(x), *self.sample_shape)
@@ -96,7 +96,7 @@ def _filled(y: Tensor, mask: Tensor | None) -> Tensor:
     return torch.where(seen, y, centre(y, seen, y.ndim - 2)[0])
 
 
-def _data_term(fidelity: str, y: Tensor, weight: Tensor) -> Function:
+def data_term(fidelity: str, y: Tensor, weight: Tensor) -> Function:
     if fidelity == "l2":
         return WeightedSquares(y, weight)
     return Shifted(L1(weight), y) if fidelity == "l1" else Poisson(y, weight)
@@ -151,7 +151,7 @@ def tv_family(
     others: list[Term] = []
     if mask is not None or model.fidelity != "l2":
         f, weight = Zero(), y.new_ones((1,) * y.ndim) if mask is None else mask
-        others.append(Term(_data_term(model.fidelity, y, weight), blur))
+        others.append(Term(data_term(model.fidelity, y, weight), blur))
     elif kernel is not None and isinstance(f, LeastSquares):
         f._spectrum = spectrum_of(y, model.ndim)
     box = None if model.bounds is None else Box(*map(units.remove, model.limits))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._batch import along, dot, squared_norm, total
+from .._batch import along, dot, squared_norm, total, widened
 from .._tree import mapped
 from ..functions import Box, LeastSquares, TVNorm
 from ..functions._norms import _squares
@@ -23,7 +23,7 @@ def tv_gap(
     p: Tensor,
 ) -> Tensor | None:
     """The gap at ``x``, in double precision, from the multiplier estimate ``p``."""
-    f, h, x, p = mapped(lambda t: t.to(torch.promote_types(t.dtype, torch.float64)), (f, h, x, p))
+    f, h, x, p = mapped(widened, (f, h, x, p))
     primal = f.value(x) + h.value(D(x))
     p = h.prox_conjugate(p, p.new_ones(()))
     if not isinstance(f.operator, Convolution):

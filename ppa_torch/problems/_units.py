@@ -14,7 +14,7 @@ from .._modes import free_to_read
 
 _OCTAVES, _CENTRE = 36, 4
 """Data is left as it is within half this many octaves of ``2**_CENTRE``."""
-_FAINT = 64
+FAINT = 64
 """An offset is taken out where it is this many times the signal on it."""
 
 
@@ -51,7 +51,7 @@ def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units:
     axes = tuple(range(-ndim, 0))
     low, high = y.detach().amin(axes, keepdim=True) / 2, y.detach().amax(axes, keepdim=True) / 2
     middle, reach = high + low, high - low
-    offset = torch.where((middle.abs() / _FAINT > reach) & shiftable, middle, 0.0)
+    offset = torch.where((middle.abs() / FAINT > reach) & shiftable, middle, 0.0)
     size = ((middle - offset).abs() + reach).flatten(1).amax(1)
     octaves = ((size.log2() - _CENTRE) / _OCTAVES).round().nan_to_num(0.0, 0.0, 0.0) * _OCTAVES
     if free_to_read(y) and not (octaves.any() or offset.any()):

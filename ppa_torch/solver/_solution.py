@@ -69,7 +69,7 @@ class Solution:
 
     def _evaluate(self, measure: Callable[[Problem, Any, Any], Tensor | None]) -> Any:
         with torch.no_grad():
-            value = measure(self._reader.problem, *self._reader.point(self.state))
+            value = measure(self._reader.problem, *self._reader.point(vars(self)["state"]))
         return self._reader.unbatch(mapped(lambda t: t.to(self.residual.dtype), value))
 
 

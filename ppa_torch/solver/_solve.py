@@ -13,7 +13,7 @@ from .._batch import added
 from .._modes import forward_mode, free_to_read, has_tangent, readable, transformed
 from .._tree import changed, mapped, tensors
 from ..methods._base import Method, Residual
-from ..methods._registry import as_method, prepare
+from ..methods._registry import as_method, default_name, prepare
 from ..problems import Problem, advice_for, advised
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, with_derivative
@@ -105,7 +105,7 @@ def solve_stages(
     implicit = options.backward == "implicit"
     problems = [_for_fixed_point(advised(each)) if implicit else advised(each) for each in problems]
     problem, advice = problems[-1], advice_for(problems[-1])
-    chosen = as_method(advice.method if method is None else method)._choose(problem)
+    chosen = as_method(default_name(problem) if method is None else method)._choose(problem)
     prepared = [prepare(chosen, each) for each in problems]
     stages = [Stage(recast.problem, configured) for recast, configured in prepared]
     stages[-1].method._announce(stages[-1].problem)

@@ -16,8 +16,8 @@ from skimage import data
 
 import ppa_torch as ppa
 
-from . import deblurring, lasso
-from .problems import Deblurring, SparseCoding, reference_problem
+from . import deblurring
+from .problems import Deblurring, reference_problem
 from .timing import header, ms, race, row
 
 _PRELUDE = """
@@ -62,10 +62,7 @@ def step(args: Namespace) -> None:
         row("×".join(str(n) for n in shape if n > 1), ms(one), ms(pair), f"{one / pair:.2f}")
 
 
-def losses(args: Namespace) -> None:
-    print("One very sparse LASSO: 500×5000, 10 non-zeros, lam 0.5\n")
-    lasso.compare(SparseCoding(500, 5000, 1, lam=0.5, density=0.002), args.device)
-    print("\nTiny images\n")
+def small(args: Namespace) -> None:
     deblurring.print_header()
     for side in (16, 64):
         deblurring.compare(

@@ -1,18 +1,21 @@
 """The LASSO. ppa_torch's times include its factorisation."""
 
+import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
+from skimage import data
 from torch import Tensor
 
 import ppa_torch as ppa
 
 from .problems import SparseCoding
-from .timing import header, ms, race, row
+from .timing import header, ms, race, row, steps_until
 
 
 def _peers(problem: SparseCoding) -> dict[str, Callable[[float], np.ndarray]]:
@@ -30,9 +33,10 @@ def _peers(problem: SparseCoding) -> dict[str, Callable[[float], np.ndarray]]:
     def one_by_one(estimator: type, tol: float) -> np.ndarray:
         return np.stack([estimator(**common, tol=tol).fit(A, target).coef_ for target in b])
 
+    gram = {"scikit-learn, Gram": partial(scikit, np.float32, True)} if problem.count > 1 else {}
     return {
         "scikit-learn": partial(scikit, np.float32, False),
-        "scikit-learn, Gram": partial(scikit, np.float32, True),
+        **gram,
         "skglm": partial(one_by_one, skglm.Lasso),
         "celer": partial(one_by_one, celer.Lasso),
     }
@@ -102,3 +106,86 @@ def backward(args: Namespace) -> None:
             f"{seconds[name] / seconds['ppa_torch']:.1f}×",
             ", ".join(errors),
         )
+
+
+def sparse(args: Namespace) -> None:
+    """One signal with 10 non-zeros, through a dictionary with many columns."""
+    for rows, columns in ((500, 5000), (1000, 50_000)):
+        print(f"\n{rows}×{columns}\n")
+        compare(SparseCoding(rows, columns, 1, 0.1, 10 / columns), args.device)
+
+
+def convolutional(args: Namespace) -> None:
+    """32 filters of 8×8 to 1e-3. SPORCO gets its best constant penalty, and stops in hindsight."""
+    header("image", "SPORCO", "ppa_torch", "its error", "ratio")
+    for channels in (1, 3):
+        tuned = None  # The penalty that is best at 128² serves at 512² too.
+        for side in (128, 512):
+            tuned = _against_sporco(channels, side, tuned)
+
+
+def _against_sporco(channels: int, side: int, rho: float | None) -> float:
+    from sporco import signal, util
+    from sporco.admm.cbpdn import ConvBPDN
+
+    known = util.convdicts()
+    bank = known["G:8x8x32"][:, :, None] if channels == 1 else known["RGB:8x8x3x64"][..., :32]
+    image = (
+        torch.tensor(data.astronaut() / 255)
+        .float()
+        .permute(2, 0, 1)[:channels, :: 512 // side, :: 512 // side]
+    )
+    details, lam = (
+        signal.tikhonov_filter(image.permute(1, 2, 0).numpy(), 5, 16)[1].astype("f4"),
+        0.05,
+    )
+    y, bank = torch.tensor(details).permute(2, 0, 1)[None].contiguous(), bank.astype("f4")
+    layer = ppa.ConvLasso(torch.tensor(bank).permute(3, 2, 0, 1), lam)
+    solution = layer.solve(y)
+    problem = solution._reader.problem
+    optimum = ppa.solve(problem, tol=2e-4, start=solution.state).objective
+
+    def steps(rho: float, most: int) -> int | None:
+        """The same algorithm runs here, to save time."""
+
+        def run(watch: Callable[[Tensor], None]) -> None:
+            fixed = replace(problem, step=torch.full_like(problem.step, 1 / rho))
+            ppa.solve(
+                fixed,
+                ppa.ADMM(rho, 1.8),
+                tol=0,
+                max_iter=most,
+                callback=lambda p: watch(p.x if p.iteration % 4 == 0 else None),
+            )
+
+        return steps_until(lambda x: x is not None and problem.objective(x) <= 1.001 * optimum, run)
+
+    if rho is None:
+        rho = min((0.7 * 1.5**k for k in range(6)), key=lambda each: steps(each, 300) or 300)
+    count = steps(rho, 1000)
+    options = {
+        "MaxMainIter": count,
+        "rho": rho,
+        "RelaxParam": 1.8,
+        "AutoRho": {"Enabled": False},
+        "FastSolve": True,
+    }
+
+    def peer() -> np.ndarray:
+        given = (bank[:, :, 0], details[..., 0]) if channels == 1 else (bank, details)
+        return ConvBPDN(*given, lam, ConvBPDN.Options(options), dimK=0).solve()
+
+    start = time.perf_counter()
+    codes, first = peer(), time.perf_counter() - start
+    codes = torch.tensor(codes.reshape(side, side, -1)).permute(2, 0, 1)[None].roll((4, 4), (2, 3))
+    assert problem.objective(codes) <= 1.0015 * optimum
+    seconds = race({"ours": partial(layer, y), **({"peer": peer} if side < 512 else {})}, 2)
+    theirs = seconds.get("peer", first)
+    row(
+        f"{channels}×{side}×{side}",
+        f"{ms(theirs)} ({count})",
+        f"{ms(seconds['ours'])} ({int(solution.iterations)})",
+        f"{float(solution.objective / optimum - 1):.0e}",
+        f"{theirs / seconds['ours']:.1f}×",
+    )
+    return rho

@@ -1,9 +1,22 @@
 """The CPU backend: Numba kernels, and the classes that hand tensors to them."""
 
+from . import _planes as planes
+from ._aliased import aliased
+from ._coupled import coupled
 from ._fourier import fourier
-from ._terms import Pointwise, residual, slope_dot, tv
+from ._terms import Groups, Pointwise, residual, slope_dot, tv
 from ._threads import check
 
 check()
 
-__all__ = ["Pointwise", "fourier", "residual", "slope_dot", "tv"]
+__all__ = [
+    "Groups",
+    "Pointwise",
+    "aliased",
+    "coupled",
+    "fourier",
+    "planes",
+    "residual",
+    "slope_dot",
+    "tv",
+]

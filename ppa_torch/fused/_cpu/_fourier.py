@@ -22,17 +22,19 @@ _FITS_CACHE = 2**18
 """Bytes; a batch of planes this small is solved one whole plane at a time."""
 
 
+def suits(like: Tensor) -> bool:
+    shape = like.shape[2:]
+    few_rows = math.prod(shape[:-1]) < 8 and like.numel() > 4096  # Most lanes would be idle.
+    return not few_rows and sum(radix for size in shape for radix in radices(size)) <= _PRIME_LIMIT
+
+
 def fourier(
     blur: Tensor | None, offset: Tensor | None, symbols: Sequence[Tensor], like: Tensor
 ) -> Any:
-    shape = like.shape[2:]
-    few_rows = math.prod(shape[:-1]) < 8 and like.numel() > 4096  # Most lanes would be idle.
-    if few_rows or sum(radix for size in shape for radix in radices(size)) > _PRIME_LIMIT:
-        return _torch_fourier.Fourier(blur, offset, symbols, like)
-    return _Fourier(blur, offset, symbols, like)
+    return (Fourier if suits(like) else _torch_fourier.Fourier)(blur, offset, symbols, like)
 
 
-def _in_strips(tables: Sequence[Tensor], shape: Sequence[int], lanes: int) -> Any:
+def in_strips(tables: Sequence[Tensor], shape: Sequence[int], lanes: int) -> Any:
     """Half-spectra as ``(N or 1, C or 1, strips, tables, rows, lanes)``, to be read in order."""
     *space, columns = *shape[:-1], shape[-1] // 2 + 1
     size = np.broadcast_shapes((1, 1, *space, columns), *(table.shape for table in tables))
@@ -45,24 +47,29 @@ def _in_strips(tables: Sequence[Tensor], shape: Sequence[int], lanes: int) -> An
     return out.numpy().reshape(*out.shape[:4], -1, lanes)
 
 
-class _Fourier:
+class Fourier:
     def __init__(
-        self, blur: Tensor | None, offset: Tensor | None, symbols: Sequence[Tensor], like: Tensor
+        self,
+        blur: Tensor | None,
+        offset: Tensor | None,
+        symbols: Sequence[Tensor],
+        like: Tensor,
+        whole_planes: bool = True,
     ) -> None:
         space, real = tuple(like.shape[2:]), as_array(like).dtype
         self.shape = *like.shape[:2], math.prod(space[:-1]), space[-1]
         self.planes, self.size = math.prod(self.shape[:2]), like.numel()
         lanes, self.none = LINE // real.itemsize, np.empty((0,) * 6, np.result_type(real, 1j))
         self.blur, self.offset = (
-            self.none if table is None else _in_strips([table], space, lanes)
+            self.none if table is None else in_strips([table], space, lanes)
             for table in (blur, offset)
         )
-        self.symbols = _in_strips(symbols, space, lanes)
+        self.symbols = in_strips(symbols, space, lanes)
         slots = lanes + max(space[-1], lanes, *(r for size in space for r in radices(size)))
         self.plans = tuple(plan(space[-1:], real)), tuple(plan(space[:-1], real)), slots
 
         groups, strips = -(-self.shape[2] // (2 * lanes)), self.symbols.shape[2]
-        small = self.size // self.planes * real.itemsize <= _FITS_CACHE
+        small = whole_planes and self.size // self.planes * real.itemsize <= _FITS_CACHE
         whole = small and (self.planes >= 2 * workers() or workers() == 1 or self.size < 2**14)
         self.phases = [(WHOLE_PLANES, 1)] if whole else list(enumerate((groups, strips, groups)))
         inputs, entries = 1 if blur is None else 2, groups * 4 * lanes**2

@@ -3,6 +3,7 @@
 What no step changes is converted once. With ``reuse``, a call overwrites the outputs of the last.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._batch import dot
+from ..._batch import along, dot
 from ..._tree import mapped
 from ...methods._schedule import Schedule
 from ...methods._stop import error_parts, estimate, measure_of, precision_of
 from ...operators import Gradient
 from ...problems import Composite, advice_for
 from .._layout import COEFFICIENTS, SUMS, Geometry, attempt
-from . import _pointwise, _tv, _tv_usual
+from . import _groups, _pointwise, _tv, _tv_usual
 from ._numba import as_array
 from ._threads import launch
 
@@ -179,18 +180,72 @@ class Pointwise:
         return *grads.unbind(), sums.view(len(g), -1, COEFFICIENTS).sum(1)
 
 
+class Groups:
+    def __init__(
+        self, shape: tuple[int, ...], groups: tuple[int, ...], knee: Tensor, weight: Tensor,
+        counted: Tensor | None, floor: float, leads: bool,
+    ) -> None:  # fmt: skip
+        self.shape, self.groups, self.leads, self.size = shape, groups, leads, math.prod(shape)
+        self.rows = shape[0] * shape[1] * -(-shape[3] // _groups.ROW)
+        table = as_array(weight).reshape(
+            len(weight), *((1, 1) if weight[0].numel() == 1 else shape[1::2])
+        )
+        mask = (
+            np.empty((0, 0, 0), table.dtype)
+            if counted is None
+            else counted.numpy().reshape(shape[1:])
+        )
+        self.parameters, self.floor = (as_array(knee).ravel(), table, mask), table.dtype.type(floor)
+        self.last: _Outputs | None = None
+
+    def _inputs(self, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Any, ...]:
+        fields = (as_array(t).reshape(self.shape) for t in (g, s))
+        return *fields, *self.parameters, as_array(coef), self.floor
+
+    def forward(self, g: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
+        out = (reuse and self.last) or _Outputs(s, self.shape, self.rows, self.leads or not reuse)
+        self.last = out if reuse else None
+        launch(_groups.forward, self.rows, self.size, *self._inputs(g, s, coef), *out.arrays)
+        return out.s, out.q, out.sums
+
+    def backward(
+        self, g: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_q: Tensor, _: bool
+    ) -> tuple[Tensor, ...]:
+        grads, grad_weight = g.new_empty(2, *g.shape), g.new_empty(self.groups)
+        sums = g.new_empty(self.rows, COEFFICIENTS + 1)
+        given = (as_array(t).reshape(self.shape) for t in (grad_new, grad_q))
+        outputs = (
+            grads.numpy().reshape(2, *self.shape),
+            grad_weight.numpy().reshape(len(g), self.shape[1], -1),
+        )
+        launch(
+            _groups.backward,
+            self.rows,
+            2 * self.size,
+            *self._inputs(g, s, coef),
+            *given,
+            *outputs,
+            sums.numpy(),
+        )
+        totals = sums.view(len(g), -1, COEFFICIENTS + 1).sum(1)
+        return *grads.unbind(), along(totals[:, -1], g), grad_weight, totals[:, :-1]
+
+
 def residual(problem: Composite) -> Callable[..., Tensor]:
     """The stop's few dozen tiny operations take a tenth of the time in NumPy."""
     stop, precision, plain = advice_for(problem).stop, precision_of(problem.x0), measure_of(problem)
     stop = mapped(as_array, stop)
 
-    def measure(sums: Sequence[Tensor], schedule: Schedule, primal_change: Any) -> Tensor:
+    def measure(
+        sums: Sequence[Tensor], schedule: Schedule, primal_change: Any, x: Tensor
+    ) -> Tensor:
         totals = np.stack([rows.numpy().sum(1) for rows in sums], 1)
         if stop is None:
-            return plain(torch.from_numpy(totals), schedule, primal_change)
+            return plain(torch.from_numpy(totals), schedule, primal_change, x)
+        f = as_array(problem.f.value(x)) if stop.evaluates else 0.0
         (penalty, age), primal_change = mapped(as_array, (schedule, primal_change))
         with np.errstate(all="ignore"):
-            parts = error_parts(stop, totals, penalty, primal_change, precision)
+            parts = error_parts(stop, totals, penalty, primal_change, f, precision)
             return torch.from_numpy(estimate(stop.margins, *parts, age[:, 0]))
 
     return measure

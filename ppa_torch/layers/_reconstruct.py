@@ -1,0 +1,184 @@
+"""The layer for any linear operator and any prior."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from torch import Tensor
+
+from .. import _checks, priors
+from ..functions import Function
+from ..methods import ADMM, Method, ProximalADMM
+from ..methods._registry import as_method
+from ..operators import Convolution, Diagonal, Identity, MaskedFourier, Operator
+from ..operators._base import is_identity
+from ..operators._bound import rank_of
+from ..problems import Problem, Term
+from ..problems._forms import checked_terms
+from ..problems._reconstruction import reconstruction_family
+from ..problems._shapes import as_images, as_kernels, split_shape
+from ..problems._tv import TVModel, tv_family
+from ..solver import Solution
+from ..solver._solve import Callback, full_precision
+from ._base import SolverOptions, finished, one_sample, working
+from ._operator import HeldOperator, checked_operator, for_data
+from ._tv import ImageLayer, as_tuple
+
+_NAMED = {"tv": priors.TV, "huber": priors.HuberTV, "tgv": priors.TGV, "wavelet": priors.Wavelets}
+
+
+def _as_prior(prior: Any) -> priors.Prior | tuple[Term, ...]:
+    if isinstance(prior, str):
+        _checks.one_of("prior", prior, _NAMED)
+        return _NAMED[prior]()
+    if isinstance(prior, priors.Prior):
+        return prior
+    if isinstance(prior, Function):
+        prior = Term(prior)
+    if not isinstance(prior, Sequence) or not prior:
+        raise TypeError(f"prior is {prior!r}; expected a name, a ppa.priors.Prior, or pairs (h, A)")
+    return checked_terms([prior] if isinstance(prior[0], Function) else prior)
+
+
+def as_batch(y: Tensor, A: Operator, ndim: int) -> tuple[Tensor, tuple[int, ...]]:
+    """``y`` with one batch axis, and the shape that the batch had.
+
+    An operator between images also takes one image. Of any other, the first axis is the batch.
+    """
+    if type(A).__module__.startswith("ppa_torch") and (
+        rank_of(A) or isinstance(A, Identity | Diagonal)
+    ):
+        return as_images(y, ndim), split_shape(y, ndim)[0]
+    if y.ndim < 2:
+        raise ValueError(f"y has shape {tuple(y.shape)}; expected (N, ...), with the batch first")
+    return y, (len(y),)
+
+
+class Reconstruct(ImageLayer):
+    """An image from linear measurements: ``argmin ½‖Ax − y‖² + lam·prior(x)``.
+
+    Args:
+        operator: ``A``: one of `ppa.operators`, or any object with the methods ``A`` and
+            ``A_adjoint``, such as a physics of deepinv. Leave it out if every call brings one.
+        lam: A number, ``(N,)``, or a map that broadcasts against the image.
+        prior: ``"tv"``, ``"huber"``, ``"tgv"`` or ``"wavelet"``; an object from `ppa.priors`; or a
+            list of pairs ``(h, B)``, which stands for ``Σ h(Bx)``.
+        boundary: Differences wrap for ``"circular"``, and stop at the edge for ``"reflect"``.
+        fidelity: ``"l2"``, ``"l1"`` for outliers, or ``"poisson"`` for counts.
+        isotropic: Measure each pixel's gradient by its Euclidean norm, not its ℓ1 norm.
+        channels: ``"separate"``, or ``"joint"`` to make channels share their edges.
+        bounds: ``(low, high)`` for a real ``x``; either may be ``None``.
+        ndim: The number of spatial axes: 1, 2 or 3.
+        spacing: The distance between neighbours along each spatial axis.
+        **options: `SolverOptions`. ``learn`` takes ``"lam"``, ``"steps"`` and ``"operator"``.
+
+    Shape:
+        ``y`` is what ``A`` gives for a batch, real or complex, and the result is what it takes.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> halve = ppa.operators.Downsampling(ppa.kernels.gaussian(1.0), factor=2)
+        >>> ppa.Reconstruct(halve, lam=1e-2)(torch.rand(2, 3, 16, 16)).shape
+        torch.Size([2, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        operator: Any = None,
+        lam: float | Tensor = 1e-3,
+        prior: Any = "tv",
+        *,
+        boundary: str = "circular",
+        fidelity: str = "l2",
+        isotropic: bool = True,
+        channels: str = "separate",
+        bounds: tuple[float | None, float | None] | None = None,
+        ndim: int = 2,
+        spacing: Sequence[float] | None = None,
+        **options: Unpack[SolverOptions],
+    ) -> None:
+        super().__init__(("lam", "steps", "operator"), **options)
+        _checks.one_of("boundary", boundary, ("circular", "reflect"))
+        self._model = TVModel(
+            boundary, fidelity, isotropic, channels, as_tuple(bounds), ndim, as_tuple(spacing)
+        )
+        self.prior = _as_prior(prior)
+        self._hold_lam(lam)
+        if operator is None and "operator" in self.learn:
+            raise ValueError("operator is None; expected a starting one, since it is learned")
+        self.operator = (
+            None if operator is None else HeldOperator(operator, "operator" in self.learn)
+        )
+
+    def _method(self, problem: Problem) -> str | Method[Any, Any] | None:
+        """ADMM takes its proximal form wherever the exact one would need an inner loop."""
+        method = None if self.method is None else as_method(self.method)
+        if type(method) is ADMM and problem.advice and problem.advice.method == "proximal-admm":
+            return ProximalADMM(method.penalty, method.relaxation, unchecked=method.unchecked)
+        return method
+
+    def forward(
+        self,
+        y: Tensor,
+        operator: Any = None,
+        lam: float | Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        """The image behind ``y``. ``operator`` and ``lam`` replace the layer's own for this call.
+
+        ``mask`` weighs each measurement's fidelity. Where it is 0 or false, ``y`` is not read.
+        """
+        return self.solve(y, operator, lam, mask=mask).x
+
+    def solve(
+        self,
+        y: Tensor,
+        operator: Any = None,
+        lam: float | Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        start: Any = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
+        _checks.floating("y", y, or_complex=True)
+        if operator is None and self.operator is None:
+            raise ValueError("operator is None; expected one in the constructor or in this call")
+        kind = self.operator.kind if operator is None else checked_operator(operator)  # type: ignore[union-attr]
+        model = self._model
+        if rank_of(kind) not in (0, model.ndim):
+            raise ValueError(f"ndim is {model.ndim}; expected the operator's {rank_of(kind)}")
+        data, batch_shape = as_batch(working(y), kind, model.ndim)
+        empty, data = len(data) == 0, one_sample(data).contiguous()
+        batch_shape = (1,) if empty else batch_shape
+        lams = [one_sample(w) if w.ndim else w for w in self._lams(lam, "y", data.real)]
+        mask = self._mask(mask, data)
+        with full_precision(y):
+            A = self.operator(data) if operator is None else for_data(kind, data)  # type: ignore[misc]
+            if isinstance(A, MaskedFourier) and not data.is_complex():
+                data = data.to(data.dtype.to_complex())
+            family = self._family(data, A, mask, batch_shape)
+            solution = self._run([family(w) for w in lams], start, callback)
+        if y.ndim == model.ndim < data.ndim:
+            solution.x = solution.x.squeeze(0)
+        dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
+        return finished(solution, dtype, (0,) if empty else None)
+
+    def _family(
+        self, y: Tensor, A: Operator, mask: Tensor | None, batch_shape: tuple[int, ...]
+    ) -> Any:
+        """TV with a plain blur is the problem of `TVDeblur`, which also has a duality gap."""
+        model, kernel = self._model, None
+        plain = isinstance(self.prior, priors.TV) and not y.is_complex()
+        if type(A) is Convolution:
+            kernel = as_kernels(A.kernel, y)
+            plain = plain and model.boundary == "circular"
+        elif not is_identity(A):
+            plain = False
+        if not plain:
+            return reconstruction_family(y, A, mask, self.prior, model, batch_shape)
+        family = tv_family(y, kernel, mask, model, batch_shape, tuple(y.shape[1:]))
+        return lambda lam: family(self._lam_map(lam, y))
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, prior={self.prior!r}"

@@ -1,0 +1,160 @@
+"""A LASSO with many columns, solved on the few that matter (Johnson and Guestrin 2015).
+
+Each sample is solved on the columns that correlate best with it. One product with the whole
+dictionary then shows whether any other column should enter. If so, the set is chosen again, twice
+as large. A sample whose support turns out to be large is solved with all the columns.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._batch import constant
+from .._tree import mapped
+from ..methods._admm import ADMMState
+from ..methods._schedule import Schedule
+from ..operators import Matrix
+from ..operators._matrix import Unfactorised, times
+from ..problems._lasso import (
+    Dictionary,
+    SparseCode,
+    Variant,
+    column_scales,
+    even_matrix,
+    lasso_family,
+)
+from ..solver import Solution
+
+_SIZES = (48, 96, 192, 384)
+LEAST_COLUMNS = 1024
+
+
+class _Found(NamedTuple):
+    x: Tensor
+    iterations: Tensor
+    converged: Tensor
+    residual: Tensor
+
+
+def _of(solution: Solution, x: Tensor) -> _Found:
+    return _Found(x, solution.iterations, solution.converged, solution.residual)
+
+
+def _columns(A: Tensor, columns: Tensor) -> Tensor:
+    """``(N, m, size)``."""
+    return (
+        A.gather(1, columns.view(1, -1).expand(len(A), -1))
+        .unflatten(1, columns.shape)
+        .movedim(1, 0)
+    )
+
+
+def by_working_sets(
+    A: Tensor,
+    b: Tensor,
+    lam: Tensor,
+    variant: Variant,
+    tol: float,
+    solve: Callable[[SparseCode], Solution],
+    whole: Callable[[Tensor, Tensor], Solution],
+) -> _Found:
+    """``A`` is ``(m, n)``. ``whole(b, lam)`` solves some samples with all the columns."""
+    lam, count, fixed = lam.expand(len(b), -1), A.shape[1], A.detach()
+    pending, done, parts, dense = torch.arange(len(b), device=b.device), [], [], []
+    some_rows = fixed[:: max(len(A) // 32, 1)]  # Enough to tell a column's unit, for the ranking.
+    units = column_scales((some_rows.conj() * some_rows).real.sum(0, keepdim=True).sqrt())
+
+    def best(correlations: Tensor, x: Tensor, size: int) -> Tensor:
+        excess = (correlations if variant.positive else correlations.abs()) - lam[pending].detach()
+        return (excess / units).masked_fill(x != 0, torch.inf).topk(size, 1, sorted=False).indices
+
+    with torch.no_grad():  # Strong columns hide weak ones, so a least-squares fit takes them out.
+        x = b.new_zeros(len(b), count)
+        columns = best(b @ fixed.conj(), x, _SIZES[0] // 2)
+        basis = torch.linalg.qr(_columns(fixed, columns)).Q
+        x = x.scatter(1, columns, 1.0)
+        correlations = (b - times(times(b, basis.conj()), basis.mT)) @ fixed.conj()
+    for size in _SIZES:
+        columns = best(correlations, x, size)
+        chosen = _columns(A, columns)
+        even, scales = even_matrix(chosen)
+        few = Matrix(even)
+        weights = lam[pending].expand(-1, count).gather(1, columns)
+        family = lasso_family(
+            Dictionary(few, few._column_energy, scales), b[pending], (len(pending),), variant
+        )
+        solution = solve(family(weights))
+        found = _of(solution, x.new_zeros(len(pending), count).scatter(1, columns, solution.x))
+        with torch.no_grad():
+            x, correlations = (
+                found.x.detach(),
+                (b[pending] - times(solution.x, chosen.mT)) @ A.conj(),
+            )
+            pull = (correlations if variant.positive else correlations.abs()).scatter(
+                1, columns, 0.0
+            )
+            entering = (pull > lam[pending] * (1 + tol)).sum(1)
+            finished = entering == 0
+            crowded = ~finished & (
+                ((x != 0).sum(1) > 0.75 * size) & (entering > _SIZES[-1]) | (size == _SIZES[-1])
+            )
+        done.append(pending[finished])
+        parts.append(mapped(lambda t, kept=finished: t[kept], found))
+        dense.append(pending[crowded])
+        pending, x, correlations = (t[~(finished | crowded)] for t in (pending, x, correlations))
+        if not len(pending):
+            break
+    if len(rest := torch.cat(dense)):
+        solution = whole(b[rest], lam[rest])
+        done.append(rest)
+        parts.append(_of(solution, solution.x))
+    order = torch.cat(done).argsort()
+    return mapped(lambda *pieces: torch.cat(pieces)[order], *parts)
+
+
+class _Known(NamedTuple):
+    """Stands for a `Reader`, where the answer is known already."""
+
+    build: Callable[[], SparseCode]
+    batch_shape: tuple[int, ...]
+    x: Tensor
+
+    @property
+    def problem(self) -> SparseCode:
+        return self.build()
+
+    def point(self, state: Any) -> tuple[Tensor, None]:
+        return self.x, None
+
+    def unbatch(self, tree: Any) -> Any:
+        return mapped(lambda t: t.reshape(self.batch_shape + t.shape[1:]), tree)
+
+
+def as_solution(
+    found: _Found, A: Tensor, b: Tensor, lam: Tensor, variant: Variant, batch_shape: tuple[int, ...]
+) -> Solution:
+    """The solution of the whole problem. Its state, for a warm start, is worked out when read."""
+
+    @functools.cache
+    def build() -> SparseCode:
+        even, scales = even_matrix(A.detach().unsqueeze(0))
+        dictionary = Dictionary(Unfactorised(even), constant(1.0, b), scales)
+        return lasso_family(dictionary, b.detach(), batch_shape, variant)(lam.detach())
+
+    def state() -> ADMMState:
+        problem, zeros = build(), b.real.new_zeros(len(b), 1)
+        x = problem._scaled(problem._units.remove(found.x.detach()))
+        return ADMMState(x, (-problem.f.gradient(x),), Schedule(zeros, zeros))
+
+    reader: Any = _Known(build, batch_shape, found.x.detach())
+    x, iterations, converged, residual = reader.unbatch(found)
+    return _LazySolution(x, state, iterations, converged, residual, reader)
+
+
+class _LazySolution(Solution):
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        return value() if name == "state" and callable(value) else value

@@ -1,0 +1,125 @@
+"""The orthogonal wavelet transform."""
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import along, constant
+from ._base import Operator
+from ._fourier import last_axes
+
+
+class Wavelet(Operator):
+    """The orthogonal wavelet transform of the last ``ndim`` axes, which wrap.
+
+    It equals PyWavelets' ``coeffs_to_array(wavedecn(x, name, "periodization", levels))``: the
+    coarsest band comes first along each axis. A side that ``2**levels`` does not divide is first
+    extended by its mirror image, and the map is then no longer orthogonal.
+
+    Args:
+        name: An orthogonal wavelet that PyWavelets knows, such as ``"haar"`` or ``"sym8"``.
+        levels: How often the coarsest band is halved.
+        ndim: The number of spatial axes.
+        shape: Their sizes. They are needed only if ``2**levels`` does not divide them.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.operators.Wavelet("haar", 1, ndim=1)(torch.tensor([[1.0, 1.0, 2.0, 0.0]]))
+        tensor([[1.4142, 1.4142, 0.0000, 1.4142]])
+    """
+
+    def __init__(
+        self,
+        name: str = "db4",
+        levels: int = 3,
+        ndim: int = 2,
+        shape: tuple[int, ...] | None = None,
+    ) -> None:
+        _checks.integer("levels", levels, 0)
+        self.taps, self.levels, self.ndim, self.shape = filters_of(name), levels, ndim, shape
+        self._extra = [-size % 2**levels for size in shape or (0,) * ndim]
+        self.gram_scale = None if any(self._extra) else 1.0
+        self._filters: Tensor | None = None
+
+    def _on(self, like: Tensor) -> Tensor:
+        """``(taps, 2)``: the low-pass and the high-pass filter."""
+        return (like.new_tensor(self.taps) if self._filters is None else self._filters[0]).mT
+
+    def __call__(self, x: Tensor) -> Tensor:
+        for axis, extra in zip(last_axes(self.ndim), self._extra, strict=True):
+            if (x.shape[axis] + extra) % 2**self.levels:
+                raise ValueError(
+                    f"x has shape {tuple(x.shape)}; expected sides that {2**self.levels} divides, "
+                    "or else their sizes as shape="
+                )
+            if extra:
+                x = torch.cat([x, x.narrow(axis, -extra, extra).flip(axis)], axis)
+        return self._analysed(x, self._on(x), self.levels)
+
+    def _analysed(self, x: Tensor, filters: Tensor, levels: int) -> Tensor:
+        if not levels:
+            return x
+        for axis in last_axes(self.ndim):
+            bands = _windows(x, axis, len(filters), len(filters) // 2 - 1) @ filters
+            x = bands.movedim(-1, axis - 1).flatten(axis - 1, axis)
+        return self._with_corner(x, self._analysed(self._corner(x), filters, levels - 1))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        filters = self._on(y).unflatten(0, (-1, 2)).flip(0).mT.flatten(0, 1)
+        x = self._synthesised(y, filters, self.levels)
+        for axis, extra in zip(last_axes(self.ndim), self._extra, strict=True):
+            if extra:
+                inside, edge, mirror = x.split([x.shape[axis] - 2 * extra, extra, extra], axis)
+                x = torch.cat([inside, edge + mirror.flip(axis)], axis)
+        return x
+
+    def _synthesised(self, y: Tensor, filters: Tensor, levels: int) -> Tensor:
+        if not levels:
+            return y
+        y = self._with_corner(y, self._synthesised(self._corner(y), filters, levels - 1))
+        for axis in last_axes(self.ndim):
+            pairs = torch.stack(y.chunk(2, axis), axis).flatten(axis - 1, axis)
+            y = _windows(pairs, axis, len(filters), len(filters) - 2) @ filters
+            y = y.movedim(-1, axis).flatten(axis - 1, axis).roll(1 - len(filters) // 2, axis)
+        return y
+
+    def _window(self, x: Tensor) -> tuple[object, ...]:
+        return (..., *(slice(size // 2) for size in x.shape[-self.ndim :]))
+
+    def _corner(self, x: Tensor) -> Tensor:
+        return x[self._window(x)]  # type: ignore[index]
+
+    def _with_corner(self, x: Tensor, corner: Tensor) -> Tensor:
+        x = x.clone()
+        x[self._window(x)] = corner  # type: ignore[index]
+        return x
+
+    def norm(self, like: Tensor) -> Tensor:
+        return constant(2 ** (sum(map(bool, self._extra)) / 2), like)
+
+    def gram_bound(self, like: Tensor) -> Tensor:
+        return along(self.norm(like) ** 2, like)
+
+
+def _windows(x: Tensor, axis: int, length: int, before: int) -> Tensor:
+    """Every second window of ``length`` along ``axis``, wrapped, as a new last axis."""
+    size = x.shape[axis]
+    if length > size:
+        x = torch.cat([x] * -(-length // size), axis)
+    ends = x.narrow(axis, x.shape[axis] - before, before), x.narrow(axis, 0, length - 2 - before)
+    return torch.cat([ends[0], x.narrow(axis, 0, size), ends[1]], axis).unfold(axis, length, 2)
+
+
+def filters_of(name: str) -> list[list[float]]:
+    import pywt
+
+    if (
+        name not in pywt.wavelist(kind="discrete")
+        or name == "dmey"
+        or not pywt.Wavelet(name).orthogonal
+    ):
+        raise ValueError(
+            f"wavelet is {name!r}; expected an orthogonal one, such as 'haar', 'db4', 'sym8' or 'coif2'"
+        )
+    wavelet = pywt.Wavelet(name)
+    return [wavelet.rec_lo, wavelet.rec_hi]

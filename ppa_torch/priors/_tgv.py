@@ -1,0 +1,120 @@
+"""Total generalised variation of second order."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import added, with_axes
+from ..functions import GroupNorm
+from ..functions._norms import differences_within
+from ..operators import Operator
+from ._base import Grid, Prior, Terms
+
+
+@dataclass(frozen=True)
+class TGV(Prior):
+    """``min Σ |∇x − v| + ratio·|Ev|`` over slopes ``v`` (Bredies, Kunisch and Pock 2010).
+
+    ``Ev`` is the symmetric part of ``v``'s gradient, by forward differences. Its entries off the
+    diagonal are counted once, times √2. Ramps cost nothing, so TGV keeps edges without stairs.
+
+    Args:
+        ratio: The weight of the second order against the first.
+    """
+
+    ratio: float = 2.0
+
+    def __post_init__(self) -> None:
+        _checks.number("ratio", self.ratio)
+
+    def _parts(self, ndim: int) -> int:
+        return 1 + ndim
+
+    def _terms(self, grid: Grid) -> Terms:
+        orders = [(1.0, _Slopes(grid)), (self.ratio, _Bends(grid))]
+        return lambda lam: [(GroupNorm(w * lam.unsqueeze(1), grid.dims), A) for w, A in orders]
+
+
+class _Order(Operator):
+    """A map of the variable ``(x, v₁, v₂, …)``, whose parts follow each other along the channels."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.D, self.ndim, self.counted = grid.gradient, grid.gradient.ndim, None
+        if grid.extent is not None:
+            self.counted = differences_within(grid.extent, grid.start).to(grid.start.dtype)
+
+    def _split(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        parts = z.unflatten(1, (1 + self.ndim, -1))
+        return parts[:, 0], parts[:, 1:]
+
+    def _kept(self, field: Tensor) -> Tensor:
+        return field if self.counted is None else field * self.counted
+
+    def _bound(self, like: Tensor, of_image: Tensor, of_slopes: Tensor) -> Tensor:
+        parts = torch.broadcast_tensors(of_image, *[of_slopes] * self.ndim)
+        shape = 1, like.shape[1] // len(parts), *with_axes(parts[0], like.ndim).shape[2:]
+        return torch.cat([part.expand(shape) for part in parts], 1)
+
+    def norm(self, like: Tensor) -> Tensor:
+        return self.gram_bound(like).amax().sqrt().view(1)  # type: ignore[union-attr]
+
+
+class _Slopes(_Order):
+    """``∇x − v``."""
+
+    def __call__(self, z: Tensor) -> Tensor:
+        x, v = self._split(z)
+        return self._kept(self.D(x) - v)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = self._kept(y)
+        return torch.cat([self.D.adjoint(y), -y.flatten(1, 2)], 1)
+
+    def gram_bound(self, like: Tensor) -> Tensor:
+        laplacian = self.D.gram_spectrum(like)[0]
+        return self._bound(like, 2 * laplacian, torch.full_like(laplacian, 2.0))
+
+
+class _Bends(_Order):
+    """``Ev``."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid)
+        self.pairs = list(itertools.combinations_with_replacement(range(self.ndim), 2))
+        if (first := self.counted) is not None:  # Both slopes of a difference must count.
+            both = [
+                first[:, i] * first[:, j] * first[:, j].roll(-1, i - self.ndim)
+                for i, j in self.pairs
+            ]
+            self.counted = torch.stack(both, 1)
+
+    def _step(self, v: Tensor, axis: int, shift: int) -> Tensor:
+        return v.roll(shift, axis - self.ndim) - v
+
+    def __call__(self, z: Tensor) -> Tensor:
+        v, scales, entries = self._split(z)[1], self.D.scales, []
+        for i, j in self.pairs:
+            entry = self._step(v[:, j], i, -1) * (scales[i] if i == j else scales[i] * 0.5**0.5)
+            entries.append(
+                entry
+                if i == j
+                else entry.add(self._step(v[:, i], j, -1), alpha=scales[j] * 0.5**0.5)
+            )
+        return self._kept(torch.stack(entries, 1))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        entries, slopes = self._kept(y).unbind(1), []
+        for j in range(self.ndim):
+            shares = []
+            for i, scale in enumerate(self.D.scales):
+                entry = entries[self.pairs.index((min(i, j), max(i, j)))]
+                shares.append(self._step(entry, i, 1) * (scale if i == j else scale * 0.5**0.5))
+            slopes.append(added(shares))
+        return torch.cat([torch.zeros_like(slopes[0]), *slopes], 1)
+
+    def gram_bound(self, like: Tensor) -> Tensor:
+        laplacian = self.D.gram_spectrum(like)[0]
+        return self._bound(like, 0 * laplacian, laplacian)

@@ -1,0 +1,48 @@
+"""Sparse wavelet coefficients."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .. import _checks
+from ..functions import Function, GroupNorm
+from ..operators import Operator, Wavelet
+from ..operators._wavelet import filters_of
+from ._base import Grid, Prior, Terms
+
+
+@dataclass(frozen=True)
+class Wavelets(Prior):
+    """The ℓ1 norm of the image's orthogonal wavelet coefficients, but for the coarsest band.
+
+    The transform is `operators.Wavelet`, and wraps at the edges whatever the ``boundary``.
+
+    Args:
+        name: An orthogonal wavelet that PyWavelets knows.
+        levels: How often the image is halved, if its shortest side allows.
+    """
+
+    name: str = "db4"
+    levels: int = 3
+
+    def __post_init__(self) -> None:
+        filters_of(self.name)
+        _checks.integer("levels", self.levels)
+
+    def _terms(self, grid: Grid) -> Terms:
+        space = tuple(grid.start.shape[-grid.gradient.ndim :])
+        levels = min(self.levels, min(space).bit_length() - 1)
+        W = Wavelet(self.name, levels, len(space), space)
+        W._filters = W._on(grid.start).mT.unsqueeze(0)
+        coarse = [-(-size // 2**levels) for size in space]
+        details = grid.start.new_ones([size * 2**levels for size in coarse])
+        details[tuple(map(slice, coarse))] = 0
+
+        def terms(lam: Tensor) -> list[tuple[Function, Operator]]:
+            if any(size > 1 for size in lam.shape[-len(space) :]):
+                raise ValueError(
+                    "lam is a map; expected one number per sample or channel, for wavelets"
+                )
+            return [(GroupNorm(lam * details, (1,) * grid.joint), W)]
+
+        return terms
