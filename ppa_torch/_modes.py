@@ -92,3 +92,8 @@ class _AnyAcrossVmap(torch.autograd.Function):
 def any_true(flags: Tensor) -> bool:
     """Read on the host whether any flag is set; works under ``vmap``."""
     return bool(_AnyAcrossVmap.apply(flags) if transformed() else flags.any())
+
+
+def exporting_onnx() -> bool:
+    """Whether the trace is for ONNX, which can take no operation of our own."""
+    return torch.onnx.is_in_onnx_export()

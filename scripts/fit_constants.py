@@ -30,6 +30,7 @@ GOAL, MOST = 1e-3, 2000
 METHODS = [None, "cppa", None, None, "pdhg", None, None]
 BATCHES = {
     "plain": 150,
+    "large": 30,
     "lasso": 60,
     "tv": 80,
     "conv": 16,
@@ -102,13 +103,15 @@ def report(name: str, margins: tuple[float, ...], group: list[Trace]) -> None:
 
 
 def fit(group: list[Trace], goal: float) -> tuple[float, ...]:
-    """The margins that take the fewest steps, of those that leave every sample within the goal."""
-    found = {}
-    for slack, start in itertools.product([0, 0.5, 0.8, 1, 1.2, 1.5, 2, 3, 4], [0, 10, 30, 100]):
-        for travel in np.geomspace(0.125, 128, 31).round(2):
-            margins = slack, float(travel), start
-            if all(t.outcome(margins)[0] <= max(goal, t.error[-1]) for t in group):
-                found[margins] = np.mean([np.log(t.outcome(margins)[1]) for t in group])
+    """The margins that take the fewest steps, of those that let at most 1 sample in 500 miss."""
+    found, slacks = {}, [0] if "code" in group[0].group else [1, 1.5]
+    for slack, start, relief in itertools.product(slacks, [0, 10, 20], [0, 1]):
+        for travel in np.geomspace(0.5, 32, 25).round(1):
+            errors, ratios = np.array(
+                [t.outcome(each := (slack, float(travel), start, relief)) for t in group]
+            ).T
+            if (errors > goal).sum() <= len(group) // 500:
+                found[each] = np.log(ratios).mean()
                 break
     return min(found, key=found.__getitem__)
 
@@ -118,12 +121,12 @@ def margins(args: argparse.Namespace, jobs: list[tuple[str, int]]) -> None:
     with ProcessPoolExecutor() as pool:
         for found in pool.map(_kept, *zip(*jobs, strict=True), itertools.repeat(args.cache)):
             for trace in found:
-                if trace.error[-1] <= GOAL:  # Otherwise it ran into the limit on steps.
+                if trace.error[-1] <= GOAL / 2:  # Otherwise it ran into the limit on steps.
                     groups[trace.group].append(trace)
     for name, group in sorted(groups.items()):
         report(f"{name}, today", _fitted.MARGINS[name], group)
         if not args.check:
-            report(f"{name}, refitted", fit(group, 0.9 * GOAL), group)
+            report(f"{name}, refitted", fit(group, GOAL), group)
 
 
 def _kept(family: str, seed: int, cache: Path | None) -> list[Trace]:

@@ -63,8 +63,11 @@ def noisy(rng: np.random.Generator, clean: Tensor, fidelity: str) -> Tensor:
     return torch.where(hit, torch.tensor(rng.random(clean.shape)), y)
 
 
-def total_variation(rng: np.random.Generator, plain: bool = False) -> tuple[str, Draw]:
+def total_variation(
+    rng: np.random.Generator, plain: bool = False, large: bool = False
+) -> tuple[str, Draw]:
     side = int(rng.choice([8, 16, 24, 32, 48, 64, 128], p=[0.1, 0.15, 0.15, 0.2, 0.2, 0.15, 0.05]))
+    side = int(rng.choice([128, 160])) if large else side
     fidelity = str(rng.choice(["l2", "l1", "poisson"], p=[0.6, 0.2, 0.2]))
     options = {
         "fidelity": fidelity,
@@ -203,6 +206,7 @@ _USUAL = ["identity", "identity", "blur", "blur", "downsampling", "mri", "coils"
 FAMILIES = {
     "tv": total_variation,
     "plain": functools.partial(total_variation, plain=True),
+    "large": functools.partial(total_variation, plain=True, large=True),
     "lasso": sparse_code,
     "conv": convolutional_code,
     "exact": functools.partial(reconstruction, kinds=_EXACT, priors=["tv", "tv", "huber"]),

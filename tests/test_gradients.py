@@ -167,3 +167,53 @@ def test_checkpointing_keeps_about_the_square_root_of_the_states():
 
     assert peak(400) < 2.3 * peak(100)
     assert peak(400) < 3 * 400 / 5
+
+
+class Contracting(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.tensor(0.1, dtype=torch.float64))
+
+    def forward(self, v):
+        return v - self.gain * torch.tanh(
+            4 * v - v.roll(1, -1) - v.roll(-1, -1) - v.roll(1, -2) - v.roll(-1, -2)
+        )
+
+
+def equilibrium(method, **options):
+    torch.manual_seed(0)
+    kernel, denoiser = ppa.kernels.gaussian(1.5).double(), Contracting()
+    y = blurred(photograph(24), kernel)
+    solution = ppa.PlugAndPlay(denoiser, 0.5, method=method, tol=1e-7, **options).solve(y, kernel)
+    return solution, torch.autograd.grad(
+        (solution.x - photograph(24)).square().sum(), denoiser.gain
+    )[0]
+
+
+def test_anderson_finds_the_same_equilibrium_and_gradient_in_fewer_steps():
+    plain, expected = equilibrium("admm", backward="implicit")
+    for backward in ("implicit", "unrolled"):
+        fast, found = equilibrium(ppa.methods.Anderson(ppa.ADMM(relaxation=1.0)), backward=backward)
+        assert fast.iterations < plain.iterations / 2
+        assert distance(fast.x, plain.x) < 1e-5
+        assert distance(found, expected) < 1e-2
+
+
+def test_the_jacobian_free_gradient_is_that_of_one_step_at_the_fixed_point():
+    solution, found = equilibrium("admm", backward="jacobian-free")
+    denoiser, kernel = Contracting(), ppa.kernels.gaussian(1.5).double()
+    y = solution._reader.problem.f.target[0, 0]
+    x = ppa.PlugAndPlay(denoiser, 0.5, max_iter=1).solve(y, kernel, start=solution.state).x
+    expected = torch.autograd.grad((x - photograph(24)).square().sum(), denoiser.gain)[0]
+    assert distance(found, expected) < 1e-4
+    assert found * equilibrium("admm", backward="implicit")[1] > 0
+
+
+@pytest.mark.parametrize("method", [*METHODS, "pdfp", "proximal-alm"])
+@pytest.mark.parametrize("kind", ["deblur", "lasso"])
+def test_anderson_is_safe_on_any_method(kind, method):
+    layer, inputs = as_function(
+        kind, method=ppa.methods.Anderson(method), learn=["steps"], tol=1e-6
+    )
+    best = type(layer)(tol=1e-7).solve(*inputs).objective
+    torch.testing.assert_close(layer.solve(*inputs).objective, best, rtol=1e-4, atol=0)

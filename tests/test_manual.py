@@ -46,6 +46,7 @@ def test_docstring_examples():
 
 
 def figures(example, capsys, monkeypatch, *arguments):
+    monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [example, *arguments])
     runpy.run_path(str(ROOT / "examples" / example))
     return [float(number) for number in re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out)]
@@ -64,6 +65,28 @@ def test_the_demonstration_restores_its_photograph(capsys, monkeypatch):
 def test_the_training_examples_improve(example, capsys, monkeypatch):
     scores = figures(example, capsys, monkeypatch, "--iterations=8")
     assert scores[-1] > scores[0] + 0.3
+
+
+@pytest.mark.parametrize(
+    ("example", "arguments", "gain"),
+    [
+        ("super_resolution", [], 1.5),
+        ("tgv_ramp", [], 15),
+        ("learn_mri_mask", ["--iterations=30"], 0.5),
+        ("learn_conv_filters", ["--iterations=20"], 4),
+    ],
+)
+def test_the_examples_with_pictures_gain(example, arguments, gain, capsys, monkeypatch):
+    scores = figures(f"{example}.py", capsys, monkeypatch, *arguments)
+    assert scores[-1] > scores[0] + gain
+    with Image.open(f"out/{example}.png") as picture:
+        assert picture.width > 800
+
+
+def test_the_network_example_reports_both_networks(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["example", "--iterations=2"])
+    runpy.run_path(str(ROOT / "examples" / "feature_tv_network.py"))
+    assert capsys.readouterr().out.count("at noise 0.2") == 2
 
 
 def test_ten_learned_lasso_steps_match_fifty_untrained(capsys, monkeypatch):

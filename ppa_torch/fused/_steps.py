@@ -12,6 +12,7 @@ from .._batch import added, along, constant, dot, real_dtype, squared_norm
 from .._tree import tensors
 from ..functions import Function, LeastSquares, Zero
 from ..methods._admm import ADMM, ADMMState
+from ..methods._anderson import Anderson
 from ..methods._base import Method, Residual, Step
 from ..methods._primal_dual import CPPA, PDHG, PrimalDual, PrimalDualState
 from ..methods._proximal_admm import ProximalADMM
@@ -45,6 +46,9 @@ class Shared:
 def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any] | None:
     """A fused step equal to ``method.stepper(problem)``, if any part of it has a kernel."""
     build: Any
+    if type(method) is Anderson:  # It keeps earlier states, so none may be overwritten.
+        inner = twin(problem, method.method, Shared())
+        return inner and method._around(inner)
     if type(method) is ADMM and not method.balance:
         build = _admm
     elif type(method) is ProximalADMM:

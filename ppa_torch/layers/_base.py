@@ -13,7 +13,7 @@ from ..methods import Method
 from ..methods._registry import as_method
 from ..problems import Problem
 from ..solver import Solution
-from ..solver._solve import MAX_ITER, Callback, Options, solve_stages
+from ..solver._solve import AT_FIXED_POINT, MAX_ITER, Callback, Options, solve_stages
 
 
 class SolverOptions(TypedDict, total=False):
@@ -25,7 +25,8 @@ class SolverOptions(TypedDict, total=False):
         max_iter: The most steps to take; 20,000 by default. Stopping here short of ``tol`` warns.
         tol: Each sample stops when its residual is this small. The default aims at an objective
             within 1e-3 of the optimum; 0 takes exactly ``max_iter`` steps.
-        backward: ``"unrolled"`` (the default), ``"checkpoint"`` or ``"implicit"``.
+        backward: ``"unrolled"`` (the default), ``"checkpoint"``, ``"implicit"`` or
+            ``"jacobian-free"``.
         backward_tol: The tolerance of the implicit gradient's linear solve.
         learn: The names of what becomes a parameter. ``"steps"`` means the method's step sizes.
         per_iteration: Give each of the ``max_iter`` steps its own parameters.
@@ -74,9 +75,9 @@ class SolverLayer(nn.Module):
         if per_iteration:
             if max_iter is None:
                 raise ValueError("per_iteration=True needs max_iter, the number of steps")
-            if backward == "implicit":
+            if backward in AT_FIXED_POINT:
                 raise ValueError(
-                    'per_iteration=True was given with backward="implicit", but steps that differ '
+                    f'per_iteration=True was given with backward="{backward}", but steps that differ '
                     'have no fixed point; expected "unrolled" or "checkpoint"'
                 )
             tol = 0.0 if tol is None else tol

@@ -85,6 +85,10 @@ class ConvLasso(WeightedLayer):
         self, y: Tensor, filters: Tensor | None = None, lam: float | Tensor | None = None
     ) -> Tensor:
         """The codes of ``y``. ``filters`` and ``lam`` replace the layer's own for this call."""
+        bank = self.filters if filters is None else filters
+        if self._is_one_op() and bank is not None:
+            size = *y.shape[:-3], bank.shape[-4], *y.shape[-2:]
+            return self._as_one_op(size, y.dtype, {"y": y, "filters": filters, "lam": lam})
         return self.solve(y, filters, lam).x
 
     def synthesise(self, codes: Tensor, filters: Tensor | None = None) -> Tensor:

@@ -108,6 +108,7 @@ class Lasso(WeightedLayer):
     l2: float = 0.0
     groups: Any = None
     _labels: Tensor | None = None
+    _factorised: tuple[Tensor, Factorisation] | None = None
 
     def __init__(
         self,
@@ -121,9 +122,12 @@ class Lasso(WeightedLayer):
         super().__init__(("lam", "steps", "dictionary"), **options)
         _checks.one_of("positive", positive, (False, True))
         _checks.number("l2", l2, closed=True)
-        self.positive, self.l2, self.groups = positive, l2, groups
+        self.positive, self.l2, self.groups = (
+            positive,
+            l2,
+            groups.tolist() if hasattr(groups, "tolist") else groups,
+        )  # type: ignore[union-attr]
         self._hold_lam(lam)
-        self._factorised: tuple[Tensor, Factorisation] | None = None
         if dictionary is not None:
             dictionary = stored("dictionary", dictionary, or_complex=True)
             _check_dictionary(dictionary)
@@ -138,6 +142,15 @@ class Lasso(WeightedLayer):
         self, b: Tensor, dictionary: Tensor | None = None, lam: float | Tensor | None = None
     ) -> Tensor:
         """The codes of ``b``. ``dictionary`` and ``lam`` replace the layer's own for this call."""
+        A = self.dictionary if dictionary is None else dictionary
+        if self._is_one_op() and A is not None:
+            dtype = (
+                torch.promote_types(working(b).dtype, torch.complex64)
+                if A.is_complex()
+                else b.dtype
+            )
+            given = {"b": b, "dictionary": dictionary, "lam": lam}
+            return self._as_one_op((*b.shape[:-1], A.shape[-1]), dtype, given)
         return self.solve(b, dictionary, lam).x
 
     def solve(

@@ -23,12 +23,14 @@ def checked_operator(value: Any) -> Operator:
     return as_operator(value)
 
 
+def sources_of(A: Operator) -> dict[str, Tensor]:
+    return {name: getattr(A, name) for name in A._sources if getattr(A, name) is not None}
+
+
 def for_data(A: Operator, y: Tensor, sources: dict[str, Tensor] | None = None) -> Operator:
     """``A``, computed anew from its tensors in ``y``'s precision, so that nothing in it is stale."""
-    if sources is None:
-        sources = {name: t for name in A._sources if (t := getattr(A, name)) is not None}
     cast = {}
-    for name, tensor in sources.items():
+    for name, tensor in (sources_of(A) if sources is None else sources).items():
         _checks.same_device(f"the operator's {name}", tensor, "y", y)
         real = y.real.dtype
         tensor = tensor.to(real.to_complex() if tensor.is_complex() else real)
@@ -68,11 +70,14 @@ class HeldOperator(nn.Module):
 
     def forward(self, y: Tensor) -> Operator:
         """The operator as it now stands, for the data ``y``."""
+        return for_data(self.kind, y, self.sources())
+
+    def sources(self) -> dict[str, Tensor]:
         sources = {}
         for name, paired in self._pairs.items():
             tensor = getattr(self, name)
             sources[name] = torch.complex(*working(tensor).unbind(-1)) if paired else tensor
-        return for_data(self.kind, y, sources)
+        return sources
 
     @property
     def kind(self) -> Operator:

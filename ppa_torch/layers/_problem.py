@@ -19,7 +19,7 @@ from ..operators._matrix import as_operator
 from ..problems import Advice, Composite, Problem, Term
 from ..problems._shapes import as_images, as_kernels, split_shape
 from ..solver import Solution
-from ..solver._solve import Callback, full_precision
+from ..solver._solve import AT_FIXED_POINT, Callback, full_precision
 from ._base import SolverLayer, SolverOptions, working
 from ._constraints import positive as as_positive
 from ._constraints import raw_positive
@@ -105,7 +105,7 @@ class PlugAndPlay(SolverLayer):
         penalty: The weight of the denoiser's output against the data. It is part of the model: the
             fixed point depends on it, and is the same for ADMM, PDHG and C-PPA.
         **options: `SolverOptions`. The layer takes ``max_iter`` steps: 8, or one per denoiser. With
-            ``backward="implicit"`` or a ``tol``, it runs to its fixed point instead.
+            ``backward="implicit"``, ``"jacobian-free"`` or a ``tol``, it runs to its fixed point instead.
             ``learn="steps"`` learns the penalty and the relaxation.
 
     Example:
@@ -123,7 +123,7 @@ class PlugAndPlay(SolverLayer):
     ) -> None:
         denoisers = list(denoiser) if isinstance(denoiser, Sequence | nn.ModuleList) else [denoiser]
         _checks.number("penalty", penalty)
-        implicit, max_iter = options.get("backward") == "implicit", options.get("max_iter")
+        implicit, max_iter = options.get("backward") in AT_FIXED_POINT, options.get("max_iter")
         if len(denoisers) != 1 and (implicit or max_iter not in (None, len(denoisers))):
             raise ValueError(
                 f"denoiser has {len(denoisers)} modules; expected one, or one for each of max_iter "

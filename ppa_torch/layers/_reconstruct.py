@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+import torch
 from torch import Tensor
 
 from .. import _checks, priors
 from ..functions import Function
 from ..methods import ADMM, Method, ProximalADMM
 from ..methods._registry import as_method
-from ..operators import Convolution, Diagonal, Identity, MaskedFourier, Operator
+from ..operators import Convolution, Diagonal, Downsampling, Identity, MaskedFourier, Operator
 from ..operators._base import is_identity
 from ..operators._bound import rank_of
 from ..problems import Problem, Term
@@ -20,7 +21,8 @@ from ..problems._tv import TVModel, tv_family
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import SolverOptions, finished, one_sample, working
-from ._operator import HeldOperator, checked_operator, for_data
+from ._opaque import describe
+from ._operator import HeldOperator, checked_operator, for_data, sources_of
 from ._tv import ImageLayer, as_tuple
 
 _NAMED = {"tv": priors.TV, "huber": priors.HuberTV, "tgv": priors.TGV, "wavelet": priors.Wavelets}
@@ -51,6 +53,21 @@ def as_batch(y: Tensor, A: Operator, ndim: int) -> tuple[Tensor, tuple[int, ...]
     if y.ndim < 2:
         raise ValueError(f"y has shape {tuple(y.shape)}; expected (N, ...), with the batch first")
     return y, (len(y),)
+
+
+def _result(y: Tensor, A: Operator, sources: dict[str, Tensor]) -> tuple[list[int], torch.dtype]:
+    """The shape and the type of the image behind ``y``, for an operator that `describe` knows."""
+    size, is_complex = list(y.shape), y.is_complex()
+    if isinstance(A, Downsampling):
+        size[-2:] = A.shape or [A.factor * n for n in size[-2:]]
+    elif isinstance(A, MaskedFourier):
+        is_complex = not A.real
+        if "sensitivities" in sources:
+            size[-3] = 1
+    real = y.real.dtype
+    return size, (
+        torch.complex128 if real == torch.float64 else torch.complex64
+    ) if is_complex else real
 
 
 class Reconstruct(ImageLayer):
@@ -128,6 +145,13 @@ class Reconstruct(ImageLayer):
 
         ``mask`` weighs each measurement's fidelity. Where it is 0 or false, ``y`` is not read.
         """
+        if self._is_one_op():
+            held = self.operator if operator is None else None
+            A = operator if held is None else held._template
+            if (description := describe(A)) is not None:
+                sources = sources_of(A) if held is None else held.sources()
+                given = {"y": y, "lam": lam, "mask": mask}
+                return self._as_one_op(*_result(y, A, sources), given, description, sources)
         return self.solve(y, operator, lam, mask=mask).x
 
     def solve(

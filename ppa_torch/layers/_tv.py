@@ -4,10 +4,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any, Unpack
 
+import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import readable
+from .._modes import differentiated, readable
+from ..planes import Accuracy, tv_prox
 from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ..problems._tv import TVModel, tv_family
 from ..solver import Solution
@@ -159,6 +161,10 @@ class TVDeblur(ImageLayer):
 
         ``mask`` weighs each pixel's fidelity. Where it is 0 or false, ``y`` is not read.
         """
+        if self._is_one_op():
+            return self._as_one_op(
+                y.shape, y.dtype, {"y": y, "kernel": kernel, "lam": lam, "mask": mask}
+            )
         return self.solve(y, kernel, lam, mask=mask).x
 
     def solve(
@@ -220,7 +226,39 @@ class TVDenoise(ImageLayer):
         self, y: Tensor, lam: float | Tensor | None = None, *, mask: Tensor | None = None
     ) -> Tensor:
         """Denoise ``y``; see `TVDeblur.forward`."""
-        return self.solve(y, lam, mask=mask).x
+        if self._is_one_op():
+            return self._as_one_op(y.shape, y.dtype, {"y": y, "lam": lam, "mask": mask})
+        return self._eager(y=y, lam=lam, mask=mask)
+
+    def _eager(self, **given: Any) -> Tensor:
+        """Many small planes are solved one by one, as in `FeatureTV`, unless steps are to be unrolled."""
+        y, model = given["y"], self._model
+        _checks.floating("y", y)
+        usual = model == TVModel("reflect", isotropic=model.isotropic) and given.get("mask") is None
+        free = self.method is None and self.tol != 0 and not self.per_iteration
+        if (
+            usual
+            and free
+            and y.ndim in (3, 4)
+            and y.shape[-3] >= 8
+            and y.shape[-2:].numel() <= 64**2
+        ):
+            images = as_images(working(y), 2)
+            lam = self._lam_map(self._lams(given.get("lam"), "y", images)[0], images)
+            implicit = self.backward == "implicit"
+            if lam.shape[2:] == (1, 1) and (
+                implicit or not (differentiated(y) or differentiated(lam))
+            ):
+                tol = self.tol or (1e-4 if implicit else 1e-3)
+                accuracy = Accuracy(
+                    0.0, max(tol, 30 * torch.finfo(images.dtype).eps), self.max_iter
+                )
+                return (
+                    tv_prox(images, lam[..., 0, 0], 2, model.isotropic, accuracy)
+                    .view(y.shape)
+                    .to(y.dtype)
+                )
+        return self.solve(**given).x
 
     def solve(
         self,

@@ -1,6 +1,6 @@
 """Layers whose problem has a weight ``lam`` and one linear map."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,9 +11,16 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import as_tensor, is_labelled
 from .._batch import constant
+from .._modes import exporting_onnx
 from ..problems import Problem
-from ._base import SolverLayer
+from ._base import SolverLayer, working
 from ._constraints import positive, raw_positive
+from ._opaque import literal
+
+_SETTINGS = {
+    *("method", "max_iter", "tol", "backward", "backward_tol", "learn", "per_iteration"),
+    *("_model", "prior", "positive", "l2", "groups"),
+}
 
 
 def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
@@ -36,6 +43,54 @@ def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
 
 
 class WeightedLayer(SolverLayer):
+    _recipe: str | None = None
+    """The settings as text, if they can be written so. A compiler could not write it itself."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in _SETTINGS:
+            settings = {key: value for key, value in vars(self).items() if key in _SETTINGS}
+            kind = type(self).__module__, type(self).__name__
+            try:
+                recipe = repr((kind, literal(tuple(settings.items()))))
+            except TypeError:
+                recipe = None
+            super().__setattr__("_recipe", recipe if kind[0].startswith("ppa_torch.") else None)  # type: ignore[arg-type]
+
+    def _eager(self, **given: Any) -> Tensor:
+        return self.solve(**given).x  # type: ignore[operator]
+
+    def _is_one_op(self) -> bool:
+        """Whether a compiler is watching that can take the solve as one operation."""
+        return torch.compiler.is_compiling() and self._recipe is not None and not exporting_onnx()
+
+    def _as_one_op(
+        self,
+        size: Sequence[int],
+        dtype: torch.dtype,
+        given: dict[str, Any],
+        operator: Any = None,
+        sources: Any = None,
+    ) -> Tensor:
+        """The result of a call with the arguments ``given``, of which the first is the data."""
+        data = next(iter(given.values()))
+        if isinstance(given["lam"], int | float):
+            given["lam"] = data.new_ones((), dtype=working(data).real.dtype) * given["lam"]
+        places = {
+            "call": given,
+            "layer": {**self._parameters, **self._buffers},
+            "operator": sources or {},
+        }
+        present = [
+            (place, name, t)
+            for place, table in places.items()
+            for name, t in table.items()
+            if t is not None
+        ]
+        names = tuple([(place, name) for place, name, _ in present])
+        recipe = f"({self._recipe}, {names!r}, {operator!r})"
+        return torch.ops.ppa_torch.solve([t for _, _, t in present], recipe, list(size), dtype)
+
     def _hold(self, name: str, value: Tensor | None) -> None:
         """Keep a fixed tensor as a buffer, or the user's own parameter as a parameter."""
         if isinstance(value, torch.nn.Parameter):

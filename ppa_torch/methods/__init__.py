@@ -2,6 +2,7 @@
 
 from ._admm import ADMM
 from ._alm import ALM, ProximalALM
+from ._anderson import Anderson
 from ._base import Method
 from ._blocks import BlockADMM
 from ._contraction import Contraction
@@ -22,6 +23,7 @@ __all__ = [
     "CPPA",
     "PDFP",
     "PDHG",
+    "Anderson",
     "BlockADMM",
     "BlockSplittingADMM",
     "ConsensusADMM",

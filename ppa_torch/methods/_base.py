@@ -89,6 +89,10 @@ class Method(Node, ABC, Generic[P, S]):
         """A method with constant steps that has ``state``, once converged, as its fixed point."""
         return self
 
+    def _at_rest(self, problem: P, state: S) -> tuple["Method[Any, Any]", Any]:
+        """The method and the state whose fixed point is differentiated."""
+        return self.settled(problem, state), state
+
     def _combine(self, partial_sums: Tensor) -> Tensor:
         """Add up a sum over the state across the processes that share it."""
         return partial_sums

@@ -8,15 +8,16 @@ where the *slack* ``Σ hᵢ(Aᵢx) + hᵢ*(p̃ᵢ) − ⟨p̃ᵢ, Aᵢx⟩`` is 
 This is a true bound, and all of it is known but the distance to the solution ``x*``. A step has
 length ``‖p̃ − p‖ / ρ``, and after ``k`` steps about ``k`` more of them remain. So the estimate is
 
-    error = (a·slack + b·(k + c)·‖p̃ − p‖² / ρ) / objective,
+    error = (S + b·T·T / (T + d·S)) / objective,  with  S = a·slack  and  T = (k + c)·‖p̃ − p‖² / ρ.
 
-with the margins ``a``, ``b`` and ``c`` fitted so that it is safe on the hardest problems. The
-primal-dual methods add their primal step's squared length. The objective is the sum of the terms'
-values less their slack, which the step has at hand, and of ``f``, which is evaluated or else estimated once.
+The last factor is there because a large slack means a small penalty, under which the iterates
+are nearly in place. The four margins ``a`` to ``d`` are fitted. The primal-dual methods
+add their primal step's squared length to ``T``. The objective is the sum of the terms' values less
+their slack, which the step has at hand, and of ``f``, which is evaluated or else estimated once.
 
-The residual equals this error at 1e-3. Below that it is the error's square root, rescaled, so that
-a small ``tol`` is a statement about ``x`` and not only about its objective. A problem whose advice
-has no `Stop` gets the *plain* residual: the length of the step over the size of the iterate.
+The residual equals this error from 1e-3 up. Below that, the part with ``T`` enters by its square
+root, so that a small ``tol`` is a statement about ``x`` and not only about its objective. A problem
+whose advice has no `Stop` gets the *plain* residual: the step's length over the iterate's size.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,7 +37,7 @@ CHANGE, DUAL, IMAGE, SLACK, VALUE = range(SUMS := 5)
 """A term's sums: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``, its slack and its value."""
 
 _PIVOT = 1e-3
-_SLACK_LIMIT = 30.0
+_SLACK_LIMIT = 6.0
 """The slack counts for at most this many times the rest, since rounding keeps it from zero."""
 
 Measure = Callable[[Tensor, Schedule, Any, Tensor], Tensor]
@@ -77,10 +78,11 @@ def error_parts(
 
 def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:
     """The residual, from `error_parts`."""
-    a, b, c = margins
-    moving = b * (age + c) * change
-    error = moving + (a * slack).clip(None, _SLACK_LIMIT * moving)
-    return (error * error.clip(_PIVOT, None)) ** 0.5
+    a, b, c, d = margins
+    travel, slack = (age + c) * change, a * slack
+    moving = b * travel * (travel / (travel + d * slack + 1e-30))
+    slack = slack.clip(None, _SLACK_LIMIT * (_PIVOT * b * travel) ** 0.5)
+    return (slack / 2 + (slack * slack / 4 + _PIVOT * moving) ** 0.5).clip(slack + moving, None)
 
 
 def precision_of(like: Tensor) -> tuple[float, float]:

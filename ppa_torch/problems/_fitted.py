@@ -50,15 +50,17 @@ class Margins(NamedTuple):
     slack: float
     travel: float
     head_start: float
+    relief: float
 
 
 MARGINS = {
-    "exact fit": Margins(1.0, 2.0, 10.0),
-    "squares": Margins(1.0, 3.0, 10.0),
-    "absolute": Margins(1.0, 3.0, 10.0),
-    "poisson": Margins(1.0, 3.0, 10.0),
-    "polyhedral": Margins(1.0, 4.0, 20.0),
-    "by a bound": Margins(1.0, 1.5, 20.0),
-    "sparse code": Margins(0.0, 6.0, 10.0),
-    "convolutional code": Margins(0.0, 2.0, 10.0),
+    "exact fit": Margins(1.0, 4.0, 0.0, 1.0),
+    "exact fit, few pixels": Margins(1.5, 8.0, 0.0, 1.0),
+    "squares": Margins(1.0, 2.0, 10.0, 1.0),
+    "absolute": Margins(1.1, 2.6, 10.0, 0.0),
+    "poisson": Margins(1.0, 2.0, 20.0, 0.0),
+    "polyhedral": Margins(1.5, 9.5, 0.0, 1.0),
+    "by a bound": Margins(1.0, 1.6, 10.0, 1.0),
+    "sparse code": Margins(0.0, 6.0, 0.0, 0.0),
+    "convolutional code": Margins(0.0, 1.9, 10.0, 0.0),
 }

@@ -164,7 +164,9 @@ class ImageAdvisor:
         self.rounding = (8 * torch.finfo(like.dtype).eps) ** 2 * size.unsqueeze(1) / self.units
         self.growth = torch.stack([constant(rule.growth, like) for rule in self.rules], 1)
 
-        group = "exact fit" if roles.place is None else kind
+        group = kind
+        if roles.place is None:  # A large image averages over its hard and its easy parts.
+            group = "exact fit" if self.count > 96**2 else "exact fit, few pixels"
         group = group if exact or kind != "squares" else "by a bound"
         if kind == "squares" and all(_is_polyhedral(terms[i].h) for i in roles.priors):
             group = "polyhedral"

@@ -173,7 +173,7 @@ def tv_family(
             f,
             terms(canvas.embed(lam)),
             x0,
-            advice=advice._replace(tol=1e-3, implicit_tol=1e-6),
+            advice=advice._replace(tol=1e-3, implicit_tol=6e-6),
             batch_shape=batch_shape,
             canvas=canvas,
             model=model,

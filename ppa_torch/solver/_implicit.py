@@ -1,68 +1,28 @@
 """The derivative of a fixed point ``v = T(v, θ)``, for any method's step ``T``.
 
 A cotangent ``g`` of ``v`` becomes the solution of ``(I − ∂T/∂v)ᵀ w = g``, and ``w`` then flows
-back through one recorded step to ``θ``. Nothing of the forward iterations is kept.
+back through one recorded ``T`` to ``θ``. Nothing of the forward iterations is kept. Taking ``w = g``
+gives the Jacobian-free gradient (Fung, Heaton, Li, McKenzie, Osher and Yin 2022).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import fused
-from .._batch import snap, squared_norm
 from .._checks import ConvergenceWarning, warn
 from .._modes import any_true, perturbation, transformed
-from .._tree import mapped, rebuild
-from ..methods._schedule import Schedule
+from .._tree import mapped
+from ..methods._coordinates import packed, scales_of, unpacked
 from ._krylov import gmres
 from ._loop import Stage, make_step
 
-_MAX_PRODUCTS = 2000
-
-
-def _variables(state: Any) -> list[Tensor]:
-    if isinstance(state, tuple) and not isinstance(state, Schedule):
-        return [tensor for item in state for tensor in _variables(item)]
-    return [state] if isinstance(state, Tensor) else []
-
-
-def _with_variables(state: Any, values: Iterator[Tensor]) -> Any:
-    if isinstance(state, tuple) and not isinstance(state, Schedule):
-        return rebuild(state, [_with_variables(item, values) for item in state])
-    return next(values) if isinstance(state, Tensor) else state
-
-
-def _real(x: Tensor) -> Tensor:
-    return torch.view_as_real(x) if x.is_complex() else x
-
-
-class _Coordinates:
-    """A state as one real vector per sample, each of its tensors in units of its own size."""
-
-    def __init__(self, state: Any) -> None:
-        self.state, self.parts = state, _variables(state)
-        self.sizes = [_real(part)[0].numel() for part in self.parts]
-        scales = [(squared_norm(p) / n).sqrt() for p, n in zip(self.parts, self.sizes, strict=True)]
-        largest = torch.stack(scales).amax(0)
-        self.scales = [
-            snap(torch.where(largest > 0, scale.maximum(1e-6 * largest), 1.0), 1).unsqueeze(1)
-            for scale in scales
-        ]
-
-    def pack(self, state: Any) -> Tensor:
-        pairs = zip(_variables(state), self.scales, strict=True)
-        return torch.cat([_real(part).flatten(1) / scale for part, scale in pairs], 1)
-
-    def unpack(self, vector: Tensor) -> Any:
-        parts = []
-        for flat, scale, like in zip(
-            vector.split(self.sizes, 1), self.scales, self.parts, strict=True
-        ):
-            part = (flat * scale).view(_real(like).shape)
-            parts.append(torch.view_as_complex(part) if like.is_complex() else part)
-        return _with_variables(self.state, iter(parts))
+_MAX_STEPS = 12_000
+_STRIDE = 8
+"""For a convex problem ``T`` is this many steps. They have the same fixed point and derivative as
+one, and precondition the linear system, so that a short Krylov basis is enough."""
 
 
 def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[Tensor], Tensor]:
@@ -75,20 +35,29 @@ def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[
     return lambda w: torch.autograd.grad(image, point, w, retain_graph=True)[0]
 
 
+def _after(stage: Stage, state: Any, count: int) -> Any:
+    step = make_step(stage, fused.Shared())
+    for _ in range(count):
+        state, _ = step(state)
+    return state
+
+
+def through_steps(stage: Stage, state: Any, count: int) -> Any:
+    """The detached fixed point ``state``, with the derivative of ``count`` steps taken there."""
+    return mapped(
+        lambda value, later: value + perturbation(later), state, _after(stage, state, count)
+    )
+
+
 def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
     """The detached fixed point ``state``, joined to the graph of the problem's tensors."""
-    stage = Stage(stage.problem, stage.method.settled(stage.problem, state))
-    step = make_step(stage, fused.Shared())
     if torch.compiler.is_compiling():
-        # A compiled graph cannot hold a solver that stops by itself. Steps taken at the fixed
-        # point sum the Neumann series of the same linear system.
-        later = state
-        for _ in range(max_iter):
-            later, _ = step(later)
-        return mapped(lambda value, tracked: value + perturbation(tracked), state, later)
+        # A traced graph cannot hold a solver that stops by itself. Steps taken at the fixed point
+        # sum the Neumann series of the same linear system.
+        return through_steps(stage, state, max_iter)
 
-    coordinates = _Coordinates(state)
-    point, image = coordinates.pack(state), coordinates.pack(step(state)[0])
+    scales, stride = scales_of(state), _STRIDE if stage.problem.convex else 1
+    point, image = packed(state, scales), packed(_after(stage, state, stride), scales)
     if not image.requires_grad:
         return state
 
@@ -96,10 +65,13 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
         if grad is None:
             return None
         refuse_second_order()
-        fixed = make_step(mapped(Tensor.detach, stage), fused.Shared())
-        pull = _pullback(lambda v: coordinates.pack(fixed(coordinates.unpack(v))[0]), point)
+        fixed = mapped(Tensor.detach, stage)
+        pull = _pullback(
+            lambda v: packed(_after(fixed, unpacked(v, scales, state), stride), scales), point
+        )
         with torch.no_grad():
-            w, error = gmres(lambda w: w - pull(w), grad, tol, _MAX_PRODUCTS, stage.method._combine)
+            most = _MAX_STEPS // _STRIDE
+            w, error = gmres(lambda w: w - pull(w), grad, tol, most, stage.method._combine)
         if any_true(error > tol):
             reached = "" if transformed() else f"at residual {float(error.max()):.1e}, "
             warn(
@@ -110,7 +82,7 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
         return w
 
     image.register_hook(solve_adjoint)
-    return coordinates.unpack(point + perturbation(image))
+    return unpacked(point + perturbation(image), scales, state)
 
 
 def refuse_second_order(grad: Tensor | None = None) -> None:

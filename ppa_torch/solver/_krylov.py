@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._batch import tiny
+from .._batch import tiny, widened
 from .._modes import any_true
 
-_CHECK_EVERY = 10
-_BASIS_ENTRIES = 2**27
-"""The Krylov basis holds about this many numbers, but between 20 and 200 vectors."""
+_CHECK_EVERY = 4
+_LENGTH = 28
+"""The products between restarts. With its first vector, the basis holds one state more."""
 
 
 def gmres(
@@ -30,8 +30,7 @@ def gmres(
         return combine((v * v).sum(1, keepdim=True)).sqrt()
 
     scale = norm(rhs).clamp_min(tiny(rhs))
-    entries = int(combine(torch.tensor(float(rhs.shape[1]))))
-    length = min(max(_BASIS_ENTRIES // entries // _CHECK_EVERY, 2), 20) * _CHECK_EVERY
+    length = _LENGTH
     basis = rhs.new_empty(length + 1, *rhs.shape).transpose(0, 1)
     x, residual = torch.zeros_like(rhs), rhs / scale
     error = norm(residual)
@@ -40,7 +39,7 @@ def gmres(
         if not any_true(going):
             break
         basis[:, 0] = residual / error.clamp_min(tiny(rhs))
-        hessenberg = rhs.new_zeros(len(rhs), length + 1, length, dtype=torch.float64)
+        hessenberg = rhs.new_zeros(len(rhs), length + 1, length)
         weights = rhs.new_zeros(len(rhs), length)
         for j in range(1, length + 1):
             v, known = apply(basis[:, j - 1]).unsqueeze(1), basis[:, :j]
@@ -50,8 +49,13 @@ def gmres(
             hessenberg[:, : j + 1, j - 1] = torch.cat([overlaps.squeeze(1), height], 1)
             basis[:, j] = torch.where(height > 16 * torch.finfo(v.dtype).eps, v / height, 0.0)
             if j % _CHECK_EVERY == 0:
-                found, left = _least_squares(hessenberg[:, : j + 1, :j], torch.finfo(v.dtype).eps)
-                weights[:, :j] = torch.where(going, error * found.to(v.dtype), weights[:, :j])
+                found, left = (
+                    t.to(v.dtype).to(v.device)
+                    for t in _least_squares(
+                        widened(hessenberg[:, : j + 1, :j]), torch.finfo(v.dtype).eps
+                    )
+                )
+                weights[:, :j] = torch.where(going, error * found, weights[:, :j])
                 going = going & (error * left > 0.9 * tol)
                 if not any_true(going):
                     break

@@ -16,13 +16,14 @@ from ..methods._base import Method, Residual
 from ..methods._registry import as_method, default_name, prepare
 from ..problems import Problem, advice_for, advised
 from ._checkpoint import checkpointed
-from ._implicit import refuse_second_order, with_derivative
+from ._implicit import refuse_second_order, through_steps, with_derivative
 from ._loop import Observer, Run, Stage, advance, begin
 from ._solution import Progress, Reader, Solution
 from ._trouble import warn_unless_converged
 
 Callback = Callable[[Progress], bool | None]
 MAX_ITER = 20_000
+AT_FIXED_POINT = ("implicit", "jacobian-free")
 _SHORT_RAMP = 8.0
 
 
@@ -37,7 +38,7 @@ class Options:
 
     def __post_init__(self) -> None:
         _checks.integer("max_iter", self.max_iter)
-        _checks.one_of("backward", self.backward, ("unrolled", "checkpoint", "implicit"))
+        _checks.one_of("backward", self.backward, ("unrolled", "checkpoint", *AT_FIXED_POINT))
         if self.tol is not None:
             _checks.number("tol", self.tol, closed=True)
         if self.backward_tol is not None:
@@ -63,8 +64,9 @@ def solve(
         max_iter: The most steps to take. Stopping here short of ``tol`` warns.
         tol: Each sample stops when its scale-free residual is this small. By default the problem
             chooses; 0 takes exactly ``max_iter`` steps.
-        backward: ``"unrolled"``, ``"checkpoint"`` (the same gradient in less memory) or
-            ``"implicit"`` (the fixed point's gradient, in constant memory).
+        backward: ``"unrolled"``, ``"checkpoint"`` (the same gradient in less memory),
+            ``"implicit"`` (the fixed point's gradient, in constant memory) or ``"jacobian-free"``
+            (that of one step at the fixed point, which is cheaper and only approximate).
         backward_tol: The relative residual at which the implicit gradient's linear solve stops.
         start: An earlier `Solution.state`.
         callback: Given a `Progress` after every step; returning ``True`` ends the run.
@@ -112,6 +114,11 @@ def solve_stages(
     tol = options.tol
     if tol is None:
         tol = advice.implicit_tol if implicit else advice.tol
+    if tol > 0 and torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace would fix the number of steps at this example's; set tol=0 and "
+            "max_iter, or use torch.export"
+        )
     if raw_steps is not None:
         raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))
@@ -128,7 +135,7 @@ def solve_stages(
 
     run = begin(_starting_state(stages[0], start), problem.like)
     run = _iterate(stages, run, options, tol, None if callback is None else observe)
-    if implicit and torch.is_grad_enabled():
+    if options.backward in AT_FIXED_POINT and torch.is_grad_enabled():
         x = _implicit(reader, run.state, options, tol)
     else:
         x = reader.primal(run.state)
@@ -163,9 +170,11 @@ def _iterate(
     stages: list[Stage], run: Run, options: Options, tol: float, observer: Observer | None
 ) -> Run:
     steps = range(options.max_iter)
-    if options.backward == "implicit":
+    if options.backward in AT_FIXED_POINT:
         if forward_mode() and any(map(has_tangent, tensors(tuple(stages)))):
-            raise RuntimeError('backward="implicit" has no forward mode; use backward="unrolled"')
+            raise RuntimeError(
+                f'backward="{options.backward}" has no forward mode; use backward="unrolled"'
+            )
         with torch.no_grad():
             return mapped(Tensor.detach, advance(stages, run, steps, tol, observer))
     if options.backward == "checkpoint" and torch.is_grad_enabled():
@@ -177,7 +186,11 @@ def _iterate(
 
 
 def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
-    problem = reader.problem
+    problem, inner = reader.problem, reader.stage.problem
+    method, state = reader.stage.method._at_rest(inner, state)
+    reader = reader._replace(stage=Stage(inner, method))
+    if options.backward == "jacobian-free":
+        return reader.primal(through_steps(reader.stage, state, 1))
     with torch.no_grad():
         x = reader.primal(state)
     x = problem.derivative(x, may_read=tol > 0 and readable(problem.like))
@@ -187,7 +200,7 @@ def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
         return x
     # The gradient is only as good as the fixed point, so the two tolerances go together.
     finest = torch.finfo(problem.like.dtype).eps ** 0.6
-    backward_tol = options.backward_tol or (max(min(300 * tol, 1e-3), finest) if tol else 1e-3)
+    backward_tol = options.backward_tol or (max(min(300 * tol, 2e-3), finest) if tol else 1e-3)
     return reader.primal(with_derivative(reader.stage, state, backward_tol, options.max_iter))
 
 

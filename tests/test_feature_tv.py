@@ -1,0 +1,103 @@
+"""`FeatureTV` against CVXPY and finite differences."""
+
+import pytest
+import torch
+from benchmarks.features import activations
+from helpers import TVReference, distance, rand, randn
+from test_gradients import saved_bytes
+
+import ppa_torch as ppa
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+SHAPES = [(2, 2, 17), (2, 2, 5, 7), (1, 2, 3, 4, 3), (1, 2, 1, 6)]
+both = pytest.mark.parametrize("isotropic", [False, True])
+
+
+def tight(shape, isotropic, **options):
+    lam = torch.tensor([0.05, 0.2], dtype=torch.float64)
+    return ppa.FeatureTV(2, lam, isotropic=isotropic, ndim=len(shape) - 2, **options)
+
+
+@both
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_values_and_gradients_are_those_of_the_solution(shape, isotropic):
+    layer, y = tight(shape, isotropic, tol=1e-6, max_iter=10**6), rand(*shape).requires_grad_()
+    x = layer(y)
+    for c, lam in enumerate(layer.lam.tolist()):
+        reference = TVReference(
+            y[0, c : c + 1].detach(), None, lam, boundary="reflect", isotropic=isotropic
+        )
+        assert reference.value(x[0, c]) == pytest.approx(reference.optimum, rel=1e-7)
+
+    def function(y, raw):
+        return torch.func.functional_call(layer, {"raw_lam": raw}, y)
+
+    assert torch.autograd.gradcheck(
+        function, (y, layer.raw_lam), eps=1e-4, atol=1e-3, fast_mode=True
+    )
+
+
+def with_and_without_kernels(shape, isotropic, **options):
+    torch.manual_seed(0)
+    layer, y, grad, results = (
+        tight(shape, isotropic, **options),
+        rand(*shape).requires_grad_(),
+        randn(*shape),
+        [],
+    )
+    for fused in (True, False):
+        with ppa.fused_kernels(fused):
+            x = layer(y)
+            results.append((x, *torch.autograd.grad(x, [y, layer.raw_lam], grad)))
+    return results
+
+
+@both
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_the_kernels_equal_the_plain_path(shape, isotropic):
+    torch.testing.assert_close(*with_and_without_kernels(shape, isotropic), atol=1e-6, rtol=0)
+
+
+@both
+@pytest.mark.parametrize("side", [32, 14])
+def test_the_defaults_are_accurate_on_activations(side, isotropic):
+    y, results = activations(16, side, 4).requires_grad_(), []
+    grad = torch.randn_like(y)
+    for options in ({}, {"tol": 0, "max_iter": 3000}):
+        x = ppa.FeatureTV(16, 0.1, isotropic=isotropic, **options)(y)
+        results.append((x, torch.autograd.grad(x, y, grad)[0].flatten()))
+    assert distance(results[0][0], results[1][0]) < 2e-3
+    assert torch.cosine_similarity(results[0][1], results[1][1], 0) > 0.98
+
+
+def test_memory_modes_and_odd_inputs():
+    layer, y = ppa.FeatureTV(8, 0.1), torch.rand(3, 8, 12, 10, requires_grad=True)
+    x = layer(y)
+    assert saved_bytes(lambda: layer(y)) < 2.1 * y.nbytes
+    torch.testing.assert_close(ppa.FeatureTV(8, 0.1, mode="sharpen")(y), 2 * y - x)
+    torch.testing.assert_close(layer(y.contiguous(memory_format=torch.channels_last)), x)
+    torch.testing.assert_close(torch.func.vmap(layer)(y), x)
+    per_sample = torch.func.vmap(torch.func.grad(lambda v: layer(v).square().sum()))(y)
+    torch.testing.assert_close(per_sample, torch.autograd.grad(x.square().sum(), y)[0])
+    torch.testing.assert_close(ppa.FeatureTV(8, 1e-9)(1e-8 * y), 1e-8 * x, atol=1e-12, rtol=0)
+    assert layer(y.bfloat16()).dtype == torch.bfloat16
+    assert layer(y[:0]).shape == (0, 8, 12, 10)
+    assert torch.autograd.grad(layer(0 * y).sum(), layer.raw_lam)[0].abs().max() == 0
+    broken = y.detach().index_fill(0, torch.tensor(0), torch.nan)
+    with pytest.warns(ppa.ConvergenceWarning, match="8 of 24 planes are not finite"):
+        assert torch.equal(layer(broken)[1:], x[1:])
+    with pytest.warns(ppa.ConvergenceWarning, match="max_iter=2"):
+        ppa.FeatureTV(8, 0.1, max_iter=2)(y)
+    with pytest.raises(ValueError, match=r"features has shape \(3, 4, 12, 10\)"):
+        layer(y[:, :4])
+
+
+@both
+def test_tv_denoise_takes_many_small_planes_the_same_way(isotropic):
+    y, grad = rand(2, 8, 9, 9).requires_grad_(), randn(2, 8, 9, 9)
+    layer = ppa.TVDenoise(0.1, isotropic=isotropic, backward="implicit")
+    exact = ppa.TVDenoise(0.1, isotropic=isotropic, tol=1e-6).solve(y)
+    x = layer(y)
+    assert "Prox" in type(x.grad_fn.next_functions[0][0].next_functions[0][0]).__name__
+    assert (exact._reader.problem.objective(x) <= 1.001 * exact.objective).all()
+    assert distance(*(torch.autograd.grad(t, y, grad)[0] for t in (x, exact.x))) < 0.1
