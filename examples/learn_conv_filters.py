@@ -1,4 +1,5 @@
-"""Learn convolutional filters end to end: sparse codes of a noisy image must rebuild the clean one."""
+"""Learn convolutional filters end to end: sparse codes of a noisy image must rebuild the clean
+one."""
 
 import torch
 from pictures import options, save, scored

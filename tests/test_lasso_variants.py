@@ -143,9 +143,8 @@ def test_working_sets_find_the_whole_problems_solution(options):
 def test_many_groups_with_their_own_matrices_converge_quickly():
     A, b, groups = randn(40, 80), randn(40), list(torch.eye(80).double().split(4))
     solution = ppa.solve(ppa.models.group_norms(A, b, groups, 8.0), max_iter=300)
-    assert solution.objective == pytest.approx(
-        ppa.Lasso(A, 8.0, groups=4, tol=1e-6).solve(b).objective, rel=1e-4
-    )
+    expected = ppa.Lasso(A, 8.0, groups=4, tol=1e-6).solve(b).objective
+    torch.testing.assert_close(solution.objective, expected, rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("method", METHODS)

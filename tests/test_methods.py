@@ -205,7 +205,9 @@ def test_the_ergodic_average_is_the_mean_of_the_iterates():
 
 
 def test_a_misfit_says_why_and_names_the_methods_that_fit():
-    with pytest.raises(ValueError, match="strongly convex.*These do: 'admm', 'pdhg'"):
+    with pytest.raises(
+        ValueError, match="strongly convex.*These do: 'admm', 'proximal-admm', 'pdhg'"
+    ):
         ppa.Lasso(randn(3, 6), method="dual-ascent")(randn(3))
 
 

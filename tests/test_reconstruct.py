@@ -369,9 +369,8 @@ def test_a_physics_of_deepinv(kind):
     y = A.A(x).requires_grad_()
     solution = ppa.Reconstruct(A, 1e-3).solve(y)
     slopes = torch.stack([(found := solution.x.detach()).roll(-1, axis) - found for axis in (2, 3)])
-    assert solution.objective == pytest.approx(
-        (A.A(found) - y.detach()).square().sum() / 2 + 1e-3 * slopes.norm(dim=0).sum(), rel=1e-4
-    )
+    expected = (A.A(found) - y.detach()).square().sum() / 2 + 1e-3 * slopes.norm(dim=0).sum()
+    torch.testing.assert_close(solution.objective[0], expected, rtol=1e-4, atol=0)
     assert psnr(found, x) > 19
     plugged = ppa.PlugAndPlay(torch.nn.Identity(), 0.1, max_iter=3)(y, A)
     assert (A.A(plugged) - y).norm() < 0.05 * y.norm()
@@ -386,6 +385,9 @@ def test_deblur_takes_a_varying_kernel(boundary, tile):
         (blur(scene[None, None])[0, 0] + 0.005 * torch.randn(48, 168))[4:-4, 4:-4],
         scene[4:-4, 4:-4],
     )
+    if boundary == "reflect":
+        mirrored = torch.nn.functional.pad(truth[None, None], [4] * 4, "reflect")
+        y = (blur(mirrored)[0, 0] + 0.005 * torch.randn(48, 168))[4:-4, 4:-4]
     found = ppa.deblur(y, blur, boundary=boundary, tile=tile)
     assert (
         psnr(found, truth)

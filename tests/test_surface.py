@@ -29,7 +29,9 @@ def surface():
     for module in MODULES:
         for name in module.__all__:
             value, words = getattr(module, name), []
-            if callable(value) and not (inspect.isclass(value) and issubclass(value, Warning)):
+            if inspect.isclass(value) and issubclass(value, dict):
+                words = list(value.__annotations__)
+            elif callable(value) and not (inspect.isclass(value) and issubclass(value, Warning)):
                 words = [*arguments(value), *(members(value) if inspect.isclass(value) else ())]
             yield [f"{module.__name__}.{name}", *words]
 

@@ -30,7 +30,8 @@ class Sparsity(Function):
         return torch.zeros_like(values).index_add(-1, self.groups[0], values)[..., self.groups[0]]
 
     def lengths(self, x: Tensor) -> Tensor:
-        """At each entry, the length of its group, or if ``positive`` of that group's positive part."""
+        """At each entry, the length of its group, or if ``positive`` of that group's positive
+        part."""
         x = x.clamp_min(0) if self.positive else x
         return x.abs() if self.groups is None else safe_sqrt(self._summed((x.conj() * x).real))
 

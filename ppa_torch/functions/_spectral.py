@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._batch import Scalar, tiny, total
+from .._batch import Scalar, tiny, total, widened
 from .._modes import differentiated, perturbation
 from ._base import Function, Set
 
@@ -45,8 +45,8 @@ def _scale_singular_values(matrix: Tensor, rule: _Rule) -> Tensor:
     """
     if matrix.shape[-2] < matrix.shape[-1]:
         return _scale_singular_values(matrix.mH, rule).mH
-    wide = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
-    return (wide @ _spectral_map(wide.mH @ wide, rule)).to(matrix.dtype)
+    wide = widened(matrix)
+    return (wide @ _spectral_map(wide.mH @ wide, rule)).to(matrix.dtype).to(matrix.device)
 
 
 class PSDCone(Set):

@@ -15,6 +15,8 @@ _COEFFICIENTS, _SUMS = tl.constexpr(_layout.COEFFICIENTS), tl.constexpr(_layout.
 _SQUARES, _ABSOLUTE = tl.constexpr(_layout.SQUARES), tl.constexpr(_layout.ABSOLUTE)
 _POISSON = tl.constexpr(_layout.POISSON)
 _SIZES = ["C", "Z", "Y", "X", "EZ", "EY", "EX", "LN", "LC", "LZ", "LY", "LX", "size", "blocks"]
+_ANY_ROW = {"do_not_specialize_on_alignment": ["coef"]}
+"""The coefficients are a row of a table, whose alignment changes with the step."""
 
 
 @triton.jit
@@ -62,7 +64,7 @@ def _difference(
     return scale * (tl.load(x + at + offset, on, 0.0) - tl.load(x + at, on, 0.0))
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit(do_not_specialize=_SIZES, **_ANY_ROW)
 def tv_update(
     x: tl.tensor, s: tl.tensor, lam: tl.tensor, coef: tl.tensor, numbers: tl.tensor,
     grad_new: tl.tensor, grad_w: tl.tensor, out_s: tl.tensor, out_q: tl.tensor, out_lam: tl.tensor,
@@ -88,7 +90,7 @@ def tv_update(
     for norm in tl.static_range(1 if ISOTROPIC else NDIM):
         squares, steep, radial, factor, inverse = zero, zero, zero, zero, zero
         for sweep in tl.static_range(2):  # The first finds the group's length; the second uses it.
-            for member in tl.static_range(MEMBERS):
+            for member in range(MEMBERS):
                 for k in tl.static_range(norm, NDIM if ISOTROPIC else norm + 1):
                     at = (n * C + group + member) * volume + pixel
                     field = ((n * NDIM + k) * C + group + member) * volume + pixel
@@ -165,7 +167,7 @@ def _store_sums(
         tl.store(row + 5, tl.sum(f))
 
 
-@triton.jit(do_not_specialize=["Z", "Y", "X", "size", "blocks"])
+@triton.jit(do_not_specialize=["Z", "Y", "X", "size", "blocks"], **_ANY_ROW)
 def tv_pull(
     q: tl.tensor, x: tl.tensor, coef: tl.tensor, numbers: tl.tensor, w: tl.tensor, Z: tl.tensor,
     Y: tl.tensor, X: tl.tensor, size: tl.tensor, blocks: tl.tensor, NDIM: tl.constexpr,
@@ -208,7 +210,8 @@ def _conjugate_prox(
             tl.where(below | above, 1.0, zero),
             -tl.where(below, data, tl.where(above, weight, 0.0)),
         )
-        r, by_data, by_weight = by_t * t + sigma * by_sigma, zero, zero
+        r = by_t * t + sigma * by_sigma
+        by_data, by_weight = tl.where(below, -sigma, zero), tl.where(above, -sigma, zero)
     return r, by_t, by_sigma, by_data, by_weight
 
 
@@ -238,7 +241,7 @@ def _gap_share(
     return slack, value
 
 
-@triton.jit(do_not_specialize=["DN", "DI", "WN", "WI", "size", "blocks"])
+@triton.jit(do_not_specialize=["DN", "DI", "WN", "WI", "size", "blocks"], **_ANY_ROW)
 def pointwise_update(
     g: tl.tensor, s: tl.tensor, data: tl.tensor, weight: tl.tensor, coef: tl.tensor,
     grad_new: tl.tensor, grad_q: tl.tensor, out_s: tl.tensor, out_q: tl.tensor,
@@ -289,7 +292,7 @@ def pointwise_update(
         _store_sums(sums, change * change, r * r, image * image, slack, value, zero, False)
 
 
-@triton.jit(do_not_specialize=["KN", "WN", "WI", "members", "inner", "size", "blocks"])
+@triton.jit(do_not_specialize=["KN", "WN", "WI", "members", "inner", "size", "blocks"], **_ANY_ROW)
 def group_update(
     g: tl.tensor, s: tl.tensor, knee: tl.tensor, weight: tl.tensor, counted: tl.tensor,
     floor: tl.tensor, coef: tl.tensor, grad_new: tl.tensor, grad_q: tl.tensor, out_s: tl.tensor,

@@ -136,4 +136,11 @@ def parser() -> argparse.ArgumentParser:
         commands.add_parser("denoise", help="remove noise, or fill in masked pixels", **style),
         "reflect",
     )
+    for name, summary in (
+        ("compile", "compile every kernel now and cache it, as for a container image"),
+        ("check", "compare every kernel with the plain step, time both, and print a report"),
+    ):
+        add = commands.add_parser(name, help=summary, description=summary).add_argument
+        add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+        add("--double", action="store_true", help="also in double precision")
     return top

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 
+import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
 from ._arguments import parser
+from ._exercises import check_kernels, compile_kernels
 from ._files import image_files
 from ._formats import READ, SUFFIXES, WRITTEN
 from ._restorer import Restorer, Task
@@ -98,9 +100,21 @@ def _run_all(restorer: Restorer, tasks: Sequence[Task], quiet: bool, rank: int) 
     return failures
 
 
+def _exercise(args: argparse.Namespace) -> int:
+    try:
+        device = torch.empty(0, device=args.device).device
+    except (RuntimeError, AssertionError) as error:
+        _say(f"--device {args.device} cannot be used: {str(error).splitlines()[0]}")
+        return 2
+    run = compile_kernels if args.command == "compile" else check_kernels
+    return run(device, [torch.float32, torch.float64][: 1 + args.double])
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = parser().parse_args(argv)
+    if args.command in ("compile", "check"):
+        return _exercise(args)
     try:
         tasks, restorer = _tasks(args), Restorer(args)
     except (ValueError, OSError) as error:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._arrays import as_tensor, is_labelled
+from .._batch import widened
 from ._axes import Axes
 
 _EXACT_IN_SINGLE = 2**20
@@ -89,7 +90,7 @@ def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     if limits.max >= torch.finfo(x.dtype).max:
         return x.to(dtype)
     if not dtype.is_floating_point:
-        x = (x.double() if dtype.itemsize > 2 else x).detach().round_()
+        x = (widened(x) if dtype.itemsize > 2 else x).detach().round_()
     low, high = float(limits.min), float(limits.max) * (1 - 2**-53 * (dtype.itemsize == 8))
     values = x.detach().flatten()
     least, most = map(float, values.aminmax())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._batch import widened
 from ..problems._shapes import check_kernel
 
 _LARGEST_RESCALING = 32
@@ -25,7 +26,7 @@ def _size(shape: Sequence[float]) -> str:
 
 def normalised(kernel: Tensor, ndim: int) -> Tensor:
     """The kernel, checked, in double precision, and summing to one over its last ``ndim`` axes."""
-    kernels = kernel.double()
+    kernels = widened(kernel).double()
     check_kernel(kernels, ndim)
     if not kernels.isfinite().all():
         raise ValueError("kernel holds NaN or infinite values; expected finite ones")

@@ -77,8 +77,8 @@ class SolverLayer(nn.Module):
                 raise ValueError("per_iteration=True needs max_iter, the number of steps")
             if backward in AT_FIXED_POINT:
                 raise ValueError(
-                    f'per_iteration=True was given with backward="{backward}", but steps that differ '
-                    'have no fixed point; expected "unrolled" or "checkpoint"'
+                    f'per_iteration=True was given with backward="{backward}", but steps that '
+                    'differ have no fixed point; expected "unrolled" or "checkpoint"'
                 )
             tol = 0.0 if tol is None else tol
         self.method, self.per_iteration = method, per_iteration

@@ -92,7 +92,8 @@ class ConvLasso(WeightedLayer):
         return self.solve(y, filters, lam).x
 
     def synthesise(self, codes: Tensor, filters: Tensor | None = None) -> Tensor:
-        """The image ``Σₘ filtersₘ ∗ codesₘ``. With ``per_iteration``, the last step's filters are used."""
+        """The image ``Σₘ filtersₘ ∗ codesₘ``. With ``per_iteration``, the last step's filters are
+        used."""
         _checks.floating("codes", codes)
         bank, batch = (
             self._banks(filters, "codes", codes)[-1],

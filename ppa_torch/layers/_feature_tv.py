@@ -27,7 +27,7 @@ class FeatureTV(nn.Module):
         ndim: The number of spatial axes: 1, 2 or 3.
         mode: ``"smooth"``, or ``"sharpen"`` for twice the input less the smoothed map.
         tol: A plane stops once its duality gap proves it this near the solution, as a share of its
-            standard deviation. The true distance is several times smaller.
+            standard deviation. The true distance is smaller.
         max_iter: The most steps to take for a plane. Stopping there warns, unless ``tol`` is 0.
 
     Shape:
@@ -47,7 +47,7 @@ class FeatureTV(nn.Module):
         isotropic: bool = False,
         ndim: int = 2,
         mode: str = "smooth",
-        tol: float = 1e-2,
+        tol: float = 5e-3,
         max_iter: int = 5000,
     ) -> None:
         super().__init__()
@@ -79,8 +79,8 @@ class FeatureTV(nn.Module):
         lead = features.shape[: -self.ndim]
         if len(lead) not in (1, 2) or lead[-1] != self.channels:
             raise ValueError(
-                f"features has shape {tuple(features.shape)}; expected (N, {self.channels}) and then "
-                f"ndim={self.ndim} spatial axes"
+                f"features has shape {tuple(features.shape)}; expected (N, {self.channels}) and "
+                f"then ndim={self.ndim} spatial axes"
             )
         y = working(features)
         accuracy = _EXACT if self.ndim == 1 else Accuracy(self.tol, 0.0, self.max_iter)

@@ -122,11 +122,8 @@ class Lasso(WeightedLayer):
         super().__init__(("lam", "steps", "dictionary"), **options)
         _checks.one_of("positive", positive, (False, True))
         _checks.number("l2", l2, closed=True)
-        self.positive, self.l2, self.groups = (
-            positive,
-            l2,
-            groups.tolist() if hasattr(groups, "tolist") else groups,
-        )  # type: ignore[union-attr]
+        self.positive, self.l2 = positive, l2
+        self.groups = getattr(groups, "tolist", lambda: groups)()
         self._hold_lam(lam)
         if dictionary is not None:
             dictionary = stored("dictionary", dictionary, or_complex=True)

@@ -2,7 +2,8 @@
 
 The operation takes tensors and a *recipe*: the layer's settings, as text. It builds a bare layer
 from the two and runs it eagerly, so the loop stops by itself and keeps its fused kernels. If a
-gradient is wanted, the eager graph is kept for the backward operation, for as long as a token lives.
+gradient is wanted, the eager graph is kept for the backward operation, for as long as a token
+lives.
 """
 
 import ast
@@ -11,7 +12,9 @@ import functools
 import importlib
 import itertools
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -98,8 +101,23 @@ def _run(tensors: Sequence[Tensor], recipe: str) -> Tensor:
     return layer._eager(**given).contiguous()
 
 
-_graphs: dict[int, tuple[Tensor, list[Tensor]]] = {}
+_graphs: dict[int, Any] = {}
 _numbers = itertools.count(1)
+
+
+def _with_autograd(like: Tensor, run: Callable[[], Any]) -> Any:
+    """Beneath a dispatch mode, autograd is off for the whole thread, so another one stands in."""
+    with torch.enable_grad():
+        if (torch.zeros((), requires_grad=True) * 1).requires_grad:
+            return run()
+    stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
+
+    def elsewhere() -> Any:
+        with nullcontext() if stream is None else torch.cuda.stream(stream):
+            return run()
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(elsewhere).result()
 
 
 def _with_graph(
@@ -117,16 +135,19 @@ def _forward(
     if not any(wanted):
         with torch.no_grad():
             return _run(tensors, recipe), token
-    _graphs[number] = _with_graph(tensors, wanted, recipe)
+    _graphs[number] = _with_autograd(tensors[0], lambda: _with_graph(tensors, wanted, recipe))
     weakref.finalize(token.untyped_storage(), _graphs.pop, number, None)
     return _graphs[number][0].detach(), token
 
 
 def _backward(grad: Tensor, token: Tensor, tensors: Any, wanted: Any, recipe: str) -> list[Tensor]:
-    x, leaves = _graphs.pop(int(token), None) or _with_graph(tensors, wanted, recipe)
-    if not x.requires_grad:
-        return [leaf.new_zeros(leaf.shape) for leaf in leaves]
-    grads = torch.autograd.grad(x, leaves, grad, materialize_grads=True)
+    def run() -> Sequence[Tensor]:
+        x, leaves = _graphs.pop(int(token), None) or _with_graph(tensors, wanted, recipe)
+        if not x.requires_grad:  # Learned steps alone do not move a fixed point.
+            return [torch.zeros_like(leaf) for leaf in leaves]
+        return torch.autograd.grad(x, leaves, grad, materialize_grads=True)
+
+    grads = _with_autograd(grad, run)
     return [g.clone(memory_format=torch.contiguous_format) for g in grads]
 
 
@@ -192,4 +213,4 @@ for _name, _schema, _real, _fake, _autograd in [
     )
     _library.impl(_name, _real, "CompositeExplicitAutograd")
     _library.impl(_name, _autograd or torch.library.fallthrough_kernel, "Autograd")
-    torch.library.register_fake(f"ppa_torch::{_name}", _fake, lib=_library)
+    torch.library.register_fake(f"ppa_torch::{_name}", _fake, lib=_library)  # type: ignore[arg-type]

@@ -28,7 +28,8 @@ def sources_of(A: Operator) -> dict[str, Tensor]:
 
 
 def for_data(A: Operator, y: Tensor, sources: dict[str, Tensor] | None = None) -> Operator:
-    """``A``, computed anew from its tensors in ``y``'s precision, so that nothing in it is stale."""
+    """``A``, computed anew from its tensors in ``y``'s precision, so that nothing in it is
+    stale."""
     cast = {}
     for name, tensor in (sources_of(A) if sources is None else sources).items():
         _checks.same_device(f"the operator's {name}", tensor, "y", y)

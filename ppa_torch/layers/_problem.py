@@ -105,8 +105,8 @@ class PlugAndPlay(SolverLayer):
         penalty: The weight of the denoiser's output against the data. It is part of the model: the
             fixed point depends on it, and is the same for ADMM, PDHG and C-PPA.
         **options: `SolverOptions`. The layer takes ``max_iter`` steps: 8, or one per denoiser. With
-            ``backward="implicit"``, ``"jacobian-free"`` or a ``tol``, it runs to its fixed point instead.
-            ``learn="steps"`` learns the penalty and the relaxation.
+            ``backward="implicit"``, ``"jacobian-free"`` or a ``tol``, it runs to its fixed point
+            instead. ``learn="steps"`` learns the penalty and the relaxation.
 
     Example:
         >>> import torch, ppa_torch as ppa
@@ -145,7 +145,8 @@ class PlugAndPlay(SolverLayer):
         return replace(method, **changes)
 
     def forward(self, y: Tensor, kernel: Tensor | Operator) -> Tensor:
-        """Restore ``y``, blurred circularly by ``kernel``, or measured by an operator or physics."""
+        """Restore ``y``, blurred circularly by ``kernel``, or measured by an operator or
+        physics."""
         return self.solve(y, kernel).x
 
     def solve(

@@ -147,7 +147,7 @@ class Reconstruct(ImageLayer):
         """
         if self._is_one_op():
             held = self.operator if operator is None else None
-            A = operator if held is None else held._template
+            A: Any = operator if held is None else held._template
             if (description := describe(A)) is not None:
                 sources = sources_of(A) if held is None else held.sources()
                 given = {"y": y, "lam": lam, "mask": mask}

@@ -231,7 +231,8 @@ class TVDenoise(ImageLayer):
         return self._eager(y=y, lam=lam, mask=mask)
 
     def _eager(self, **given: Any) -> Tensor:
-        """Many small planes are solved one by one, as in `FeatureTV`, unless steps are to be unrolled."""
+        """Many small planes are solved one by one, as in `FeatureTV`, unless steps are to be
+        unrolled."""
         y, model = given["y"], self._model
         _checks.floating("y", y)
         usual = model == TVModel("reflect", isotropic=model.isotropic) and given.get("mask") is None

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import as_tensor, is_labelled
 from .._batch import constant
-from .._modes import exporting_onnx
+from .._modes import exporting_onnx, readable
 from ..problems import Problem
 from ._base import SolverLayer, working
 from ._constraints import positive, raw_positive
@@ -19,7 +19,7 @@ from ._opaque import literal
 
 _SETTINGS = {
     *("method", "max_iter", "tol", "backward", "backward_tol", "learn", "per_iteration"),
-    *("_model", "prior", "positive", "l2", "groups"),
+    *("_model", "prior", "positive", "l2", "groups", "_exact_lam"),
 }
 
 
@@ -46,6 +46,10 @@ class WeightedLayer(SolverLayer):
     _recipe: str | None = None
     """The settings as text, if they can be written so. A compiler could not write it itself."""
 
+    _exact_lam: float | None = None
+    """A fixed number with all its digits. The buffer is rounded, since some devices lack
+    float64."""
+
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in _SETTINGS:
@@ -55,7 +59,7 @@ class WeightedLayer(SolverLayer):
                 recipe = repr((kind, literal(tuple(settings.items()))))
             except TypeError:
                 recipe = None
-            super().__setattr__("_recipe", recipe if kind[0].startswith("ppa_torch.") else None)  # type: ignore[arg-type]
+            super().__setattr__("_recipe", recipe if kind[0].startswith("ppa_torch.") else None)
 
     def _eager(self, **given: Any) -> Tensor:
         return self.solve(**given).x  # type: ignore[operator]
@@ -101,8 +105,8 @@ class WeightedLayer(SolverLayer):
     def _hold_lam(self, lam: float | Tensor) -> None:
         if isinstance(lam, Real):
             _checks.number("lam", lam, closed=True)
-            # A fixed number keeps all its digits, so that .double() loses nothing.
-            lam = torch.tensor(float(lam), dtype=None if "lam" in self.learn else torch.float64)
+            self._exact_lam = None if "lam" in self.learn else float(lam)
+            lam = torch.tensor(float(lam))
         value = stored("lam", lam)
         _checks.non_negative("lam", value)
         if "lam" in self.learn:
@@ -135,7 +139,31 @@ class WeightedLayer(SolverLayer):
             return [self._checked("lam", lam, like_name, like).to(like)]
         if self.lam.ndim:
             _checks.same_device("lam", self.lam, like_name, like)
-        return self._by_step(self.lam.to(like), "lam")
+        return self._by_step(self._unrounded(self.lam.to(like)), "lam")
+
+    def _unrounded(self, lam: Tensor) -> Tensor:
+        """``lam`` with its lost digits, unless it has been changed since."""
+        if self._exact_lam is None or lam.dtype != torch.float64 or lam.ndim or lam.requires_grad:
+            return lam
+        exact = torch.full_like(lam, self._exact_lam)
+        return torch.where(lam == exact.float(), exact, lam)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        if isinstance(lam := self._buffers.get("lam"), Tensor):
+            self._buffers["lam"] = self._unrounded(lam)
+        return self
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        lam = state_dict.get(prefix + "lam")
+        if (
+            isinstance(lam, Tensor)
+            and lam.dtype == torch.float64
+            and not lam.ndim
+            and readable(lam)
+        ):
+            self._exact_lam = float(lam)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         lam = self.lam

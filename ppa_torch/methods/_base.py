@@ -131,10 +131,11 @@ class Method(Node, ABC, Generic[P, S]):
             f"{type(self).__name__} converges only if {condition}; leave a step out to have it "
             "chosen, or pass unchecked=True"
         )
-        if not (readable(holds) and holds.is_cpu):
+        if readable(holds) and not (holds.is_cuda and torch.cuda.is_current_stream_capturing()):
+            if not holds.all():
+                raise ValueError(message)
+        elif holds.is_cpu:  # On a GPU, a failed assertion would destroy the context.
             torch._assert_async(holds.all(), message)
-        elif not holds.all():
-            raise ValueError(message)
 
     def _announce(self, problem: P) -> None:
         caveat = self.caveat(problem)

@@ -11,13 +11,15 @@ length ``‖p̃ − p‖ / ρ``, and after ``k`` steps about ``k`` more of them 
     error = (S + b·T·T / (T + d·S)) / objective,  with  S = a·slack  and  T = (k + c)·‖p̃ − p‖² / ρ.
 
 The last factor is there because a large slack means a small penalty, under which the iterates
-are nearly in place. The four margins ``a`` to ``d`` are fitted. The primal-dual methods
+are nearly in place. The margins ``a`` to ``d`` are fitted, as is a horizon at which ``k`` stops
+counting, for problems whose tail is linear. The primal-dual methods
 add their primal step's squared length to ``T``. The objective is the sum of the terms' values less
 their slack, which the step has at hand, and of ``f``, which is evaluated or else estimated once.
 
-The residual equals this error from 1e-3 up. Below that, the part with ``T`` enters by its square
-root, so that a small ``tol`` is a statement about ``x`` and not only about its objective. A problem
-whose advice has no `Stop` gets the *plain* residual: the step's length over the iterate's size.
+The residual equals this error from 1e-3 up. Below that, the part with ``T`` enters by about its
+square root, so that a small ``tol`` is a statement about ``x`` and not only about its objective. A
+problem whose advice has no `Stop` gets the *plain* residual: the step's length over the iterate's
+size.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,7 +38,7 @@ from ._stacked import Stack
 CHANGE, DUAL, IMAGE, SLACK, VALUE = range(SUMS := 5)
 """A term's sums: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``, its slack and its value."""
 
-_PIVOT = 1e-3
+_PIVOT, _ROOT = 1e-3, 0.45
 _SLACK_LIMIT = 6.0
 """The slack counts for at most this many times the rest, since rounding keeps it from zero."""
 
@@ -78,11 +80,12 @@ def error_parts(
 
 def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:
     """The residual, from `error_parts`."""
-    a, b, c, d = margins
-    travel, slack = (age + c) * change, a * slack
-    moving = b * travel * (travel / (travel + d * slack + 1e-30))
-    slack = slack.clip(None, _SLACK_LIMIT * (_PIVOT * b * travel) ** 0.5)
-    return (slack / 2 + (slack * slack / 4 + _PIVOT * moving) ** 0.5).clip(slack + moving, None)
+    a, b, c, d, horizon = margins
+    travel, slack = (age + c).clip(None, horizon) * change, a * slack
+    moving = b * travel * (travel / (travel + d * slack + 1e-30)).clip(0.25, None)
+    rooted = _PIVOT * (moving / _PIVOT) ** _ROOT
+    slack = slack.clip(None, _SLACK_LIMIT * rooted)
+    return (slack / 2 + (slack * slack / 4 + rooted * rooted) ** 0.5).clip(slack + moving, None)
 
 
 def precision_of(like: Tensor) -> tuple[float, float]:

@@ -9,7 +9,8 @@ from ._fourier import Convolution
 
 
 class Filters(Operator):
-    """``z ↦ Σₘ filtersₘ ∗ zₘ``, circularly: ``(N, M, H, W) → (N, C, H, W)``, for ``(M, C, h, w)``."""
+    """``z ↦ Σₘ filtersₘ ∗ zₘ``, circularly: ``(N, M, H, W) → (N, C, H, W)``, for ``(M, C, h,
+    w)``."""
 
     def __init__(self, filters: Tensor, shape: tuple[int, ...]) -> None:
         self.shape, self.spectra = shape, Convolution(filters, shape).spectrum.unsqueeze(0)
@@ -59,7 +60,8 @@ class Filters(Operator):
 
 
 def _eliminated(gram: Tensor, shift: Tensor, rhs: Tensor) -> Tensor:
-    """Solve ``(gram + shift·I) u = rhs`` at each frequency. The systems are too small for LAPACK."""
+    """Solve ``(gram + shift·I) u = rhs`` at each frequency. The systems are too small for
+    LAPACK."""
     count = gram.shape[1]
     rows = [
         [*(gram[:, i, j] + shift if i == j else gram[:, i, j] for j in range(count)), rhs[:, i]]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._batch import added, along, constant, real_dtype, with_axes
+from .._batch import added, along, constant, real_dtype, widened, with_axes
 from .._modes import differentiated, readable, recorded
 from ._base import Operator, Solver, rounded_up
 
@@ -166,10 +166,10 @@ class Difference(Operator):
         if like.ndim != 2 or like.is_complex():
             return None
         order, size = self.order, like.shape[-1]
-        wide = like.new_zeros((1, 1, 1), dtype=torch.float64)  # The correction cancels heavily.
-        weight, shift = along(weight, wide).double(), along(shift, wide).double()
+        wide = widened(like.new_zeros((1, 1, 1)))  # The correction cancels heavily.
+        weight, shift = along(widened(weight), wide), along(widened(shift), wide)
         symbol = 1 / (weight * _laplacian_symbol(size, size // 2 + 1, wide) ** order + shift)
-        identity = torch.eye(order, dtype=wide.dtype, device=like.device)
+        identity = torch.eye(order, dtype=wide.dtype, device=wide.device)
         rows = pad(identity, (size - order, 0))
         for _ in range(order):
             rows = rows.roll(1, -1) - rows
@@ -177,7 +177,7 @@ class Difference(Operator):
         correction = torch.linalg.solve(identity / weight - solved_rows @ rows.mT, solved_rows)
 
         def solve(rhs: Tensor) -> Tensor:
-            x = filtered(rhs.double().unsqueeze(1), symbol, 1)
-            return (x + (x @ rows.mT) @ correction).squeeze(1).to(rhs.dtype)
+            x = filtered(widened(rhs).unsqueeze(1), symbol, 1)
+            return (x + (x @ rows.mT) @ correction).squeeze(1).to(rhs.dtype).to(rhs.device)
 
         return solve

@@ -75,7 +75,8 @@ class Layout(NamedTuple):
 
 
 class Laid(Operator):
-    """``A`` on the image that a variable holds. With ``pairs``, a complex result is viewed as real."""
+    """``A`` on the image that a variable holds. With ``pairs``, a complex result is viewed as
+    real."""
 
     def __init__(self, A: Operator, layout: Layout, pairs: bool = False) -> None:
         self.A, self.layout, self.pairs, self.ndim = A, layout, pairs, rank_of(A)

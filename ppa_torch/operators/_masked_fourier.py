@@ -77,8 +77,8 @@ class MaskedFourier(Operator):
         expected = (channels or coils.shape[-3], *coils.shape[-2:])
         if value.shape[-3:] != expected:
             raise ValueError(
-                f"{name} has shape {tuple(value.shape)}; expected (N, {', '.join(map(str, expected))})"
-                f", for sensitivities of shape {tuple(coils.shape)}"
+                f"{name} has shape {tuple(value.shape)}; expected last axes {expected}, "
+                f"for sensitivities of shape {tuple(coils.shape)}"
             )
         return coils
 

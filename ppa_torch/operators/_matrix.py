@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import along
+from .._batch import along, real_dtype, widened
 from .._modes import differentiated, perturbation
 from ._base import Adjoint, Diagonal, Identity, Operator, Solver, rounded_up
 from ._custom import Physics, is_physics
@@ -43,10 +43,10 @@ class Factorisation(NamedTuple):
 
 def factorise(matrix: Tensor) -> Factorisation:
     """Diagonalise the smaller Gram matrix of ``matrix``, of shape ``(N or 1, m, n)``."""
-    wide = matrix.detach().to(torch.promote_types(matrix.dtype, torch.float64))
+    wide = widened(matrix.detach())
     values, vectors = torch.linalg.eigh(_small_gram(wide).nan_to_num(0.0, 0.0, 0.0))
-    vectors = vectors.to(matrix.dtype)
-    return Factorisation(values.clamp_min(0).to(vectors.abs().dtype), vectors)
+    values, vectors = values.clamp_min(0).to(real_dtype(matrix)), vectors.to(matrix.dtype)
+    return Factorisation(values.to(matrix.device), vectors.to(matrix.device))
 
 
 class Matrix(Operator):
@@ -127,7 +127,7 @@ class Unfactorised(Operator):
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
 
-    __call__, adjoint = Matrix.__call__, Matrix.adjoint  # type: ignore[assignment]
+    __call__, adjoint = Matrix.__call__, Matrix.adjoint
 
 
 class Flattened(Operator):

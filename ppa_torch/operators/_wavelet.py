@@ -119,7 +119,7 @@ def filters_of(name: str) -> list[list[float]]:
         or not pywt.Wavelet(name).orthogonal
     ):
         raise ValueError(
-            f"wavelet is {name!r}; expected an orthogonal one, such as 'haar', 'db4', 'sym8' or 'coif2'"
+            f"wavelet is {name!r}; expected an orthogonal one, such as 'haar', 'db4' or 'sym8'"
         )
     wavelet = pywt.Wavelet(name)
     return [wavelet.rec_lo, wavelet.rec_hi]

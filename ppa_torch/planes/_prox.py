@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks, fused
 from .._batch import along, dot, squared_norm
-from .._modes import free_to_read, transformed
+from .._modes import free_to_read, readable, recorded, transformed
 from ._plain import Planes
 
 
@@ -27,7 +27,6 @@ def _usable(y: Tensor, lam: Tensor) -> Tensor:
     return lam.maximum(1e-9 * peak).clamp_min(torch.finfo(y.dtype).tiny)
 
 
-@torch.library.custom_op("ppa_torch::tv_prox", mutates_args=())
 def _solve(
     y: Tensor, lam: Tensor, isotropic: bool, distance: float, objective: float, most: int
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,13 +54,11 @@ def _solve(
     return found
 
 
-@_solve.register_fake
-def _(y: Tensor, lam: Tensor, *options: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _fake_solve(y: Tensor, lam: Tensor, *options: Any) -> tuple[Tensor, Tensor, Tensor]:
     field = y.new_empty(y.shape[0], y.ndim - 1, *y.shape[1:])
     return y.new_empty(y.shape), field, y.new_empty(y.shape[0], dtype=torch.int32)
 
 
-@torch.library.custom_op("ppa_torch::tv_prox_derivative", mutates_args=())
 def _derivative(
     grad: Tensor, t: Tensor, steps: Tensor, isotropic: bool, most: int
 ) -> tuple[Tensor, Tensor]:
@@ -75,15 +72,18 @@ def _derivative(
     return v.contiguous(), -dot(planes.slopes(v), planes.project(t))
 
 
-@_derivative.register_fake
-def _(grad: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+def _fake_derivative(grad: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     return grad.new_empty(grad.shape), grad.new_empty(grad.shape[0])
 
 
-def _by_planes(op: Any) -> None:
-    """Under ``vmap``, the hidden axis joins that of the planes."""
+def _as_op(name: str, function: Any, fake: Any) -> Any:
+    """Whatever watches torch's operations sees ``function`` as one."""
+    op = torch.library.custom_op(f"ppa_torch::{name}", mutates_args=())(function)
+    op.register_fake(fake)
 
     def rule(info: Any, dims: Any, *arguments: Any) -> Any:
+        """Under ``vmap``, the hidden axis joins that of the planes."""
+
         def merged(value: Any, dim: int | None) -> Any:
             if not isinstance(value, Tensor):
                 return value
@@ -98,10 +98,11 @@ def _by_planes(op: Any) -> None:
         return tuple(t.unflatten(0, (info.batch_size, -1)) for t in results), (0,) * len(results)
 
     op.register_vmap(rule)
+    return op
 
 
-_by_planes(_solve)
-_by_planes(_derivative)
+_solve_op = _as_op("tv_prox", _solve, _fake_solve)
+_derivative_op = _as_op("tv_prox_derivative", _derivative, _fake_derivative)
 
 
 class _Prox(torch.autograd.Function):
@@ -111,7 +112,8 @@ class _Prox(torch.autograd.Function):
     def forward(
         y: Tensor, lam: Tensor, isotropic: bool, distance: float, objective: float, most: int
     ) -> Any:
-        return _solve(y, lam, isotropic, distance, objective, most)
+        run = _solve if readable(y) and not recorded() else _solve_op
+        return run(y, lam, isotropic, distance, objective, most)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -126,10 +128,12 @@ class _Prox(torch.autograd.Function):
             return (None,) * 6
         if torch.is_grad_enabled() and not transformed():
             raise RuntimeError(
-                'this TV layer gives first derivatives only; for create_graph=True use TVDenoise(method="admm")'
+                "this TV layer gives first derivatives only; for create_graph=True use "
+                'TVDenoise(method="admm")'
             )
+        run = _derivative if readable(grad) and not recorded() else _derivative_op
         with torch.no_grad():
-            return *_derivative(grad, *ctx.saved_tensors, *ctx.options), None, None, None, None
+            return *run(grad, *ctx.saved_tensors, *ctx.options), None, None, None, None
 
 
 def tv_prox(y: Tensor, lam: Tensor, ndim: int, isotropic: bool, accuracy: Accuracy) -> Tensor:

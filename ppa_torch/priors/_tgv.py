@@ -39,7 +39,8 @@ class TGV(Prior):
 
 
 class _Order(Operator):
-    """A map of the variable ``(x, v₁, v₂, …)``, whose parts follow each other along the channels."""
+    """A map of the variable ``(x, v₁, v₂, …)``, whose parts follow each other along the
+    channels."""
 
     def __init__(self, grid: Grid) -> None:
         self.D, self.ndim, self.counted = grid.gradient, grid.gradient.ndim, None

@@ -51,11 +51,12 @@ class Margins(NamedTuple):
     travel: float
     head_start: float
     relief: float
+    horizon: float = 1e9
 
 
 MARGINS = {
-    "exact fit": Margins(1.0, 4.0, 0.0, 1.0),
-    "exact fit, few pixels": Margins(1.5, 8.0, 0.0, 1.0),
+    "exact fit": Margins(1.0, 4.0, 0.0, 1.0, 120.0),
+    "exact fit, few pixels": Margins(1.5, 8.0, 0.0, 1.0, 120.0),
     "squares": Margins(1.0, 2.0, 10.0, 1.0),
     "absolute": Margins(1.1, 2.6, 10.0, 0.0),
     "poisson": Margins(1.0, 2.0, 20.0, 0.0),

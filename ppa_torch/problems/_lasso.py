@@ -98,9 +98,8 @@ class SparseCode(Composite):
         if not _has_formula(self.f.operator, self.penalty, x):
             return None
         x = self._scaled(self._units.remove(x))
-        return self._unscaled(
-            with_derivative(self.f.operator.matrix, self.f.target, self.penalty, x, may_read)
-        )  # type: ignore[attr-defined]
+        A: Any = self.f.operator
+        return self._unscaled(with_derivative(A.matrix, self.f.target, self.penalty, x, may_read))
 
 
 def _has_formula(A: Operator, h: Sparsity, like: Tensor) -> bool:
@@ -126,7 +125,8 @@ def lasso_family(
     )
     b = units.remove(b)
     f, advise = LeastSquares(b, A), SparseAdvisor(A, b, column_energy, name)
-    x0, ridge = torch.zeros_like(advise.correlations, dtype=b.dtype), variant.l2
+    x0 = torch.zeros_like(advise.correlations, dtype=b.dtype)
+    ridge: float | Tensor = 0.0
     if variant.l2:
         ridge = constant(variant.l2, b).unsqueeze(1) / (1 if scales is None else scales**2)
 
@@ -165,7 +165,8 @@ def lasso_family(
 
 
 def even_matrix(A: Tensor, groups: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-    """An ``(N or 1, m, n)`` matrix with columns of like lengths, and their scales if it needed any."""
+    """An ``(N or 1, m, n)`` matrix with columns of like lengths, and their scales if it needed
+    any."""
     scales = column_scales(torch.linalg.vector_norm(A.detach(), dim=1), groups)
     if free_to_read(scales) and (scales == 1).all():
         return A, None

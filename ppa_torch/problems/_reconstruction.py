@@ -142,7 +142,7 @@ def reconstruction_family(
             advice = Advice(method="admm" if exact else "proximal-admm", tol=1e-4)
         else:
             advice = advise(prior_weights(own, roles.priors, x0))._replace(
-                tol=1e-3, implicit_tol=6e-6
+                tol=1e-3, implicit_tol=4e-6
             )
         built = Reconstruction(
             f, own, x0, batch_shape=batch_shape, layout=layout, model=model, _units=units

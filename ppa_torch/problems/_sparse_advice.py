@@ -27,7 +27,8 @@ class SparseAdvisor:
         self.rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * self.energy / self.column_energy
 
     def __call__(self, weight: Tensor, uneven: bool = False) -> Advice:
-        """If the weights are ``uneven``, the large ones, which only keep entries at zero, do not count."""
+        """If the weights are ``uneven``, the large ones, which only keep entries at zero, do not
+        count."""
         weight, rule = with_axes(weight.detach(), self.correlations.ndim), RULES[self.name]
         if weight.numel() == len(weight):
             mean = weight.flatten()

@@ -47,7 +47,8 @@ class Subproblem:
         return lambda w: f.prox(-step * w, step)
 
     def minimiser(self, fixed: Any) -> Callable[[Tensor, Tensor], Tensor]:
-        """``(w, penalties) ↦ x``. Penalties are ``(N, terms)``; ``fixed`` ones are prepared once."""
+        """``(w, penalties) ↦ x``. Penalties are ``(N, terms)``; ``fixed`` ones are prepared
+        once."""
         if fixed is None:
             return lambda w, penalties: self.solver(penalties.unbind(1))(w)
         solve = self.solver(fixed.unbind(1))

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along
-from .._modes import differentiated
 from ..functions import (
     L1,
     Box,
@@ -109,8 +108,7 @@ def _in_good_units(
     shiftable: Tensor | bool = model.fidelity != "poisson"
     if kernel is not None and gain is not None:
         passes_mean = gain.abs() > 0.1 * kernel.abs().sum(last_axes(model.ndim), keepdim=True)
-        moves_box = model.bounds is not None and differentiated(gain)  # A box has no derivative.
-        shiftable, gain = passes_mean & (shiftable and not moves_box), gain.where(passes_mean, 1.0)
+        shiftable, gain = passes_mean & shiftable, gain.where(passes_mean, 1.0)
     units = units_of(y, model.ndim, shiftable)
     if units.scale is None:
         return y, units
@@ -173,7 +171,7 @@ def tv_family(
             f,
             terms(canvas.embed(lam)),
             x0,
-            advice=advice._replace(tol=1e-3, implicit_tol=6e-6),
+            advice=advice._replace(tol=1e-3, implicit_tol=4e-6),
             batch_shape=batch_shape,
             canvas=canvas,
             model=model,

@@ -1,12 +1,14 @@
 """The unrolled gradient in ``O(√iterations)`` memory."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch.utils.checkpoint import checkpoint
 
 from .. import fused
 from .._modes import any_true
 from ._loop import Run, Stage, advance, is_measured, test_spacing
+from ._precision import full_precision
 
 
 def checkpointed(stages: Sequence[Stage], run: Run, max_iter: int, tol: float) -> Run:
@@ -17,12 +19,17 @@ def checkpointed(stages: Sequence[Stage], run: Run, max_iter: int, tol: float) -
     """
     prepared = fused.Shared()
     fused.twin(*stages[0], prepared)  # Otherwise each segment would keep tables of its own.
+
+    def segment(*arguments: Any) -> Run:
+        with full_precision(stages[0].problem.like):
+            return advance(*arguments)
+
     start, length = 0, 2
     while start < max_iter and (tol == 0 or any_true(run.running)):
         end = start + length
         while tol > 0 and not is_measured(end, test_spacing(stages[0].problem)):
             end += 1  # A segment's last step is measured, and must not let a sample stop sooner.
         steps = range(start, min(end, max_iter))
-        run = checkpoint(advance, stages, run, steps, tol, None, prepared, use_reentrant=False)
+        run = checkpoint(segment, stages, run, steps, tol, None, prepared, use_reentrant=False)
         start, length = steps.stop, length + 2
     return run

@@ -1,8 +1,8 @@
 """The derivative of a fixed point ``v = T(v, θ)``, for any method's step ``T``.
 
 A cotangent ``g`` of ``v`` becomes the solution of ``(I − ∂T/∂v)ᵀ w = g``, and ``w`` then flows
-back through one recorded ``T`` to ``θ``. Nothing of the forward iterations is kept. Taking ``w = g``
-gives the Jacobian-free gradient (Fung, Heaton, Li, McKenzie, Osher and Yin 2022).
+back through one recorded ``T`` to ``θ``. Nothing of the forward iterations is kept. Taking ``w =
+g`` gives the Jacobian-free gradient (Fung, Heaton, Li, McKenzie, Osher and Yin 2022).
 """
 
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from .._tree import mapped
 from ..methods._coordinates import packed, scales_of, unpacked
 from ._krylov import gmres
 from ._loop import Stage, make_step
+from ._precision import full_precision
 
 _MAX_STEPS = 12_000
 _STRIDE = 8
@@ -36,9 +37,10 @@ def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[
 
 
 def _after(stage: Stage, state: Any, count: int) -> Any:
-    step = make_step(stage, fused.Shared())
-    for _ in range(count):
-        state, _ = step(state)
+    with full_precision(stage.problem.like):
+        step = make_step(stage, fused.Shared())
+        for _ in range(count):
+            state, _ = step(state)
     return state
 
 
@@ -69,7 +71,7 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
         pull = _pullback(
             lambda v: packed(_after(fixed, unpacked(v, scales, state), stride), scales), point
         )
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(point):
             most = _MAX_STEPS // _STRIDE
             w, error = gmres(lambda w: w - pull(w), grad, tol, most, stage.method._combine)
         if any_true(error > tol):

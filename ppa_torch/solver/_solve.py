@@ -1,7 +1,6 @@
 """From a problem and a method to a `Solution`."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from ..problems import Problem, advice_for, advised
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, through_steps, with_derivative
 from ._loop import Observer, Run, Stage, advance, begin
+from ._precision import full_precision, keep_exact_backward
 from ._solution import Progress, Reader, Solution
 from ._trouble import warn_unless_converged
 
@@ -86,12 +86,6 @@ def solve(
         return solve_stages([problem], method, None, options, start, callback)
 
 
-def full_precision(like: Tensor) -> Any:
-    """A context that turns autocast off: the iterations need every bit."""
-    device = like.device.type
-    return nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
-
-
 def solve_stages(
     problems: Sequence[Problem],
     method: str | Method[Any, Any] | None,
@@ -140,6 +134,7 @@ def solve_stages(
     else:
         x = reader.primal(run.state)
     run = _only_if_finite(run, x)
+    keep_exact_backward(x)
     if tol > 0 or free_to_read(run.residual):
         unfinished = tol > 0 and not any(halted)
         warn_unless_converged(*stages[-1], run, options.max_iter, tol, unfinished)
@@ -200,7 +195,7 @@ def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
         return x
     # The gradient is only as good as the fixed point, so the two tolerances go together.
     finest = torch.finfo(problem.like.dtype).eps ** 0.6
-    backward_tol = options.backward_tol or (max(min(300 * tol, 2e-3), finest) if tol else 1e-3)
+    backward_tol = options.backward_tol or (max(min(120 * tol, 1e-3), finest) if tol else 1e-3)
     return reader.primal(with_derivative(reader.stage, state, backward_tol, options.max_iter))
 
 

@@ -25,7 +25,8 @@ def _eliminate(
     first: int, end: int, spectrum: Array, sources: Array, signs: Array, gains: Array,
     offset: Array, symbols: Array, weights: Array, out: Array,
 ) -> None:  # fmt: skip
-    """Tables are ``(N or 1, C or 1, aliases, coarse frequencies)``; ``symbols`` has one per term."""
+    """Tables are ``(N or 1, C or 1, aliases, coarse frequencies)``; ``symbols`` has one per
+    term."""
     _, channels, count, size = out.shape
     number = weights.dtype.type
     r, inverse = np.empty((count, ROW), out.dtype), np.empty((count, ROW), weights.dtype)
@@ -92,7 +93,8 @@ def ungroup(job: Any, *arguments: Any) -> int:
 def aliased(
     aliases: Any, gains: Tensor, offset: Tensor, symbols: Sequence[Tensor]
 ) -> Callable[..., Tensor]:
-    """``(w, weights, reuse) ↦ x``, from half-spectra; the ``symbols`` are the same for all planes."""
+    """``(w, weights, reuse) ↦ x``, from half-spectra; the ``symbols`` are the same for all
+    planes."""
     tables = [
         aliases.gather(t)
         for t in (gains, offset, torch.stack([s.expand(aliases.half) for s in symbols]))

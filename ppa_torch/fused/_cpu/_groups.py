@@ -172,14 +172,16 @@ def _backward(
     coef: Array, floor: Any, grad_new: Array, grad_q: Array, grads: Array, grad_weight: Array,
     sums: Array,
 ) -> None:  # fmt: skip
-    """``grads`` gets the gradients of ``g`` and ``s``, and ``sums`` the coefficients' and knee's."""
+    """``grads`` gets the gradients of ``g`` and ``s``, and ``sums`` the coefficients' and
+    knee's."""
     scratch = np.empty((5, ROW), g.dtype)
     scratch[MASK] = 1
     for row in range(first, end):
         place = _prepare(row, g, s, knee, weight, counted, coef, floor, scratch)
         delta = knee[min(place[0], len(knee) - 1)]
         _backward_row(
-            place, g, s, delta, counted, coef, scratch, grad_new, grad_q, grads, grad_weight, sums[row]
+            place, g, s, delta, counted, coef, scratch,
+            grad_new, grad_q, grads, grad_weight, sums[row],
         )  # fmt: skip
 
 

@@ -1,10 +1,11 @@
 """How the CPU kernels are compiled: once per precision, for any size, and cached on disk."""
 
 import functools
+import sys
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, event
 from numba.core.registry import cpu_target
 from torch import Tensor
 
@@ -69,6 +70,28 @@ def _pipeline() -> Any:
 
 def _fragment(**options: Any) -> Any:
     return numba.njit(pipeline_class=_pipeline(), no_cpython_wrapper=True, **options, **_OPTIONS)
+
+
+class _Announcer(event.Listener):
+    """Says on a terminal, once, why the program pauses. Loading from the cache is no event."""
+
+    told = False
+
+    def on_start(self, happening: Any) -> None:
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if not self.told and module.startswith("ppa_torch.") and sys.stderr and sys.stderr.isatty():
+            self.told = True
+            print(
+                "ppa_torch is compiling CPU kernels, which takes some seconds for each kind of "
+                "layer. They are then cached; `ppa-torch compile` does them all ahead.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Any) -> Any:

@@ -120,7 +120,8 @@ def _step(
 def _steps(
     memory: Array, sizes: Array, shape: Any, span: Any, deep: bool, isotropic: bool, linear: bool
 ) -> None:
-    """Constant flags compile to loops without the other cases. Afterwards ``x`` is that of ``u``."""
+    """Constant flags compile to loops without the other cases. Afterwards ``x`` is that of
+    ``u``."""
     for k in range(span[0] + 1, span[1] + 1):
         if deep:
             _step(memory, sizes, shape, k, np.bool_(True), isotropic, linear)

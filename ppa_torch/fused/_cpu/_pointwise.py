@@ -54,7 +54,13 @@ def _conjugate_prox(kind: int, t: Any, sigma: Any, data: Any, weight: Any, one: 
         )
     below, above = shifted < zero, t > sigma * weight
     limit, slope = data if below else weight if above else zero, one if below or above else zero
-    return slope * t - sigma * limit, slope, -limit, zero, zero
+    return (
+        slope * t - sigma * limit,
+        slope,
+        -limit,
+        -sigma if below else zero,
+        -sigma if above else zero,
+    )
 
 
 @inner

@@ -1,0 +1,104 @@
+"""The iterations need every bit, so autocast and TF32 products are off while they run."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._modes import transformed
+from .._tree import tensors
+
+_PRODUCTS = ("Mm", "Bmm", "Addmm", "Baddbmm", "Mv", "Addmv", "Linalg")
+
+
+class _ExactProducts:
+    """Torch's setting is one for the process, so it goes back when the last thread has left."""
+
+    def __init__(self) -> None:
+        self.lock, self.depth = threading.Lock(), 0
+        self.restore: Callable[[], None] | None = None
+
+    def enter(self, *_: Any) -> None:
+        with self.lock:
+            self.restore = _switch_off() if self.depth == 0 else self.restore
+            self.depth += 1
+
+    def leave(self, *_: Any) -> None:
+        with self.lock:
+            self.depth -= 1
+            if self.depth == 0 and self.restore is not None:
+                self.restore()
+
+
+def _switch_off() -> Callable[[], None] | None:
+    """If products are rounded, end that and return what undoes it. Torch has two interfaces."""
+    places: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    newer = [(place, place.fp32_precision) for place in places if hasattr(place, "fp32_precision")]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The caller has used the newer one.
+        older = "highest"
+    if older == "highest" and all(value in ("none", "ieee") for _, value in newer):
+        return None
+    if older != "highest":
+        torch.set_float32_matmul_precision("highest")
+    for place, _ in newer:
+        place.fp32_precision = "ieee"
+
+    def restore() -> None:
+        if older != "highest":
+            torch.set_float32_matmul_precision(older)
+        for place, value in newer:
+            place.fp32_precision = value
+
+    return restore
+
+
+_exact = _ExactProducts()
+_starts = threading.local()
+
+
+@contextmanager
+def _eagerly(autocast: Any) -> Iterator[None]:
+    _exact.enter()
+    with ExitStack() as stack:
+        stack.callback(_exact.leave)
+        stack.enter_context(autocast)
+        if _exact.restore is not None and getattr(_starts, "number", None) is None:
+            _starts.number = _node_number()
+            stack.callback(delattr, _starts, "number")
+        yield
+
+
+def full_precision(like: Tensor) -> Any:
+    """A context in which autocast is off and products are exact."""
+    device = like.device.type
+    autocast = nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
+    return autocast if torch.compiler.is_compiling() else _eagerly(autocast)
+
+
+def _node_number() -> int | None:
+    """Autograd numbers its nodes as it makes them."""
+    if transformed() or not torch.is_grad_enabled():
+        return None
+    node = (torch.zeros((), requires_grad=True) * 1).grad_fn
+    return getattr(node, "_sequence_nr", lambda: None)()
+
+
+def keep_exact_backward(result: Any) -> None:
+    """Make the products that led to ``result``, within `full_precision`, exact in backward too."""
+    start = None if torch.compiler.is_compiling() else getattr(_starts, "number", None)
+    waiting: list[Any] = [] if start is None else [t.grad_fn for t in tensors(result)]
+    seen = set()
+    while waiting:
+        node = waiting.pop()
+        if node is None or node in seen or hasattr(node, "variable") or node._sequence_nr() < start:
+            continue
+        seen.add(node)
+        if node.name().startswith(_PRODUCTS):
+            node.register_prehook(_exact.enter)
+            node.register_hook(_exact.leave)
+        waiting += [following for following, _ in node.next_functions]
