@@ -35,7 +35,7 @@ def along(values: Tensor, like: Tensor) -> Tensor:
 
 def with_axes(x: Tensor, count: int) -> Tensor:
     """``x`` with unit axes in front, to make ``count``."""
-    return x.reshape((1,) * (count - x.ndim) + tuple(x.shape))
+    return x if x.ndim >= count else x.reshape((1,) * (count - x.ndim) + tuple(x.shape))
 
 
 def total(x: Tensor) -> Tensor:
@@ -45,6 +45,8 @@ def total(x: Tensor) -> Tensor:
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
     """The real inner product of each pair of samples."""
+    if x.is_complex() and y.is_complex():
+        x, y = (torch.view_as_real(t.resolve_conj()) for t in (x, y))
     return total((x.conj() * y).real if x.is_complex() else x * y)
 
 

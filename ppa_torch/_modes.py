@@ -1,12 +1,15 @@
 """What PyTorch is doing around the call: tracing, transforming or plain eager execution."""
 
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+T = TypeVar("T")
 
 
 def _private(name: str, question: Callable[[], Any]) -> Callable[[], Any]:
@@ -97,3 +100,19 @@ def any_true(flags: Tensor) -> bool:
 def exporting_onnx() -> bool:
     """Whether the trace is for ONNX, which can take no operation of our own."""
     return torch.onnx.is_in_onnx_export()
+
+
+def kept(make: Callable[..., T]) -> Callable[..., T]:
+    """Keeps the last results of ``make(like, *settings)``, which are constants that nothing may
+    change. They depend only on the settings and on ``like``'s type and device."""
+
+    @functools.lru_cache(maxsize=4)
+    def cached(dtype: torch.dtype, *settings: Any) -> T:
+        with torch.inference_mode(False):
+            return make(torch.empty(0, dtype=dtype, device="cpu"), *settings)
+
+    @functools.wraps(make)
+    def get(like: Tensor, *settings: Any) -> T:
+        return cached(like.dtype, *settings) if free_to_read(like) else make(like, *settings)
+
+    return get

@@ -32,7 +32,7 @@ BATCHES = {
     "plain": 150,
     "large": 30,
     "lasso": 60,
-    "tv": 80,
+    "tv": 160,
     "conv": 16,
     "exact": 30,
     "bounded": 20,

@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import BACKWARDS, LAYERS, METHODS, small
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import ppa_torch as ppa
 
@@ -127,6 +128,78 @@ def test_compiles_as_one_graph(kind, options):
     results = [run(y) for run in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager"))]
     grads = [torch.autograd.grad(x.square().sum(), layer.raw_lam) for x in results]
     torch.testing.assert_close(*zip(results, grads, strict=True), atol=1e-4, rtol=1e-3)
+
+
+def newer_layers():
+    halve = ppa.operators.Downsampling(torch.rand(3, 3) / 4, 2)
+    scan = ppa.operators.MaskedFourier(
+        torch.rand(6, 6) + 0.1, torch.randn(2, 6, 6, dtype=torch.cfloat)
+    )
+    return {
+        "deblur": (ppa.TVDeblur(torch.rand(3, 3) / 4, 0.01, learn=["lam"]), (2, 6, 6)),
+        "lasso": (ppa.Lasso(torch.randn(6, 9), 0.1, positive=True, learn=["dictionary"]), (6,)),
+        "enlarge": (ppa.Reconstruct(halve, 0.01, "huber", learn=["operator"]), (2, 6, 6)),
+        "coils": (ppa.Reconstruct(scan, 0.01, learn=["lam"]), (2, 6, 6)),
+        "filters": (ppa.ConvLasso(torch.randn(3, 2, 3, 3), 0.3, learn=["filters"]), (2, 6, 6)),
+        "features": (ppa.FeatureTV(2), (2, 6, 6)),
+    }
+
+
+@pytest.mark.parametrize("name", list(newer_layers()))
+def test_default_options_compile_and_export_as_one_operation_of_any_batch(name):
+    torch.compiler.reset()
+    layer, shape = newer_layers()[name]
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager")
+    program = torch.export.export(
+        layer, (torch.rand(4, *shape),), dynamic_shapes=({0: torch.export.Dim.AUTO},)
+    )
+    assert len(program.graph.nodes) < 30
+    for batch in (3, 5):
+        y, results = torch.rand(batch, *shape, requires_grad=True), []
+        for run in (layer, compiled):
+            x = run(y)
+            results.append(
+                (x, *torch.autograd.grad(x.abs().square().sum(), [y, *layer.parameters()]))
+            )
+        torch.testing.assert_close(*results)
+        torch.testing.assert_close(program.module()(y), results[0][0])
+
+
+def test_tracing_refuses_a_run_that_stops_by_itself():
+    layer, y = small("deblur")
+    with pytest.raises(RuntimeError, match="set tol=0"):
+        torch.jit.trace(layer, y)
+
+
+@pytest.mark.parametrize("backward", BACKWARDS)
+def test_products_are_exact_both_ways_and_the_callers_setting_stays(backward):
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if op in (torch.ops.aten.mm.default, torch.ops.aten.addmm.default):
+                seen.add(
+                    torch.get_float32_matmul_precision()
+                    if args[0].dtype == torch.float32
+                    else "highest"
+                )
+            return op(*args, **(kwargs or {}))
+
+    (layer, y), seen = small("lasso", learn=["dictionary"], backward=backward, l2=0.1), set()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with Watch():
+            layer(y).sum().backward()
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"highest"}
+
+
+def test_a_fixed_lam_is_single_precision_and_loses_no_digit():
+    layer, y = ppa.TVDenoise(0.1), torch.rand(5, 5, dtype=torch.float64)
+    assert layer.lam.dtype == torch.float32
+    assert torch.equal(layer(y), layer(y, lam=0.1))
+    layer.load_state_dict({"lam": torch.tensor(0.3, dtype=torch.float64)})
+    assert layer.double().lam.item() == 0.3
 
 
 def test_a_compiled_implicit_gradient_approaches_the_exact_one():

@@ -137,3 +137,11 @@ def test_ranks_share_a_folder_and_one_failure_stops_nobody(photos):
     )
     assert result.returncode != 0
     assert result.stdout.count("->") == len(list((photos / "out").iterdir())) == 3
+
+
+def test_compile_and_check_reach_every_kind_of_kernel(capsys):
+    assert main(["compile"]) == 0
+    assert main(["check"]) == 0
+    report = capsys.readouterr().out
+    assert report.count("agrees") == report.count("torch.float32: ") == 10
+    assert main(["check", "--device", "abacus"]) == 2

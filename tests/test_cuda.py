@@ -2,10 +2,12 @@
 
 import itertools
 import os
+import warnings
 
 import pytest
 import torch
-from helpers import BACKWARDS, LAYERS, METHODS, python, small
+from helpers import BACKWARDS, LAYERS, METHODS, python, rand, small
+from test_feature_tv import with_and_without_kernels
 from test_fused import CASES, outputs
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -13,24 +15,39 @@ import ppa_torch as ppa
 from ppa_torch.fused import _switch
 
 triton = pytest.importorskip("triton")
-from ppa_torch.fused import _cuda, _triton  # noqa: E402
+from ppa_torch.fused import _cuda, _triton, _triton_planes  # noqa: E402
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 SMALL = [name for name in CASES if name != "bands"]
 
 
 def interpreted():
+    warnings.filterwarnings("error", "the fused")
     _switch._load = lambda device: _cuda
     for name, method in zip(SMALL, itertools.cycle(["admm", "cppa"]), strict=False):
         torch.testing.assert_close(*outputs(name, method, steps=3), rtol=1e-9, atol=1e-10)
         print(name, "agrees")
+    for prior, boundary in [("huber", "reflect"), ("tgv", "circular")]:
+        y, results = rand(2, 1, 4, 5).requires_grad_(), []
+        options = {"boundary": boundary, "tol": 0, "max_iter": 3, "learn": ["lam", "steps"]}
+        layer = ppa.Reconstruct(ppa.operators.Identity(), 0.1, prior, **options).double()
+        for fused in (True, False):
+            with ppa.fused_kernels(fused):
+                found = layer.solve(y)
+            grads = torch.autograd.grad(found.x.pow(3).sum(), [y, *layer.parameters()])
+            results.append((found.x, found.residual, *grads))
+        torch.testing.assert_close(*results)
+        print(prior, "agrees")
+    for shape, isotropic in [((1, 2, 3, 5), False), ((1, 2, 2, 3, 2), True)]:
+        torch.testing.assert_close(*with_and_without_kernels(shape, isotropic, tol=0.03))
+        print(shape, "agrees")
 
 
 def test_interpreted_triton_equals_the_plain_step():
     """Triton picks the interpreter on import, so this runs in a process of its own."""
     code = "import test_cuda; test_cuda.interpreted()"
     result = python("-c", code, cwd=os.path.dirname(__file__), TRITON_INTERPRET="1")
-    assert result.stdout.count("agrees") == len(SMALL)
+    assert result.stdout.count("agrees") == len(SMALL) + 4
 
 
 VARIANTS = [
@@ -40,6 +57,11 @@ VARIANTS = [
     (_triton.tv_pull, {"NDIM": 3}, "fp32"),
     *((_triton.pointwise_update, {"KIND": kind, "BACKWARD": True}, "fp32") for kind in range(4)),
     (_triton.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
+    *((_triton.group_update, {"MASKED": way, "BACKWARD": way}, "fp32") for way in (False, True)),
+    *(
+        (_triton_planes.planes, {"DEEP": way, "ISOTROPIC": way, "BACKWARD": way}, "fp32")
+        for way in (False, True)
+    ),
 ]
 
 
@@ -53,6 +75,8 @@ def test_kernels_compile_for_sm_80(kernel, constants, dtype):
         if p.name in constants
         else "i32"
         if p.do_not_specialize
+        else "*i32"
+        if p.name == "steps"
         else f"*{dtype}"
         for p in kernel.params
     }

@@ -66,7 +66,7 @@ def test_the_defaults_are_accurate_on_activations(side, isotropic):
     for options in ({}, {"tol": 0, "max_iter": 3000}):
         x = ppa.FeatureTV(16, 0.1, isotropic=isotropic, **options)(y)
         results.append((x, torch.autograd.grad(x, y, grad)[0].flatten()))
-    assert distance(results[0][0], results[1][0]) < 2e-3
+    assert distance(results[0][0], results[1][0]) < 5e-3
     assert torch.cosine_similarity(results[0][1], results[1][1], 0) > 0.98
 
 

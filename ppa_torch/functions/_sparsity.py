@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._batch import Scalar, dot, safe_sqrt, total
+from .._modes import differentiated
 from ._base import Form, Function
 
 
@@ -42,7 +43,17 @@ class Sparsity(Function):
         )
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        length, threshold = self.lengths(v), step * self.weight
+        threshold = step * self.weight
+        if self.groups is None and not (
+            v.is_complex() or self.positive or differentiated(v) or differentiated(threshold)
+        ):
+            shrunk = v - v.clamp(-threshold, threshold)
+            return (
+                shrunk / (1 + step * self.ridge)
+                if isinstance(self.ridge, Tensor) or self.ridge
+                else shrunk
+            )
+        length = self.lengths(v)
         kept = length > threshold
         factor = torch.where(kept, 1 - threshold / length.where(kept, 1.0), 0.0)
         return (v.clamp_min(0) if self.positive else v) * (factor / (1 + step * self.ridge))

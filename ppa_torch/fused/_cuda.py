@@ -157,7 +157,7 @@ def coupled(*tables: Any) -> None:
     """cuFFT and torch's own operations take these steps."""
 
 
-aliased = coupled
+aliased = paired = coupled
 
 
 def residual(problem: Composite) -> Callable[..., Tensor]:

@@ -12,11 +12,12 @@ from torch import Tensor
 from .._batch import along, constant, dot, real_dtype, with_axes
 from .._tree import mapped, tensors
 from ..functions import Function, LeastSquares, Zero
-from ..operators import Convolution, Downsampling, Gradient, Identity, Operator
+from ..operators import Convolution, Downsampling, Gradient, Identity, MaskedFourier, Operator
 from ..operators._base import is_identity
 from ..operators._downsampling import aliases_of
 from ..operators._filters import Filters
-from ..operators._fourier import spectrum_of
+from ..operators._fourier import negated, spectrum_of
+from ..operators._layout import Laid
 from ..problems import Composite
 from ..problems._subproblem import Subproblem
 from ._terms import tracked
@@ -79,7 +80,7 @@ def primal_step(
 
     def table(values: Tensor) -> Tensor:
         dtype = like.dtype.to_complex() if values.is_complex() else real_dtype(like)
-        return as_planes(values.to(dtype), like, ndim)
+        return as_planes(values if values.dtype == dtype else values.to(dtype), like, ndim)
 
     offset = None
     if isinstance(f, LeastSquares) and type(own) is Convolution:
@@ -114,8 +115,16 @@ def _forward_only(
     if type(A) is Filters and all(map(is_identity, operators)):
         return backend.coupled(A.spectra, A.gram, spectrum_of(f.target, 2), like)
     planar = all(is_identity(B) or (type(B) is Gradient and B.ndim == 2) for B in operators)
-    if type(A) is Downsampling and A._divides(like) and planar:
-        symbols = [(B.gram_spectrum(like) or [constant(1.0, like)])[0] for B in operators]
+    if not planar:
+        return None
+    symbols = [(B.gram_spectrum(like) or [constant(1.0, like)])[0] for B in operators]
+    if type(A) is Laid and type(scan := A.A) is MaskedFourier and scan.sensitivities is None:
+        if not A.layout.is_complex or A.layout.parts > 1:
+            return None
+        power, half = scan._power(A._like(like)), like.shape[-1] // 2 + 1
+        sides = [t[..., :half] for t in (power, negated(power, 2))]
+        return backend.paired(spectrum_of(A.adjoint(f.target), 2), [*sides, *symbols], like)
+    if type(A) is Downsampling and A._divides(like):
         gains = with_axes(A._convolution(like.shape[2:], like).spectrum, 4)
         offset = spectrum_of(A.adjoint(f.target).expand_as(like), 2)
         return backend.aliased(aliases_of(like, A.factor), gains.to(offset), offset, symbols)

@@ -124,6 +124,7 @@ def planes(
                 sa, sb, sc = _lengths(ga, gb, gc, ISOTROPIC)
                 value = tl.sum(sa if ISOTROPIC else sa + sb + sc)
                 enough = goal + tl.load(numbers + 2) * (value + tl.sum(taken * taken) / 2)
+                limit = tl.where(tl.sum((z - taken) * (z - taken)) < goal, k, limit)
                 limit = tl.where(value - tl.sum(a * ga + b * gb + c * gc) > enough, limit, k)
     pull = _pull(a, b, c, index, Y, X, DEEP)
     ea, eb, ec = _slopes(z - pull, index, Y, X, size, DEEP)

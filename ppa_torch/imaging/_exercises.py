@@ -64,9 +64,7 @@ def compile_kernels(device: torch.device, dtypes: Sequence[torch.dtype]) -> int:
 def check_kernels(device: torch.device, dtypes: Sequence[torch.dtype]) -> int:
     """Print a report on each kernel against the plain step, and return 1 if any disagrees."""
     where = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    print(
-        f"torch {torch.__version__} on {where}, Python {platform.python_version()}"
-    )
+    print(f"torch {torch.__version__} on {where}, Python {platform.python_version()}")
     print(
         "| forward and backward | precision | difference | fused | plain | verdict |\n"
         + "| --- " * 6

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .. import _checks
 from ..planes import Accuracy, tv_prox
 from ._base import working
-from ._constraints import positive, raw_positive
+from ._constraints import positive
 from ._weighted import stored
 
 _EXACT = Accuracy(1e-6, 0.0, 20_000)
@@ -22,7 +22,7 @@ class FeatureTV(nn.Module):
 
     Args:
         channels: The number of channels, each with its own ``lam``.
-        lam: The starting weight: a positive number, or one per channel.
+        lam: The starting weight: a number, or one per channel.
         isotropic: Measure each pixel's gradient by its Euclidean norm, not its ℓ1 norm.
         ndim: The number of spatial axes: 1, 2 or 3.
         mode: ``"smooth"``, or ``"sharpen"`` for twice the input less the smoothed map.
@@ -47,7 +47,7 @@ class FeatureTV(nn.Module):
         isotropic: bool = False,
         ndim: int = 2,
         mode: str = "smooth",
-        tol: float = 5e-3,
+        tol: float = 8e-3,
         max_iter: int = 5000,
     ) -> None:
         super().__init__()
@@ -58,14 +58,15 @@ class FeatureTV(nn.Module):
         _checks.number("tol", tol, closed=True)
         _checks.integer("max_iter", max_iter)
         if isinstance(lam, int | float):
-            _checks.number("lam", lam)
+            _checks.number("lam", lam, closed=True)
             lam = torch.tensor(float(lam))
         weights = stored("lam", lam).detach().flatten()
         if len(weights) not in (1, channels):
             raise ValueError(f"lam has {len(weights)} entries; expected 1, or channels={channels}")
         self.channels, self.isotropic, self.ndim, self.mode = channels, isotropic, ndim, mode
         self.tol, self.max_iter = tol, max_iter
-        self.raw_lam = nn.Parameter(raw_positive("lam", weights).expand(channels).clone())
+        _checks.non_negative("lam", weights)
+        self.raw_lam = nn.Parameter(weights.clamp_min(2e-11).log().expand(channels).clone())
 
     @property
     def lam(self) -> Tensor:

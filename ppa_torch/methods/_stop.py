@@ -25,6 +25,7 @@ size.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,6 +66,14 @@ def plain_residual(sums: Tensor, penalty: Tensor, primal_change: Any = 0.0) -> T
     return relative((sums[..., CHANGE] / penalty).sum(1) + primal_change, size)
 
 
+def _at_least(x: Any, low: Any) -> Any:
+    return x.clamp_min(low) if isinstance(x, Tensor) else np.maximum(x, low)
+
+
+def _at_most(x: Any, high: Any) -> Any:
+    return x.clamp_max(high) if isinstance(x, Tensor) else np.minimum(x, high)
+
+
 def error_parts(
     stop: Stop, sums: Any, penalty: Any, primal_change: Any, f: Any, precision: tuple[float, float]
 ) -> tuple[Any, Any]:
@@ -72,20 +81,21 @@ def error_parts(
     eps, least = precision
     rounding = stop.rounding + (32 * eps) ** 2 * sums[..., IMAGE]
     change = (sums[..., CHANGE] / penalty - penalty * rounding).sum(1) + primal_change
-    slack = sums[..., SLACK].sum(1)
-    objective = stop.floor + f + (sums[..., VALUE].sum(1) - slack).clip(0, None) + least
+    slack, value = sums[..., SLACK:].sum(1).T
+    objective = stop.floor + _at_least(value - slack, 0) + (f + least)
     poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
-    return slack.clip(0, None) / objective, change.clip(0, None) / objective + poison
+    return _at_least(slack, 0) / objective, _at_least(change, 0) / objective + poison
 
 
 def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:
     """The residual, from `error_parts`."""
     a, b, c, d, horizon = margins
-    travel, slack = (age + c).clip(None, horizon) * change, a * slack
-    moving = b * travel * (travel / (travel + d * slack + 1e-30)).clip(0.25, None)
+    travel, slack = _at_most(age + c, horizon) * change, a * slack
+    moving = b * travel * _at_least(travel / (travel + d * slack + 1e-30), 0.25)
     rooted = _PIVOT * (moving / _PIVOT) ** _ROOT
-    slack = slack.clip(None, _SLACK_LIMIT * rooted)
-    return (slack / 2 + (slack * slack / 4 + rooted * rooted) ** 0.5).clip(slack + moving, None)
+    slack = _at_most(slack, _SLACK_LIMIT * rooted)
+    half = slack / 2
+    return _at_least(half + (half * half + rooted * rooted) ** 0.5, slack + moving)
 
 
 def precision_of(like: Tensor) -> tuple[float, float]:

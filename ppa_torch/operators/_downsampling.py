@@ -1,6 +1,5 @@
 """Blur and decimation: the operator of super-resolution."""
 
-import functools
 from collections.abc import Sequence
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along, with_axes
-from .._modes import readable, recorded
+from .._modes import kept
 from ._base import CirculantSolver, Operator, Solver, rounded_up
 from ._fourier import Convolution, power_of
 
@@ -163,17 +162,13 @@ class Aliases:
         return _moved(table, self.targets, self.target_signs).unflatten(-1, self.half)
 
 
-@functools.lru_cache(maxsize=4)
-def _kept(shape: tuple[int, ...], factor: int, dtype: torch.dtype, device: torch.device) -> Aliases:
-    with torch.inference_mode(False):
-        return Aliases(torch.empty((), dtype=dtype, device=device).expand(shape), factor)
+@kept
+def _aliases(like: Tensor, shape: tuple[int, ...], factor: int) -> Aliases:
+    return Aliases(like.new_empty(()).expand(shape), factor)
 
 
 def aliases_of(like: Tensor, factor: int) -> Aliases:
-    """The tables depend on the shape alone, so those of the last few shapes are kept."""
-    if recorded() or not readable(like):
-        return Aliases(like, factor)
-    return _kept(tuple(like.shape[-2:]), factor, like.real.dtype, like.device)
+    return _aliases(like, tuple(like.shape[-2:]), factor)
 
 
 def _signs(conjugated: Tensor, like: Tensor) -> Tensor:

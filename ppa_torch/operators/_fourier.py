@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch import added, along, constant, real_dtype, widened, with_axes
-from .._modes import differentiated, readable, recorded
+from .._modes import differentiated, kept, readable, recorded
 from ._base import Operator, Solver, rounded_up
 
 
@@ -138,12 +138,16 @@ class Gradient(Operator):
         return constant(2 * math.sqrt(sum(scale**2 for scale in self.scales)), like)
 
     def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int]:
-        parts = []
-        for axis, scale in zip(last_axes(self.ndim), self.scales, strict=True):
-            size = like.shape[axis]
-            symbol = _laplacian_symbol(size, size // 2 + 1 if axis == -1 else size, like)
-            parts.append(scale**2 * symbol.reshape((-1,) + (1,) * (-1 - axis)))
-        return added(parts), self.ndim
+        return _laplacian(like, tuple(like.shape[-self.ndim :]), self.scales), self.ndim
+
+
+@kept
+def _laplacian(like: Tensor, shape: tuple[int, ...], scales: tuple[float, ...]) -> Tensor:
+    parts = []
+    for axis, size, scale in zip(last_axes(len(shape)), shape, scales, strict=True):
+        symbol = _laplacian_symbol(size, size // 2 + 1 if axis == -1 else size, like)
+        parts.append(scale**2 * symbol.reshape((-1,) + (1,) * (-1 - axis)))
+    return added(parts)
 
 
 class Difference(Operator):

@@ -50,13 +50,15 @@ class Planes:
         """``Dᵀu``; the field ``t`` whose projection is the next ``u``; and the steps.
 
         A plane is done when its duality gap is at most ``goal`` plus ``share`` of its objective.
+        The squared distance to the solution is at most that gap, and at most ``‖z − Dᵀu‖²``.
         """
 
         def done(k: int, u: Tensor) -> Tensor:
             pull = self.D.adjoint(u)
             g = self.slopes(z - pull)
             value = self.norm.value(g)
-            return ~(value - dot(u, g) > goal + share * (value + squared_norm(pull) / 2))
+            enough = goal + share * (value + squared_norm(pull) / 2)
+            return ~(value - dot(u, g) > enough) | (squared_norm(z - pull) < goal)
 
         u, steps = self._run(z, self.project, most, done)
         pull = self.D.adjoint(u)

@@ -34,7 +34,7 @@ RULES = {
     "poisson": Rule(2.0, 0.5, 0.01),
     "constraint": Rule(0.15, 0.85, 0.35),
     "sparse code": Rule(4.0, 0.7, 0.0),
-    "convolutional code": Rule(4.7, 0.7, 0.05),
+    "convolutional code": Rule(4.2, 0.7, 0.12),
 }
 RAMPS = {"squares": 40.0, "poisson": 25.0, "absolute": 8.0}
 """Penalties that grow for longer slow the tail, most of all where the problem is nearly linear."""

@@ -16,6 +16,7 @@ _OCTAVES, _CENTRE = 36, 4
 """Data is left as it is within half this many octaves of ``2**_CENTRE``."""
 FAINT = 64
 """An offset is taken out where it is this many times the signal on it."""
+_FEW = 2**15
 
 
 class Units(NamedTuple):
@@ -43,12 +44,21 @@ class Units(NamedTuple):
 OWN_UNITS = Units()
 
 
+def _is_ordinary(y: Any, axes: tuple[int, ...]) -> bool:
+    """A quick test for a small ``y``, which errs towards no."""
+    low, high = y.min(axes), y.max(axes)
+    reach = high / 2 - low / 2
+    return bool(((reach > 2.0**-10) & (reach < 2.0**12) & (abs(low) < FAINT / 2 * reach)).all())
+
+
 def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units:
     """Good units for ``y``.
 
     The last ``ndim`` axes share an offset, which is zero except where ``shiftable``.
     """
     axes = tuple(range(-ndim, 0))
+    if free_to_read(y) and y.numel() <= _FEW and _is_ordinary(y.detach().numpy(), axes):
+        return OWN_UNITS
     low, high = y.detach().amin(axes, keepdim=True) / 2, y.detach().amax(axes, keepdim=True) / 2
     middle, reach = high + low, high - low
     offset = torch.where((middle.abs() / FAINT > reach) & shiftable, middle, 0.0)

@@ -76,7 +76,11 @@ def _eagerly(autocast: Any) -> Iterator[None]:
 def full_precision(like: Tensor) -> Any:
     """A context in which autocast is off and products are exact."""
     device = like.device.type
-    autocast = nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
+    autocast = (
+        nullcontext()
+        if device == "meta" or not torch.is_autocast_enabled(device)
+        else torch.autocast(device, enabled=False)
+    )
     return autocast if torch.compiler.is_compiling() else _eagerly(autocast)
 
 

@@ -70,6 +70,18 @@ def small(args: Namespace) -> None:
             f"{side}×{side}",
             3,
         )
+    problem = Deblurring((1, 1, 16, 16), ppa.kernels.gaussian(1.0), 1e-3, args.device)
+    layer = ppa.TVDeblur(problem.kernel, problem.lam)
+    runs = {
+        "solve": partial(layer, problem.y),
+        "pair": lambda: torch.fft.irfft2(torch.fft.rfft2(problem.y)),
+    }
+    runs["set-up"] = partial(
+        ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=1), problem.y
+    )
+    seconds, steps = race(runs), int(layer.solve(problem.y).iterations)
+    print(f"\nA step at 16×16 costs {seconds['solve'] / steps / seconds['pair']:.1f} FFT pairs;")
+    print(f"{seconds['set-up'] / steps / seconds['pair']:.1f} of them are its share of the set-up.")
 
 
 def start_up(args: Namespace) -> None:

@@ -39,6 +39,14 @@ def _tuned(problem: Deblurring, method: Callable[[float], object], setting: floa
     return setting
 
 
+def _by_hand(problem: Deblurring) -> ppa.Solution:
+    blur = ppa.operators.Convolution(problem.kernel, problem.shape[2:])
+    terms = [(ppa.functions.TVNorm(problem.lam), ppa.operators.Gradient())]
+    return ppa.solve(
+        ppa.Composite(ppa.functions.LeastSquares(problem.y, blur), terms, problem.y), tol=ACCURACY
+    )
+
+
 def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False) -> None:
     rho = _tuned(problem, lambda rho: ppa.ADMM(rho, 1.8), 25 * problem.lam)
     tau = _tuned(problem, lambda tau: ppa.PDHG(tau, 0.99 / (8 * tau)), 0.007 / problem.lam)
@@ -55,6 +63,7 @@ def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False
         ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps["hindsight"]), problem.y
     )
     if detailed:
+        runs["by hand"] = partial(_by_hand, problem)
         runs["floor"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)]
     seconds = race(runs, rounds)
     fastest = min(seconds[name] for name in settings)
@@ -68,6 +77,9 @@ def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False
     )
     if detailed:
         print(f"\nSPORCO's rho {rho:.3g}; the others' primal step {tau:.3g}")
+        print(
+            f"assembled by hand: {seconds['by hand'] / seconds['ours']:.2f} times the layer's time"
+        )
         print(f"30 FFT pairs: {ms(seconds['floor'])}")
 
 

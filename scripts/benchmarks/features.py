@@ -52,7 +52,7 @@ def run(args: Namespace) -> None:
             quality = "", ""
             if name != "convolution":
                 exact = ppa.FeatureTV(
-                    channels, 0.1, isotropic=name == "isotropic", tol=0, max_iter=2000
+                    channels, 0.1, isotropic=name == "isotropic", tol=0, max_iter=1500
                 )
                 exact = _both_ways(exact.to(args.device).double(), x.double(), grad.double())
                 quality = _accuracy(runs[name](), exact())

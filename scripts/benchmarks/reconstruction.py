@@ -287,7 +287,7 @@ def pyproximal(case: Case, setting: tuple[float, float], steps: int) -> np.ndarr
 def _tuned(case: Case, good: Callable[[Tensor], bool]) -> tuple[tuple[float, float], int]:
     """Walk the primal step, and the weight of ``B`` against ``K``, while that saves steps."""
     setting = case.tau, 3.0
-    fewest = steps_until(good, partial(deepinv, case, setting, 5000)) or 5000
+    fewest = steps_until(good, partial(deepinv, case, setting, 1500)) or 1500
     moves = [(1.5, 1), (1 / 1.5, 1), *([(1, 2), (1, 0.5), (0.5, 2)] if case.B else [])]
     tried = {setting}
     while trials := [
@@ -302,7 +302,7 @@ def _tuned(case: Case, good: Callable[[Tensor], bool]) -> tuple[tuple[float, flo
 def compare(label: str, case: Case) -> None:
     solution = case.layer.solve(case.y)
     problem = solution._reader.problem
-    optimum = ppa.solve(problem, tol=1e-4, start=solution.state).objective
+    optimum = ppa.solve(problem, tol=2e-4, start=solution.state).objective
 
     def error(x: Tensor) -> float:
         return float(problem.objective(x) / optimum - 1)

@@ -2,7 +2,7 @@
 
 from . import _planes as planes
 from ._aliased import aliased
-from ._coupled import coupled
+from ._coupled import coupled, paired
 from ._fourier import fourier
 from ._terms import Groups, Pointwise, residual, slope_dot, tv
 from ._threads import check
@@ -15,6 +15,7 @@ __all__ = [
     "aliased",
     "coupled",
     "fourier",
+    "paired",
     "planes",
     "residual",
     "slope_dot",

@@ -1,6 +1,6 @@
-"""The primal step for a convolutional dictionary: `_spectral`'s phases around Woodbury's formula.
+"""Primal steps that couple a sample's planes: `_spectral`'s first and last phase, around another.
 
-In the middle phase a task takes one strip of all a sample's planes, since the filters couple them.
+In the middle phase a task takes one strip of all the planes that are coupled.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ._fft import transform
 from ._fourier import Fourier, in_strips, suits
-from ._lanes import LINE, conjugate, parts
+from ._lanes import LINE, above, conjugate, parts, turned
 from ._memory import get, load, put
 from ._numba import as_array, body, inner, kernel
 from ._spectral import FROM_STRIPS, INTO_STRIPS, solve
@@ -95,7 +95,7 @@ def _tasks(
             spectra,
             gram[strip],
             target[n, strip],
-            rho[n],
+            rho[n].sum(),
             scale,
             plan,
             seen,
@@ -108,43 +108,93 @@ def couple(job: Any, *arguments: Any) -> int:
     return spread(_tasks, job, arguments)
 
 
+@body
+def _pairs(
+    first: int, end: int, strips: Array, offset: Array, symbols: Array, weights: Array,
+    scale: float, plan: Any, slots: int,
+) -> None:  # fmt: skip
+    """The planes are the real and imaginary parts of complex ones. Their sum and difference are
+    the spectrum at a frequency and at its opposite, whose symbols are the first two of
+    ``symbols``."""
+    (passes, factors, order), lanes = plan, LINE // strips.itemsize
+    half, rows, spare = strips.shape[1] >> 1, len(order), np.empty(2 * lanes * slots, strips.dtype)
+    for task in range(first, end):
+        plane, strip = divmod(task, strips.shape[3])
+        n, c = divmod(plane, half)
+        own = symbols[min(n, len(symbols) - 1), min(c, symbols.shape[1] - 1), strip]
+        real, imaginary = strips[n, c, 0, strip], strips[n, half + c, 0, strip]
+        for part in (real, imaginary):
+            transform(part, passes, factors, spare, np.bool_(False))
+        for row in range(rows):
+            at, shift = row * lanes, load(own, 0, 0)
+            for term in range(2, len(own)):
+                shift = shift + load(own, term * rows * lanes + at, lanes) * weights[n, term - 2]
+            a = load(offset[n, c, strip], at, lanes) - get(real, order[row])
+            b = turned(load(offset[n, half + c, strip], at, lanes) - get(imaginary, order[row]))
+            up, down = load(own, at, lanes) + shift, load(own, rows * lanes + at, lanes) + shift
+            here, opposite = (
+                (a - b) * (scale / above(up, 0, up, 1)),
+                (a + b) * (scale / above(down, 0, down, 1)),
+            )
+            put(real, order[row], conjugate(here + opposite))
+            put(imaginary, order[row], conjugate(turned(here - opposite)))
+        for part in (real, imaginary):
+            transform(part, passes, factors, spare, np.bool_(True))
+
+
+@kernel
+def divide_pairs(job: Any, *arguments: Any) -> int:
+    return spread(_pairs, job, arguments)
+
+
+def _around(
+    like: Tensor, middle: Any, per_sample: int, tables: tuple[Any, ...], scale: float
+) -> Callable[..., Tensor]:
+    """``(w, weights, reuse) ↦ x``: into strips, ``per_sample`` tasks of ``middle`` on each, and
+    back."""
+    plan = Fourier(None, None, [like.new_zeros(1)], like, whole_planes=False)
+    last: list[Tensor] = []
+
+    def step(w: Tensor, weights: Tensor, reuse: bool) -> Tensor:
+        x, strips = last if reuse and last else (torch.empty_like(w), w.new_empty(plan.strips))
+        last[:] = (x, strips) if reuse else ()
+        images, numbers = (
+            (as_array(w).reshape(plan.shape),) * 2 + (x.numpy().reshape(plan.shape),) * 2,
+            as_array(weights.contiguous()),
+        )
+        arguments = images, strips.numpy(), plan.none, plan.none, plan.symbols, numbers, *plan.plans
+        pieces, by_sample = (
+            plan.planes * plan.phases[0][1],
+            strips.numpy().reshape(len(w), -1, *plan.strips[1:]),
+        )
+        launch(solve, pieces, 2 * plan.size, INTO_STRIPS, *arguments)
+        given = by_sample, *tables, numbers, scale / like.shape[2:].numel(), *plan.plans[1:]
+        launch(middle, len(w) * per_sample * plan.strips[2], 2 * plan.size, *given)
+        launch(solve, pieces, 2 * plan.size, FROM_STRIPS, *arguments)
+        return x
+
+    return step
+
+
 def coupled(
     spectra: Tensor, gram: Tensor, target: Tensor, like: Tensor
 ) -> Callable[..., Tensor] | None:
-    """``(w, penalties, reuse) ↦ x``, for the shapes that suit our FFT."""
+    """The step for a convolutional dictionary, on the shapes that suit our FFT."""
     if not suits(like):
         return None
-    plan = Fourier(None, None, [like.new_zeros(1)], like, whole_planes=False)
     space, lanes = like.shape[2:], LINE // like.element_size()
     tables = (
         in_strips(spectra.unbind(2), space, lanes)[0],
         in_strips(gram.flatten(1, 2).unsqueeze(2).unbind(1), space, lanes)[0, 0],
         in_strips(target.split(1, 1), space, lanes)[:, 0],
     )
-    last: list[Tensor] = []
+    return _around(like, couple, 1, tables, 1.0)
 
-    def step(w: Tensor, penalties: Tensor, reuse: bool) -> Tensor:
-        rho = penalties.sum(1)
-        x, strips = last if reuse and last else (torch.empty_like(w), w.new_empty(plan.strips))
-        last[:] = (x, strips) if reuse else ()
-        images = (as_array(w),) * 2 + (x.numpy(),) * 2
-        arguments = (
-            images,
-            strips.numpy(),
-            plan.none,
-            plan.none,
-            plan.symbols,
-            as_array(rho)[:, None].copy(),
-            *plan.plans,
-        )
-        pieces, by_sample = (
-            plan.planes * plan.phases[0][1],
-            strips.numpy().reshape(*w.shape[:2], *plan.strips[1:]),
-        )
-        launch(solve, pieces, 2 * plan.size, INTO_STRIPS, *arguments)
-        middle = by_sample, *tables, as_array(rho), 1 / space.numel(), *plan.plans[1:]
-        launch(couple, len(w) * plan.strips[2], 2 * plan.size, *middle)
-        launch(solve, pieces, 2 * plan.size, FROM_STRIPS, *arguments)
-        return x
 
-    return step
+def paired(offset: Tensor, symbols: list[Tensor], like: Tensor) -> Callable[..., Tensor] | None:
+    """The step for a complex image whose spectrum is sampled, likewise."""
+    if not suits(like):
+        return None
+    space, lanes = like.shape[2:], LINE // like.element_size()
+    tables = in_strips([offset], space, lanes), in_strips(symbols, space, lanes)
+    return _around(like, divide_pairs, like.shape[1] // 2, tables, 0.5)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import _torch_fourier
 from ._fft_plan import plan, radices
@@ -39,12 +38,13 @@ def in_strips(tables: Sequence[Tensor], shape: Sequence[int], lanes: int) -> Any
     *space, columns = *shape[:-1], shape[-1] // 2 + 1
     size = np.broadcast_shapes((1, 1, *space, columns), *(table.shape for table in tables))
     whole, rest = divmod(columns, lanes)
-    out = tables[0].new_empty(*size[:2], whole + (rest > 0), len(tables), *space, lanes)
-    for target, table in zip(out.movedim(2, -2).unbind(2), tables, strict=True):
-        body, tail = table.detach().expand(size).tensor_split([whole * lanes], -1)
-        target[..., :whole, :] = body.unflatten(-1, (whole, lanes))
-        target[..., whole:, :] = pad(tail, (0, lanes - rest)).unsqueeze(-2)
-    return out.numpy().reshape(*out.shape[:4], -1, lanes)
+    arrays = [as_array(table.resolve_conj()) for table in tables]
+    out = np.zeros((*size[:2], whole + (rest > 0), len(tables), *space, lanes), arrays[0].dtype)
+    for k, array in enumerate(arrays):
+        target, table = np.moveaxis(out[:, :, :, k], 2, -2), np.broadcast_to(array, size)
+        target[..., :whole, :] = table[..., : whole * lanes].reshape(*size[:-1], whole, lanes)
+        target[..., whole:, :rest] = table[..., None, whole * lanes :]
+    return out.reshape(*out.shape[:4], -1, lanes)
 
 
 class Fourier:

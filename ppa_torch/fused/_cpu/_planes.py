@@ -132,9 +132,9 @@ def _steps(
 
 @inner
 def _gap(memory: Array, sizes: Array, shape: Any, deep: bool, isotropic: bool) -> Any:
-    """The duality gap and the objective."""
+    """The duality gap, the objective, and ``‖x‖²``."""
     start, size, pitch, _ = shape
-    value = pairing = misfit = load(memory, 0, 0)
+    value = pairing = misfit = left = load(memory, 0, 0)
     for i in range(start, start + size, LINE // memory.itemsize):
         g, pull = (
             _rise(memory, sizes, i, shape, deep),
@@ -150,8 +150,9 @@ def _gap(memory: Array, sizes: Array, shape: Any, deep: bool, isotropic: bool) -
             pairing + _dot(g, _field(memory, i + U * pitch, pitch, deep)),
             misfit + pull * pull,
         )
+        left = left + load(memory, i + X * pitch, LINE) * load(memory, i + X * pitch, LINE)
     scale = 12.0 if deep else 8.0
-    return scale * total(value - pairing), scale * total(value) + total(misfit) / 2
+    return scale * total(value - pairing), scale * total(value) + total(misfit) / 2, total(left)
 
 
 @inner
@@ -172,8 +173,9 @@ def _forward(
     while True:
         span = steps, min(steps + PLANE_TESTS, most)
         _steps(memory, sizes, shape, span, deep, isotropic, np.bool_(False))
-        steps, (gap, objective) = span[1], _gap(memory, sizes, shape, deep, isotropic)
-        if steps == most or not gap > distance * distance * energy + share * objective:
+        steps, (gap, objective, left) = span[1], _gap(memory, sizes, shape, deep, isotropic)
+        goal = distance * distance * energy
+        if steps == most or left < goal or not gap > goal + share * objective:
             break
     for i in range(0, size, LINE // y.itemsize):
         at = start + i

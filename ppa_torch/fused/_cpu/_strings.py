@@ -16,7 +16,7 @@ Array = Any
 
 
 @inner
-def _denoise(y: Array, lam: float, knots: Array, limits: Array, x: Array, t: Array) -> None:
+def _denoise(y: Array, lam: float, knots: Array, x: Array, t: Array) -> None:
     """A knot is its place, and what the slope and the intercept gain on passing it rightwards."""
     size, origin = len(y), np.float64(y[0])
     left, right, edge = size, size, 0.0
@@ -32,21 +32,22 @@ def _denoise(y: Array, lam: float, knots: Array, limits: Array, x: Array, t: Arr
         left, right, edge = left - 1, right + 1, lam
         knots[left, 0], knots[left, 1], knots[left, 2] = low, slope, intercept + level
         knots[right - 1, 0], knots[right - 1, 1], knots[right - 1, 2] = high, -fall, level - rest
-        limits[k, 0], limits[k, 1] = low, high
-    after = limits[size - 1, 0]
+        x[k], t[k] = low + origin, high + origin  # The limits wait in the results' memory.
+    after = x[size - 1]
     for k in range(size - 1, -1, -1):
-        low, high = limits[k, 0], limits[k, 1]
+        low, high = x[k], t[k]
         t[k] = 2 * ((after > high) - (after < low)) if k + 1 < size else 0
-        after = min(max(after, low), high) + 0 * after
-        x[k] = after + origin
+        x[k] = after = min(max(after, low), high)
+    if not np.isfinite(y.sum()):
+        x[:] = np.nan
 
 
 @body
 def _solve(first: int, end: int, y: Array, lam: Array, x: Array, t: Array) -> None:
     """``t`` is ±2 where the solution jumps up or down, and zero elsewhere."""
-    knots, limits = np.empty((2 * y.shape[1] + 2, 3)), np.empty((y.shape[1], 2))
+    knots = np.empty((2 * y.shape[1] + 2, 3))
     for n in range(first, end):
-        _denoise(y[n], np.float64(lam[n]), knots, limits, x[n], t[n])
+        _denoise(y[n], np.float64(lam[n]), knots, x[n], t[n])
 
 
 @inner

@@ -239,11 +239,13 @@ def residual(problem: Composite) -> Callable[..., Tensor]:
     def measure(
         sums: Sequence[Tensor], schedule: Schedule, primal_change: Any, x: Tensor
     ) -> Tensor:
-        totals = np.stack([rows.numpy().sum(1) for rows in sums], 1)
+        totals = np.concatenate([np.add.reduce(rows.numpy(), 1, keepdims=True) for rows in sums], 1)
         if stop is None:
             return plain(torch.from_numpy(totals), schedule, primal_change, x)
         f = as_array(problem.f.value(x)) if stop.evaluates else 0.0
-        (penalty, age), primal_change = mapped(as_array, (schedule, primal_change))
+        penalty, age = as_array(schedule.penalty), as_array(schedule.age)
+        if isinstance(primal_change, Tensor):
+            primal_change = as_array(primal_change)
         with np.errstate(all="ignore"):
             parts = error_parts(stop, totals, penalty, primal_change, f, precision)
             return torch.from_numpy(estimate(stop.margins, *parts, age[:, 0]))
