@@ -17,9 +17,7 @@ def _layers() -> dict[str, nn.Module]:
     fixed: layers.SolverOptions = {"tol": 0, "max_iter": 10, "learn": ["lam", "steps"]}
     return {
         "TV deblurring": layers.TVDeblur(kernel, 0.01, **fixed),
-        "TV, joint channels": layers.TVDeblur(
-            kernel, 0.01, channels="joint", method="cppa", **fixed
-        ),
+        "TV, joint channels": layers.TVDeblur(kernel, 0.01, channels="joint", **fixed),
         "TV, open and Poisson": layers.TVDeblur(
             kernel, 0.01, boundary="open", fidelity="poisson", **fixed
         ),

@@ -59,10 +59,10 @@ class WeightedLayer(SolverLayer):
                 recipe = repr((kind, literal(tuple(settings.items()))))
             except TypeError:
                 recipe = None
-            super().__setattr__("_recipe", recipe if kind[0].startswith("ppa_torch.") else None)
+            vars(self)["_recipe"] = recipe if kind[0].startswith("ppa_torch.") else None
 
     def _eager(self, **given: Any) -> Tensor:
-        return self.solve(**given).x  # type: ignore[operator]
+        return self.solve(**given).x
 
     def _is_one_op(self) -> bool:
         """Whether a compiler is watching that can take the solve as one operation."""
