@@ -165,6 +165,26 @@ def test_default_options_compile_and_export_as_one_operation_of_any_batch(name):
         torch.testing.assert_close(program.module()(y), results[0][0])
 
 
+@pytest.mark.parametrize("kind", ["deblur", "lasso"])
+def test_exports_to_onnx_with_any_batch(kind):
+    runtime = pytest.importorskip("onnxruntime")
+    layer, y = small(kind, tol=0, max_iter=2)
+    program = torch.onnx.export(
+        layer.eval(),
+        (y,),
+        dynamo=True,
+        dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
+        optimize=False,
+        verbose=False,
+    )
+    session, other = (
+        runtime.InferenceSession(program.model_proto.SerializeToString()),
+        torch.cat([y, 2 * y]),
+    )
+    (found,) = session.run(None, {session.get_inputs()[0].name: other.numpy()})
+    torch.testing.assert_close(torch.from_numpy(found), layer(other), atol=1e-4, rtol=0)
+
+
 def test_tracing_refuses_a_run_that_stops_by_itself():
     layer, y = small("deblur")
     with pytest.raises(RuntimeError, match="set tol=0"):

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import sys
 import warnings
 
 import pytest
@@ -46,7 +47,13 @@ def interpreted():
 def test_interpreted_triton_equals_the_plain_step():
     """Triton picks the interpreter on import, so this runs in a process of its own."""
     code = "import test_cuda; test_cuda.interpreted()"
-    result = python("-c", code, cwd=os.path.dirname(__file__), TRITON_INTERPRET="1")
+    result = python(
+        "-c",
+        code,
+        cwd=os.path.dirname(__file__),
+        TRITON_INTERPRET="1",
+        PYTHONPATH=os.pathsep.join(sys.path),
+    )
     assert result.stdout.count("agrees") == len(SMALL) + 4
 
 

@@ -21,7 +21,7 @@ def tight(shape, isotropic, **options):
 @both
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_values_and_gradients_are_those_of_the_solution(shape, isotropic):
-    layer, y = tight(shape, isotropic, tol=1e-6, max_iter=10**6), rand(*shape).requires_grad_()
+    layer, y = tight(shape, isotropic, tol=1e-8, max_iter=10**6), rand(*shape).requires_grad_()
     x = layer(y)
     for c, lam in enumerate(layer.lam.tolist()):
         reference = TVReference(

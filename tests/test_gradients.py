@@ -90,7 +90,7 @@ def test_implicit_mode_refuses_what_it_would_get_wrong(kind):
 @pytest.mark.parametrize("kind", LAYERS)
 def test_checkpointing_gives_the_unrolled_gradient_when_samples_stop_apart(kind):
     layer, inputs = as_function(kind, tol=1e-5)
-    inputs[-1].data[0] *= 10
+    inputs[-1].data[0] *= 20
     solution = layer.solve(*inputs)
     assert solution.iterations[0] != solution.iterations[1]
     expected = torch.autograd.grad(solution.x.square().sum(), inputs)

@@ -90,10 +90,13 @@ def _coarse(bands: Tensor, fine: float, spread: float) -> float:
     return noise * min(1.0, (0.35 * spread / float(typical[0])) ** 4)
 
 
-def noise_level(survey: Tensor, middle: Tensor, kernel: Tensor | None) -> float:
+def noise_level(
+    survey: Tensor, middle: Tensor, kernel: Tensor | None, caution: float = 1.0
+) -> float:
     """For one image ``(C, *space)``, blurred by ``kernel``, in which NaN is a missing pixel.
 
-    ``survey`` holds rows from all over the image, and ``middle`` an unbroken part of it.
+    ``survey`` holds rows from all over the image, and ``middle`` an unbroken part of it. Noise
+    that is plainly not white is multiplied by ``caution``, for a model that is hurt more by it.
     """
     values = survey[survey.isfinite()]
     if len(values) < 2:
@@ -114,4 +117,4 @@ def noise_level(survey: Tensor, middle: Tensor, kernel: Tensor | None) -> float:
         found.append(_coarse(bands, fine, float(values.std())))
     if middle.ndim == 3 and 0 < high - low < 256 * level:
         found.append(0.4 * level * jpeg_step(middle / level))
-    return max(found)
+    return max(found) * (caution if max(found) > 2.2 * max(fine, level / math.sqrt(12)) else 1.0)

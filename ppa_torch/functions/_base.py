@@ -72,7 +72,7 @@ class Function(Node, ABC):
 
         ``p`` comes from `prox_conjugate`. Zeros, the default, leave the function out.
         """
-        zero = constant(0.0, x).expand(len(x))
+        zero = constant(0.0, x).expand(x.shape[0])
         return zero, zero
 
     def lipschitz(self, like: Tensor) -> Tensor | None:
@@ -103,7 +103,7 @@ class Set(Function):
         return self.project(v)
 
     def value(self, x: Tensor) -> Tensor:
-        return constant(0.0, x).expand(len(x))
+        return constant(0.0, x).expand(x.shape[0])
 
 
 class Tilted(Function):

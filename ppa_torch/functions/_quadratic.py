@@ -22,7 +22,7 @@ class Zero(Function):
         return torch.zeros_like(v)
 
     def value(self, x: Tensor) -> Tensor:
-        return constant(0.0, x).expand(len(x))
+        return constant(0.0, x).expand(x.shape[0])
 
 
 class LeastSquares(Function):

@@ -319,11 +319,11 @@ def group_update(
         else:
             extra += kept * image * image
         m += 1
-    ease = sigma * delta
+    ease = sigma * delta + zero
     limit = radius + ease
     cut = squares > limit * limit + tl.load(floor)
     inverse = tl.where(cut, 1 / tl.sqrt(tl.where(cut, squares, 1.0)), 0.0)
-    factor = tl.where(cut, radius * inverse, 1 - _ratio(ease + zero, limit))
+    factor = tl.where(cut, radius * inverse, 1 - _ratio(ease, limit))
     a, b, c, d, e, m = zero, zero, zero, zero, zero, 0
     while m < members:
         at = sample + first + m * inner

@@ -74,11 +74,11 @@ def planes(
     on, tau = index < size, tl.load(numbers)
     field = t + (n * (2 + DEEP) + DEEP) * size + index
     y = tl.load(given + n * size + index, on, 0.0)
-    zero = tl.zeros_like(y)
+    zero, deep = tl.zeros_like(y), index < size * DEEP
     if BACKWARD:
         z, limit = y, tl.load(steps + n)
         ta, tb, tc = (
-            tl.load(field - size, on & DEEP, 0.0),
+            tl.load(field - size, deep, 0.0),
             tl.load(field, on, 0.0),
             tl.load(field + size, on, 0.0),
         )
@@ -133,7 +133,7 @@ def planes(
         tl.store(lam + n, -tl.sum(ea * ta * fa + eb * tb * fb + ec * tc * fc))
     else:
         tl.store(out + n * size + index, y - weight * pull + 0 * z, on)
-        tl.store(field - size, a + tau * ea, on & DEEP)
+        tl.store(field - size, a + tau * ea, deep)
         tl.store(field, b + tau * eb, on)
         tl.store(field + size, c + tau * ec, on)
         tl.store(steps + n, k)

@@ -19,6 +19,8 @@ _TOL = 3e-3
 """Looser than the layers' default: closer to the optimum, the picture no longer changes."""
 _TRAINED_CONTRAST, _TRAINED_NOISE = 0.85, 0.12
 """The learned model knows photographs of about this contrast, and bears noise up to this level."""
+_CAUTION = 1.6
+"""It has seen only white noise, and takes what compression leaves for detail."""
 
 
 class Job:
@@ -116,7 +118,7 @@ class Job:
 
     def learned(self, model: LearnedDeblur, noise_std: float | None) -> Any:
         survey = self._survey(self.held.images.shape[1] == 3)
-        noise, (dark, contrast) = survey.noise(noise_std), survey.usual_range()
+        noise, (dark, contrast) = survey.noise(noise_std, _CAUTION), survey.usual_range()
         unit = (contrast / _TRAINED_CONTRAST).maximum(noise / _TRAINED_NOISE).to(self.device)
         dark, noise = dark.to(self.device), noise.to(self.device) / unit
 

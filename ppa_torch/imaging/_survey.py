@@ -54,7 +54,7 @@ class Survey:
     def _relative(self, values: Tensor) -> Tensor:
         return (values - along(self.low, values)) / along(self.span, values)
 
-    def noise(self, given: float | None) -> Tensor:
+    def noise(self, given: float | None, caution: float = 1.0) -> Tensor:
         """Each image's noise level, in the units of `Held.read`."""
         if given is not None:
             _checks.number("noise_std", given, closed=True)
@@ -63,7 +63,7 @@ class Survey:
         kernels: Any = [None] * len(self.rows)
         if self.kernels is not None:
             kernels = self.kernels.expand(len(self.rows), *self.kernels.shape[1:])
-        levels = map(noise_level, self.rows, self.middle, kernels)
+        levels = map(noise_level, self.rows, self.middle, kernels, [caution] * len(self.rows))
         return self.span * self.span.new_tensor(list(levels))
 
     def weight(self, noise: Tensor, fidelity: str, joint: bool) -> Tensor:

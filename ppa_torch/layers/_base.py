@@ -130,7 +130,7 @@ def working(x: Tensor) -> Tensor:
 
 def one_sample(x: Tensor) -> Tensor:
     """Stands in for an empty batch, which FFTs refuse, and keeps it in the autograd graph."""
-    return x.sum(0, keepdim=True) + 1 if len(x) == 0 else x
+    return x.sum(0, keepdim=True) + 1 if x.shape[0] == 0 else x
 
 
 def finished(

@@ -1,14 +1,16 @@
 """The LASSO layer."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import flatten_batch
-from .._modes import readable, recorded
+from .._batch import flatten_batch, with_axes
+from .._modes import exporting_onnx, readable, recorded
 from ..models._working_sets import LEAST_COLUMNS, as_solution, by_working_sets
 from ..operators import Matrix, SparseMatrix
 from ..operators._matrix import Factorisation, factorise
@@ -20,6 +22,10 @@ from ._weighted import WeightedLayer, combined, stored
 
 _LARGEST_DENSE = 2**26
 """A sparse dictionary with at most this many entries, zeros included, is faster as a dense one."""
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def _as_labels(groups: Any, count: int) -> Tensor:
@@ -134,6 +140,7 @@ class Lasso(WeightedLayer):
                 raise ValueError("dictionary is None; expected a starting one, since it is learned")
             dictionary = self._parameter(dictionary.to_dense())
         self._hold("dictionary", dictionary)
+        self._remember()
 
     def forward(
         self, b: Tensor, dictionary: Tensor | None = None, lam: float | Tensor | None = None
@@ -162,20 +169,24 @@ class Lasso(WeightedLayer):
         """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
         _checks.floating("b", b, or_complex=True)
         if dictionary is not None:
+            if exporting_onnx():
+                raise ValueError("dictionary was given in the call; for ONNX, give it to the layer")
             matrices = [self._checked("dictionary", dictionary, "b", b)]
         elif self.dictionary is None:
             raise ValueError("dictionary is None; expected one in the constructor or in this call")
         else:
             matrices = self._by_step(self.dictionary, "dictionary")
         rows, batch_shape = flatten_batch(working(b), 1, "b")
-        first, empty = matrices[0], len(rows) == 0
+        first, empty = matrices[0], rows.shape[0] == 0
         rows = rows.to(rows.dtype.to_complex()) if first.is_complex() else rows
         if self.positive and rows.is_complex():
             raise TypeError("b or the dictionary is complex; expected real ones, for positive=True")
         _check_dictionary(first)
         _checks.same_device("dictionary", first, "b", b)
-        if first.shape[-2] != b.shape[-1] or (first.ndim == 3 and len(first) not in (1, len(rows))):
-            batch = len(first) if first.ndim == 3 else "..."
+        if first.shape[-2] != b.shape[-1] or (
+            first.ndim == 3 and first.shape[0] not in (1, rows.shape[0])
+        ):
+            batch = first.shape[0] if first.ndim == 3 else "..."
             raise ValueError(
                 f"b has shape {tuple(b.shape)}; expected ({batch}, {first.shape[-2]}) for a "
                 f"dictionary of shape {tuple(first.shape)}"
@@ -198,7 +209,8 @@ class Lasso(WeightedLayer):
 
         def whole(b: Tensor, lams: list[Tensor], shape: tuple[int, ...]) -> Solution:
             families = [
-                lasso_family(self._dictionary(A, variant), b, shape, variant) for A in matrices
+                lasso_family(self._dictionary(A, variant, k), b, shape, variant)
+                for k, A in enumerate(matrices)
             ]
             return self._run(combined(families, lams), start, callback)
 
@@ -227,7 +239,7 @@ class Lasso(WeightedLayer):
         shaped = (
             A.ndim == 2
             and A.layout == torch.strided
-            and A.shape[1] >= max(LEAST_COLUMNS, 2 * len(A))
+            and A.shape[1] >= max(LEAST_COLUMNS, 2 * A.shape[0])
         )
         return plain and shaped and readable(A) and not recorded()
 
@@ -240,14 +252,15 @@ class Lasso(WeightedLayer):
             self.positive, self.l2, None if self._labels is None else self._labels.to(A.device)
         )
 
-    def _dictionary(self, A: Tensor, variant: Variant) -> Dictionary:
+    def _dictionary(self, A: Tensor, variant: Variant, step: int) -> Dictionary:
         """Columns are evened out, except for fixed steps, whose outputs stored layers rely on."""
         if A.layout != torch.strided:
             return _sparse_dictionary(A, variant.groups)
         A, scales = one_sample(A if A.ndim == 3 else A.unsqueeze(0)), None
         if self.tol != 0:
             A, scales = even_matrix(A, variant.groups)
-        operator = Matrix(A, _factorisation=self._factorisation(A))
+        known = self._for_onnx(A, step) if exporting_onnx() else self._factorisation(A)
+        operator = Matrix(A, _factorisation=known)
         return Dictionary(operator, operator._column_energy, scales)
 
     def _factorisation(self, A: Tensor) -> Factorisation | None:
@@ -261,6 +274,33 @@ class Lasso(WeightedLayer):
                 copy = A.detach().clone()
                 known = self._factorised = copy, factorise(copy)
         return known[1]
+
+    def _for_onnx(self, A: Tensor, step: int) -> Factorisation:
+        """ONNX cannot factorise, so the factors of the layer's own dictionary become constants."""
+        real = self._own()
+
+        def factors() -> list[Any]:  # In another thread, which the exporter does not watch.
+            matrix = self._by_step(real.detach().to_dense(), "dictionary")[step]
+            return [t.cpu().numpy() for t in factorise(with_axes(matrix, 3))]
+
+        with ThreadPoolExecutor(1) as pool:
+            found = pool.submit(factors).result()
+        return Factorisation(*(torch.tensor(t, dtype=A.dtype, device=A.device) for t in found))
+
+    def _remember(self) -> None:
+        """An exporter swaps the dictionary for one without values, but cannot see this
+        reference."""
+        self._own = partial(_same, getattr(self, "dictionary", None))
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        self._remember()
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "dictionary" and not torch.compiler.is_compiling():
+            self._remember()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_factorised": None}

@@ -112,12 +112,13 @@ def _with_autograd(like: Tensor, run: Callable[[], Any]) -> Any:
             return run()
     stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
 
-    def elsewhere() -> Any:
+    def elsewhere(threads: int) -> Any:
+        torch.set_num_threads(threads)
         with nullcontext() if stream is None else torch.cuda.stream(stream):
             return run()
 
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(elsewhere).result()
+        return pool.submit(elsewhere, torch.get_num_threads()).result()
 
 
 def _with_graph(

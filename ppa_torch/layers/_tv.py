@@ -66,7 +66,7 @@ class ImageLayer(WeightedLayer):
         images = as_images(working(y), self._model.ndim).contiguous()
         lams = [self._lam_map(each, images) for each in self._lams(lam, "y", images)]
         mask = self._mask(mask, images)
-        empty = len(images) == 0
+        empty = images.shape[0] == 0
         shapes = split_shape(one_sample(y), self._model.ndim)
         with full_precision(y):
             families = []

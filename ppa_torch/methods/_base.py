@@ -161,10 +161,10 @@ def per_term(value: Penalty, count: int, like: Tensor) -> Tensor:
     if isinstance(value, Sequence):
         if len(value) != count:
             raise ValueError(f"got {len(value)} steps; expected one, or one per term ({count})")
-        return torch.stack([constant(item, like) for item in value], 1).expand(len(like), count)
+        return torch.stack([constant(item, like) for item in value], 1).expand(like.shape[0], count)
     assert value is not None
     table = constant(value, like)
-    return (table if table.ndim == 2 else table.unsqueeze(1)).expand(len(like), count)
+    return (table if table.ndim == 2 else table.unsqueeze(1)).expand(like.shape[0], count)
 
 
 def relative(change: Tensor, size: Tensor) -> Tensor:

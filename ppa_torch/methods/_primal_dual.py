@@ -51,7 +51,7 @@ class Prediction(NamedTuple):
 
 def squared_norms(problem: Composite) -> Tensor:
     """``(N, terms)``: bounds on ``‖Aᵢ‖²``."""
-    size = len(problem.x0)
+    size = problem.x0.shape[0]
     return torch.stack([A.norm(problem.x0).expand(size) ** 2 for _, A in problem.terms], 1)
 
 
@@ -117,7 +117,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
             sigma = sigma * (product / (tau * load)).unsqueeze(1)
         elif self.primal_step is not None:
             self._require(~(tau * load >= limit), f"primal_step · dual_step · ‖A‖² < {limit:g}")
-        tau = tau.expand(len(like))
+        tau = tau.expand(like.shape[0])
         return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _ramp=ramp)
 
     def _perturbed(self, problem: Composite, raw: Tensor) -> Self:

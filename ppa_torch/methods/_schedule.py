@@ -21,7 +21,7 @@ class Schedule(NamedTuple):
 
 
 def first_schedule(penalty: Tensor) -> Schedule:
-    return Schedule(torch.zeros_like(penalty), penalty.new_zeros(len(penalty), 1))
+    return Schedule(torch.zeros_like(penalty), penalty.new_zeros(penalty.shape[0], 1))
 
 
 class Ramp(NamedTuple):

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch import added, along, constant, real_dtype, widened, with_axes
-from .._modes import differentiated, kept, readable, recorded
+from .._modes import differentiated, exporting_onnx, kept, readable, recorded
+from . import _real_dft
 from ._base import Operator, Solver, rounded_up
 
 
@@ -43,6 +44,8 @@ def power_of(spectrum: Tensor) -> Tensor:
 def spectrum_of(x: Tensor, ndim: int) -> Tensor:
     """``rfftn`` of the last ``ndim`` axes. At odd widths SciPy's is twice as fast as torch's."""
     axes = last_axes(ndim)
+    if exporting_onnx():
+        return _real_dft.rfftn(x, ndim)
     if recorded() or differentiated(x) or not (readable(x) and x.is_cpu and x.shape[-1] % 2):
         return torch.fft.rfftn(x, dim=axes)
     from scipy.fft import rfftn
@@ -54,6 +57,8 @@ def filtered(x: Tensor, symbol: Tensor, ndim: int) -> Tensor:
     """Multiply the ``rfftn`` of the last ``ndim`` axes by ``symbol``."""
     if x.is_complex():
         return torch.complex(filtered(x.real, symbol, ndim), filtered(x.imag, symbol, ndim))
+    if exporting_onnx():
+        return _real_dft.irfftn(_real_dft.rfftn(x, ndim) * symbol, x.shape[-ndim:])
     axes = last_axes(ndim)
     return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * symbol, s=x.shape[-ndim:], dim=axes)
 

@@ -164,11 +164,11 @@ class SparseMatrix(Operator):
 
     def __call__(self, x: Tensor) -> Tensor:
         products = x[:, self._columns] * self._entries
-        return products.new_zeros(len(x), self.shape[0]).index_add(1, self._rows, products)
+        return products.new_zeros(x.shape[0], self.shape[0]).index_add(1, self._rows, products)
 
     def adjoint(self, y: Tensor) -> Tensor:
         products = y[:, self._rows] * self._entries.conj()
-        return products.new_zeros(len(y), self.shape[1]).index_add(1, self._columns, products)
+        return products.new_zeros(y.shape[0], self.shape[1]).index_add(1, self._columns, products)
 
 
 def adjoint_of(A: Operator, like: Tensor) -> Operator:

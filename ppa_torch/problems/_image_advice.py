@@ -139,7 +139,7 @@ class ImageAdvisor:
         kind, y, weight = roles.fit.kind, roles.fit.data, roles.fit.weight
         assert isinstance(y, Tensor)
         self.rules = [RULES[name] for name in _rule_names(terms, roles, A, exact)]
-        self.gain, y = A.norm(like).expand(len(like)), y.detach()
+        self.gain, y = A.norm(like).expand(like.shape[0]), y.detach()
         if is_identity(A) or isinstance(A, Convolution):
             y = y.to(like.dtype).expand_as(like)
             mean, self.spread, level = in_data = _statistics(y, weight, roles.ndim)
@@ -179,7 +179,7 @@ class ImageAdvisor:
             assert slopes is not None
             spectrum = spectrum_of(y, A.ndim) if f._spectrum is None else f._spectrum.detach()
             power = with_axes(A._power.detach(), like.ndim)
-            energy = power_of(spectrum).sum_to_size(len(y), *power.shape[1:])
+            energy = power_of(spectrum).sum_to_size(y.shape[0], *power.shape[1:])
             self.spectra = energy * slopes[0], power, slopes[0]
             self.pixels = math.prod(like.shape[-A.ndim :])
 

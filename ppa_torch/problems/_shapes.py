@@ -55,12 +55,12 @@ def as_kernels(kernel: Tensor, images: Tensor, boundary: str = "circular") -> Te
 def as_map(name: str, value: Tensor, images: Tensor, *, per_sample: bool) -> Tensor:
     """``per_sample`` reads a vector as one number for each sample."""
     if per_sample and value.ndim == 1:
-        if len(value) in (1, len(images)):
+        if len(value) in (1, images.shape[0]):
             return value.reshape((len(value),) + (1,) * (images.ndim - 1))
         if images.ndim > 3 or len(value) != images.shape[-1]:
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}; expected one number per sample, "
-                f"({len(images)},), or a map with more axes"
+                f"({images.shape[0]},), or a map with more axes"
             )
     if not broadcasts(value.shape, images.shape):
         raise ValueError(

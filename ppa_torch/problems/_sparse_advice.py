@@ -30,7 +30,7 @@ class SparseAdvisor:
         """If the weights are ``uneven``, the large ones, which only keep entries at zero, do not
         count."""
         weight, rule = with_axes(weight.detach(), self.correlations.ndim), RULES[self.name]
-        if weight.numel() == len(weight):
+        if weight.numel() == weight.shape[0]:
             mean = weight.flatten()
             reach = mean / self.largest
         else:
@@ -39,9 +39,9 @@ class SparseAdvisor:
             if uneven:
                 active = weight < self.correlations
                 mean = (total(weight * active) / total(active)).nan_to_num(torch.inf)
-        strength = (mean / self.largest).clamp(1e-6, 1)
+        strength = (mean / self.largest).clamp(1e-6, 1.0)
         penalty = snap(rule.scale * self.column_energy * strength**rule.power).unsqueeze(1)
-        reach = reach.clamp(torch.finfo(weight.dtype).eps ** 1.5, 1)
+        reach = reach.clamp(torch.finfo(weight.dtype).eps ** 1.5, 1.0)
         least = (reach - reach**2 / 2) * self.energy  # The dual value at a multiple of b.
         stop = Stop(least, False, self.rounding.unsqueeze(1), MARGINS[self.name], every=3)
         growth = torch.full_like(penalty[:1], rule.growth) if rule.growth else None

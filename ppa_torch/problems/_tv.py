@@ -84,7 +84,7 @@ class TVProblem(Composite):
         return None if gap is None else self._units.restore_cost(gap.to(x.dtype).to(x.device))
 
     def present(self, x: Tensor) -> Tensor:
-        return self.canvas.crop(x).reshape(len(x), *self.sample_shape)
+        return self.canvas.crop(x).reshape(x.shape[0], *self.sample_shape)
 
 
 def _filled(y: Tensor, mask: Tensor | None) -> Tensor:

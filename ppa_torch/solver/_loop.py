@@ -40,7 +40,7 @@ class Run(NamedTuple):
 
 
 def begin(state: Any, like: Tensor) -> Run:
-    iterations = torch.zeros(len(like), dtype=torch.int64, device=like.device)
+    iterations = torch.zeros(like.shape[0], dtype=torch.int64, device=like.device)
     residual = torch.full_like(iterations, torch.inf, dtype=like.real.dtype)
     growth = Growth(torch.zeros_like(residual), torch.ones_like(residual))
     return Run(state, iterations, residual, iterations == 0, growth)
@@ -60,7 +60,7 @@ def advance(
     prepared: fused.Shared | None = None,
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
-    state, size, shared = run.state, len(run.running), fused.Shared(observer is None, prepared)
+    state, size, shared = run.state, run.running.shape[0], fused.Shared(observer is None, prepared)
     problem, every = stages[0].problem, test_spacing(stages[0].problem)
     may_drop = tol > 0 and observer is None and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
