@@ -96,7 +96,7 @@ def planes(
         )
         z = tl.where(on, (y - tl.sum(y) / size) / unit, 0.0)
         goal = tl.load(numbers + 1) * tl.sum(z * z)
-    a, b, c, qa, qb, qc, k = zero, zero, zero, zero, zero, zero, 0
+    a, b, c, qa, qb, qc, k = zero, zero, zero, zero, zero, zero, 0 * limit
     while k < limit:
         k += 1
         ga, gb, gc = _slopes(z - _pull(qa, qb, qc, index, Y, X, DEEP), index, Y, X, size, DEEP)
