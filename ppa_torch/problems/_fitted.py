@@ -62,6 +62,7 @@ MARGINS = {
     "poisson": Margins(1.0, 2.0, 20.0, 0.0),
     "polyhedral": Margins(1.5, 9.5, 0.0, 1.0),
     "by a bound": Margins(1.0, 1.6, 10.0, 1.0),
-    "sparse code": Margins(0.0, 6.0, 0.0, 0.0),
+    "sparse code": Margins(0.0, 2.0, 0.0, 0.0),
+    "sparse code, few rows": Margins(0.0, 6.0, 0.0, 0.0),
     "convolutional code": Margins(0.0, 1.9, 10.0, 0.0),
 }

@@ -22,6 +22,7 @@ class SparseAdvisor:
     ) -> None:
         with torch.no_grad():
             self.correlations, self.name = A.adjoint(b).abs(), name
+        self.margins = MARGINS["sparse code, few rows" if b.ndim == 2 and b.shape[1] < 32 else name]
         self.largest = self.correlations.flatten(1).amax(1).clamp_min(tiny(b))
         self.column_energy, self.energy = column_energy.clamp_min(tiny(b)), squared_norm(b.detach())
         self.rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * self.energy / self.column_energy
@@ -43,6 +44,6 @@ class SparseAdvisor:
         penalty = snap(rule.scale * self.column_energy * strength**rule.power).unsqueeze(1)
         reach = reach.clamp(torch.finfo(weight.dtype).eps ** 1.5, 1.0)
         least = (reach - reach**2 / 2) * self.energy  # The dual value at a multiple of b.
-        stop = Stop(least, False, self.rounding.unsqueeze(1), MARGINS[self.name], every=3)
+        stop = Stop(least, False, self.rounding.unsqueeze(1), self.margins, every=3)
         growth = torch.full_like(penalty[:1], rule.growth) if rule.growth else None
         return Advice(penalty, growth, RAMPS["squares"], "admm", 1e-3, 1e-6, stop, divisible=True)

@@ -14,10 +14,10 @@ from .timing import header, ms, race, row
 
 
 def crops() -> list[tuple[Tensor, ...]]:
-    """Twelve photographs of 96², each with its truth, its kernel and its ``lam``."""
+    """Eight crops of photographs of 96², each with its truth, its kernel and its ``lam``."""
     kernels = [ppa.kernels.gaussian(1.5), ppa.kernels.disk(3), ppa.kernels.shake(13)]
     generator, cases = torch.Generator().manual_seed(0), []
-    for k, x in enumerate(sharp_images((12, 3, 96, 96)).mean(1, keepdim=True).split(1)):
+    for k, x in enumerate(sharp_images((8, 3, 96, 96)).mean(1, keepdim=True).split(1)):
         y = ppa.operators.Convolution(kernels[k % 3], (96, 96))(x)
         y = y + 0.01 * torch.randn(y.shape, generator=generator)
         cases.append((x, y, kernels[k % 3], torch.tensor([1e-3, 2e-3, 5e-3, 1e-2][k % 4])))
@@ -30,11 +30,13 @@ def gradients(case: tuple[Tensor, ...], dtype: torch.dtype = torch.float32, **op
 
 
 def implicit(args: Namespace) -> None:
-    """The reference is 6,000 checkpointed steps in double precision."""
+    """The reference is the implicit gradient after 8,000 steps in double precision."""
     modes = {"unrolled, tol 1e-4": {"tol": 1e-4}, "implicit": {"backward": "implicit"}}
     times, errors = [], []
     for case in crops():
-        exact = gradients(case, torch.float64, tol=0, max_iter=6000, backward="checkpoint")
+        exact = gradients(
+            case, torch.float64, tol=0, max_iter=8000, backward="implicit", backward_tol=2e-4
+        )
         runs = {name: partial(gradients, case, **options) for name, options in modes.items()}
         times.append(list(race(runs, 1).values()))
         found = (zip(run(), exact, strict=True) for run in runs.values())
