@@ -1,4 +1,4 @@
-"""Sharp images, and random blurred batches made from them, for train_deblur.py."""
+"""Sharp images to train on, and the random crops, kernels and blurred batches made from them."""
 
 from pathlib import Path
 
@@ -60,7 +60,7 @@ def _crop(image: Tensor, side: int, rng: np.random.Generator) -> Tensor:
     return interpolate(crop[None, None], (side, side), mode="bicubic", antialias=True)[0, 0]
 
 
-def _dead_leaves(texture: Tensor, rng: np.random.Generator) -> Tensor:
+def dead_leaves(texture: Tensor, rng: np.random.Generator) -> Tensor:
     """Overlapping disks, polygons and stripes: a dozen photographs hold too few clean edges."""
     side = 3 * len(texture)
     canvas = Image.new("L", (side, side), int(rng.integers(256)))
@@ -86,7 +86,7 @@ def _dead_leaves(texture: Tensor, rng: np.random.Generator) -> Tensor:
     return (1 - share) * torch.from_numpy(np.array(small)) / 255 + share * texture
 
 
-def _kernel(size: int, rng: np.random.Generator) -> Tensor:
+def random_kernel(size: int, rng: np.random.Generator) -> Tensor:
     kind = rng.random()
     if kind < 0.7:
         kernel = ppa.kernels.shake(size, int(rng.integers(2**31)))
@@ -99,7 +99,7 @@ def _kernel(size: int, rng: np.random.Generator) -> Tensor:
     return pad(kernel, [(size - len(kernel)) // 2] * 4)
 
 
-def _as_measured(kernel: Tensor, noise: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def as_measured(kernel: Tensor, noise: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """What a real camera gives: a kernel that is a little wrong, and noise that is not white."""
     error = conv2d(
         torch.from_numpy(rng.normal(size=kernel.shape)).float(),
@@ -132,12 +132,12 @@ def batch(
     size, scenes = int(rng.choice([11, 15, 19, 23, 27])), []
     for _ in range(count):
         scene = _crop(images[rng.integers(len(images))], side, rng)
-        scene = _dead_leaves(scene, rng) if rng.random() < synthetic else scene
+        scene = dead_leaves(scene, rng) if rng.random() < synthetic else scene
         scene = scene.rot90(int(rng.integers(4)))
         scene = scene.flip(0) if rng.random() < 0.5 else scene
         scenes.append(scene * rng.uniform(0.7, 1.3) * rng.choice([-1, 1], p=[0.2, 0.8]))
     sharp = torch.stack(scenes).unsqueeze(1)
-    kernels = torch.stack([_kernel(size, rng) for _ in range(count)]).unsqueeze(1)
+    kernels = torch.stack([random_kernel(size, rng) for _ in range(count)]).unsqueeze(1)
     noise = torch.from_numpy(np.exp(rng.uniform(*np.log(NOISE), count))).float()
     draws = torch.from_numpy(rng.normal(size=(count, 1, side - size + 1, side - size + 1))).float()
     # The level that the model is told is a little off, as an estimate would be.
@@ -145,7 +145,7 @@ def batch(
     actual, edge = kernels.clone(), size // 2
     for i in range(count):
         if noise[i] < QUIET and rng.random() < imperfect:
-            actual[i], draws[i] = _as_measured(kernels[i], draws[i], rng)
+            actual[i], draws[i] = as_measured(kernels[i], draws[i], rng)
     blurred = conv2d(sharp.transpose(0, 1), actual.flip(2, 3), groups=count).transpose(0, 1)
     blurred = blurred + noise.view(-1, 1, 1, 1) * draws
     return blurred, kernels, told, sharp[..., edge:-edge, edge:-edge]

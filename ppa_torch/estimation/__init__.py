@@ -2,6 +2,6 @@
 
 from ._noise import noise_level
 from ._weight import tv_weight
-from ._white import white_noise
+from ._white import finest_noise, white_noise
 
-__all__ = ["noise_level", "tv_weight", "white_noise"]
+__all__ = ["finest_noise", "noise_level", "tv_weight", "white_noise"]

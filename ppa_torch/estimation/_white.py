@@ -29,6 +29,11 @@ def deviation(residual: Tensor) -> Tensor:
     return median.nan_to_num(0.0) / _MEDIAN_OF_NORMAL
 
 
+def finest_noise(images: Tensor) -> Tensor:
+    """Each sample's white noise, from its finest detail alone."""
+    return deviation(finest_detail(images))
+
+
 def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
     """The noise at the middle frequencies that the blur removes, in ``(N, C, H, W)``; or zero.
 
@@ -62,5 +67,5 @@ def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
 
 def white_noise(images: Tensor, kernels: Tensor) -> Tensor:
     """The finest scale's estimate is more precise, so it stands unless it is clearly too low."""
-    fine, at_zeros = deviation(finest_detail(images)), noise_at_zeros(images, kernels)
+    fine, at_zeros = finest_noise(images), noise_at_zeros(images, kernels)
     return torch.where(at_zeros > 1.3 * fine, at_zeros, fine)

@@ -5,7 +5,9 @@ from ._conv_lasso import ConvLasso
 from ._feature_tv import FeatureTV
 from ._lasso import Lasso
 from ._learned import LearnedDeblur
-from ._problem import PlugAndPlay, ProblemLayer
+from ._plug_and_play import PlugAndPlay
+from ._prior import LearnedPrior
+from ._problem import ProblemLayer
 from ._reconstruct import Reconstruct
 from ._tv import TVDeblur, TVDenoise
 
@@ -14,6 +16,7 @@ __all__ = [
     "FeatureTV",
     "Lasso",
     "LearnedDeblur",
+    "LearnedPrior",
     "PlugAndPlay",
     "ProblemLayer",
     "Reconstruct",

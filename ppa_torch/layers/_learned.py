@@ -10,18 +10,15 @@ from torch import Tensor, nn
 from .. import _checks
 from .._batch import along, constant, snap
 from ..estimation import white_noise
-from ..learned import Shrinkage, deblurred, read_weights
+from ..learned import LEAST_NOISE, Shrinkage, deblurred, from_opponent, read_weights, to_opponent
 from ..methods import ADMM
 from ..problems._shapes import as_images, as_kernels
-from ..problems._tv import TVModel
+from ..problems._tv import TVModel, mean_filled
 from ..solver._solve import full_precision
 from ._base import one_sample, working
-from ._tv import check_not_zero
+from ._tv import check_not_zero, checked_mask
 
 _FORMAT = "ppa_torch.LearnedDeblur/1"
-_LEAST_NOISE = 0.002
-_OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
-"""Brightness and two colour differences. Being orthogonal, this leaves white noise white."""
 
 
 def _foreign_units(images: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,6 +27,16 @@ def _foreign_units(images: Tensor) -> tuple[Tensor, Tensor]:
     span = high - low
     foreign = (span > 0) & ((span > 16) | (span < 1 / 64) | (low.abs() > 16))
     return torch.where(foreign, span, 1.0), along(low * foreign, images)
+
+
+def checked_noise(noise_std: float | Tensor, batch: Tensor) -> Tensor:
+    """One level for each sample of ``batch``."""
+    if not isinstance(noise_std, Tensor):
+        _checks.number("noise_std", noise_std, closed=True)
+    noise = one_sample(constant(noise_std, batch)).flatten()
+    if len(noise) not in (1, len(batch)):
+        raise ValueError(f"noise_std has {len(noise)} entries; expected 1 or {len(batch)}")
+    return noise.expand(len(batch))
 
 
 class LearnedDeblur(nn.Module):
@@ -76,8 +83,18 @@ class LearnedDeblur(nn.Module):
         """The weights as the contents of a safetensors file, with their format version."""
         return safetensors.torch.save(self.state_dict(), {"format": _FORMAT})
 
-    def forward(self, y: Tensor, kernel: Tensor, noise_std: float | Tensor | None = None) -> Tensor:
-        """Restore ``y``. ``noise_std`` is a number or ``(N,)``, and is estimated if left out."""
+    def forward(
+        self,
+        y: Tensor,
+        kernel: Tensor,
+        noise_std: float | Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        """Restore ``y``. ``noise_std`` is a number or ``(N,)``, and is estimated if left out.
+
+        Where ``mask`` is 0 or false, ``y`` is not read.
+        """
         _checks.floating("y", y)
         _checks.floating("kernel", kernel)
         _checks.same_device("kernel", kernel, "y", y)
@@ -88,23 +105,26 @@ class LearnedDeblur(nn.Module):
         gain = kernels.sum((2, 3), keepdim=True)
         gain = gain.where(gain != 0, 1.0)
         count, images = len(images), one_sample(images)
+        if mask is not None:
+            mask = checked_mask(mask, images)
+            images = mean_filled(images, mask)
         unit, offset = _foreign_units(images)
         images = images - offset
         noise = self._noise(images, kernels, noise_std, unit)
         images = images / along(unit, images)
         with full_precision(y):
-            mixing = torch.tensor(_OPPONENT, dtype=images.dtype, device=images.device)
             coloured = images.shape[1] == 3 and kernels.shape[1] == 1
-            if coloured:
-                images = torch.einsum("dc,nchw->ndhw", mixing, images)
+            if mask is not None:  # A colour difference is unknown if any channel is.
+                mask = mask.amin(1, keepdim=True) if coloured else mask
+                mask = mask.expand_as(images).flatten(0, 1).unsqueeze(1)
+            images = to_opponent(images) if coloured else images
             planes = images.shape[:2]
             if kernels.shape[:2] != (1, 1):
                 kernels = kernels.expand(*planes, -1, -1).flatten(0, 1).unsqueeze(1)
             grey = images.flatten(0, 1).unsqueeze(1).contiguous()
-            x = deblurred(self, grey, kernels, noise.unsqueeze(1).expand(planes).flatten())
+            x = deblurred(self, grey, kernels, noise.unsqueeze(1).expand(planes).flatten(), mask)
             x = x.reshape(images.shape)
-            if coloured:
-                x = torch.einsum("dc,ndhw->nchw", mixing, x)
+            x = from_opponent(x) if coloured else x
             x = x * along(unit, x) + offset / gain
         return x[:count].reshape(y.shape).to(y.dtype)
 
@@ -113,15 +133,10 @@ class LearnedDeblur(nn.Module):
     ) -> Tensor:
         if noise_std is None:
             return snap(
-                white_noise(images / along(unit, images), kernels).clamp_min(_LEAST_NOISE),
+                white_noise(images / along(unit, images), kernels).clamp_min(LEAST_NOISE),
                 per_octave=32,
             )
-        if not isinstance(noise_std, Tensor):
-            _checks.number("noise_std", noise_std, closed=True)
-        noise = one_sample(constant(noise_std, images)).flatten()
-        if len(noise) not in (1, len(images)):
-            raise ValueError(f"noise_std has {len(noise)} entries; expected 1 or {len(images)}")
-        return (noise / unit).clamp_min(_LEAST_NOISE)
+        return (checked_noise(noise_std, images) / unit).clamp_min(LEAST_NOISE)
 
     def extra_repr(self) -> str:
         return f"boundary={self._model.boundary!r}"

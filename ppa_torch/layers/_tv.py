@@ -24,6 +24,13 @@ def check_not_zero(kernel: Tensor, ndim: int) -> None:
         raise ValueError("kernel is all zeros; expected at least one entry that is not")
 
 
+def checked_mask(mask: Any, y: Tensor) -> Tensor:
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"mask is a {type(mask).__name__}; expected a torch.Tensor")
+    _checks.same_device("mask", mask, "y", y)
+    return one_sample(as_map("mask", mask.to(y.real), y, per_sample=False))
+
+
 def as_tuple(value: Any) -> Any:
     return tuple(value) if isinstance(value, Iterable) else value
 
@@ -41,11 +48,7 @@ class ImageLayer(WeightedLayer):
 
     def _mask(self, mask: Any, y: Tensor) -> Tensor | None:
         """The checked weights of the fidelity. Counts are checked here too."""
-        if mask is not None:
-            if not isinstance(mask, Tensor):
-                raise TypeError(f"mask is a {type(mask).__name__}; expected a torch.Tensor")
-            _checks.same_device("mask", mask, "y", y)
-            mask = one_sample(as_map("mask", mask.to(y.real), y, per_sample=False))
+        mask = None if mask is None else checked_mask(mask, y)
         if self.tol != 0:
             if mask is not None:
                 _checks.non_negative("mask", mask)

@@ -1,7 +1,28 @@
 """The shipped models' parts: networks, the unrolled schemes around them, and the weights."""
 
-from ._deblurring import deblurred
+from ._colour import from_opponent, to_opponent
+from ._deblurring import TV_STEPS, Filled, deblurred, filled
+from ._holes import interpolated
+from ._network import Network
+from ._schedule import LEAST_NOISE, Scene, denoised, steps_for
 from ._shrinkage import Shrinkage
+from ._stages import alternated
 from ._weights import read_weights
 
-__all__ = ["Shrinkage", "deblurred", "read_weights"]
+__all__ = [
+    "LEAST_NOISE",
+    "TV_STEPS",
+    "Filled",
+    "Network",
+    "Scene",
+    "Shrinkage",
+    "alternated",
+    "deblurred",
+    "denoised",
+    "filled",
+    "interpolated",
+    "from_opponent",
+    "read_weights",
+    "steps_for",
+    "to_opponent",
+]

@@ -1,37 +1,45 @@
-"""The scheme of `LearnedDeblur`: a short TV solve, then ADMM with a denoiser for each step."""
+"""Deblurring with a learned model: a short TV solve fills in what was not seen."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._batch import along
-from ..functions import Denoiser, LeastSquares, Zero
-from ..methods import ADMM
+from ..functions import LeastSquares
 from ..operators import Convolution
-from ..problems import Advice, Composite, Term
-from ..problems._tv import tv_family
+from ..problems._canvas import Canvas
+from ..problems._tv import TVModel, tv_family
 from ..solver._solve import Options, solve_stages
+from ._stages import Denoise, alternated
 
-_TV_STEPS = 25
-
-
-@dataclass(eq=False)
-class _EndsDenoised(Composite):
-    """The answer is the next ``z`` of ADMM, not its ``x``."""
-
-    last: Callable[[Tensor], Tensor] = field(kw_only=True)
-
-    def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
-        assert self.advice is not None
-        assert self.advice.penalties is not None
-        return self.last(x + multipliers()[0] / along(self.advice.penalties, x))
+TV_STEPS = 25
 
 
-def deblurred(model: Any, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
+class Filled(NamedTuple):
+    """A periodic problem with all its data, whose data step is therefore exact."""
+
+    canvas: Canvas
+    blur: Convolution
+    y: Tensor
+    """The data, and where there are none, the blur of ``x0``."""
+    x0: Tensor
+
+
+def filled(y: Tensor, kernels: Tensor, mask: Tensor | None, model: TVModel, lam: Tensor) -> Filled:
+    """TV supplies the scene beyond the frame of ``(N, C, H, W)`` images, and under the mask."""
+    tv = tv_family(y, kernels, mask, model, (len(y),), tuple(y.shape[1:]))(along(lam, y))
+    whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
+    x0 = solve_stages([whole], "admm", None, Options(TV_STEPS, 0.0)).x
+    blur, seen = Convolution(kernels, tv.canvas.shape), tv.canvas.observed(y)
+    if mask is not None:
+        y, seen = y.where(mask > 0, 0.0), seen * tv.canvas.embed(mask).clamp(0, 1)
+    return Filled(tv.canvas, blur, torch.lerp(blur(x0), tv.canvas.embed(y), seen), x0)
+
+
+def deblurred(model: Any, y: Tensor, kernels: Tensor, noise: Tensor, mask: Tensor | None) -> Tensor:
     """``y``, of shape ``(N, 1, H, W)``, restored with the parameters of a `LearnedDeblur`.
 
     Evaluation adds two refinements, both chosen on a photograph outside the training set. The
@@ -41,36 +49,25 @@ def deblurred(model: Any, y: Tensor, kernels: Tensor, noise: Tensor) -> Tensor:
     if not model.training:
         share = 0.85 * (noise / 0.015).clamp(1, 3) ** 0.115  # 0.92 at noise 0.03.
         noise = noise.clamp_max(0.005).maximum(share * noise)
-    family = tv_family(y, kernels, None, model._model, (len(y),), tuple(y.shape[1:]))
-    tv = family(along(noise**1.5, y))
-    whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
-    x0 = solve_stages([whole], "admm", None, Options(_TV_STEPS, 0.0)).x
-    blurred = Convolution(kernels, tv.canvas.shape)(x0)
-    filled = torch.lerp(blurred, tv.canvas.embed(y), tv.canvas.observed(y))
-    x = _unrolled(model, filled, kernels, noise, x0)
+    canvas, _, data, x0 = filled(y, kernels, mask, model._model, noise**1.5)
+    x = _unrolled(model, data, kernels, noise, x0)
     if not model.training:
-        turned = _unrolled(model, filled.mT.contiguous(), kernels.mT, noise, x0.mT.contiguous())
+        turned = _unrolled(model, data.mT.contiguous(), kernels.mT, noise, x0.mT.contiguous())
         x = (x + turned.mT) / 2
-    return tv.canvas.crop(x)
+    return canvas.crop(x)
 
 
 def _unrolled(model: Any, y: Tensor, kernels: Tensor, noise: Tensor, x0: Tensor) -> Tensor:
     """The learned steps, on a canvas that ``y`` fills."""
     blur = Convolution(kernels, y.shape[2:])
-    data = LeastSquares(y, blur)
     level, count = (noise / 0.01).log(), len(model.denoisers)
-    stages, denoise = [], None
+    steps: list[tuple[Tensor, Denoise]] = []
     for k, denoiser in enumerate(model.denoisers):
         rho = 0.03 * 4 ** (k / count) * torch.exp((1.3 + model.noise_powers[k]) * level)
-        h = Zero() if denoise is None else Denoiser(denoise)
         # The data step passes this much noise, and leaves this share of the spectrum unseen.
         inverse = 1 / (blur._power + along(rho, y))
         passed = noise * (blur._power * inverse**2).mean((1, 2, 3)).sqrt()
         unseen = rho * inverse.mean((1, 2, 3))
         conditions = torch.stack([level / 2, (passed / noise).log(), 2 * unseen - 1], 1)
-        denoise = partial(denoiser, unit=1.5 * passed, conditions=conditions)
-        stages.append(
-            _EndsDenoised(data, [Term(h)], x0, last=denoise, advice=Advice(rho.unsqueeze(1)))
-        )
-    method = ADMM(relaxation=1.0, unchecked=True)
-    return solve_stages(stages, method, model.raw_steps, Options(count, 0.0)).x
+        steps.append((rho, partial(denoiser, unit=1.5 * passed, conditions=conditions)))
+    return alternated(LeastSquares(y, blur), x0, steps, model.raw_steps).x

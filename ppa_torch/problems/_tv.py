@@ -87,7 +87,7 @@ class TVProblem(Composite):
         return self.canvas.crop(x).reshape(x.shape[0], *self.sample_shape)
 
 
-def _filled(y: Tensor, mask: Tensor | None) -> Tensor:
+def mean_filled(y: Tensor, mask: Tensor | None) -> Tensor:
     """``y`` with each unobserved pixel replaced by its channel's mean."""
     if mask is None:
         return y
@@ -133,7 +133,7 @@ def tv_family(
     canvas = make_canvas(y.shape[-model.ndim :], reach, model.boundary)
     enlarged = canvas.shape != canvas.image
     gain = None if kernel is None else kernel.sum(last_axes(model.ndim), keepdim=True)
-    y, units = _in_good_units(_filled(y, mask), kernel, gain, model)
+    y, units = _in_good_units(mean_filled(y, mask), kernel, gain, model)
     if enlarged:
         mask = canvas.observed(y) * (1 if mask is None else canvas.embed(mask))
         y = canvas.embed(y)

@@ -1,0 +1,17 @@
+"""A first guess at missing pixels. TV would need hundreds of steps to cross a hole."""
+
+from torch import Tensor
+from torch.nn import functional as F  # noqa: N812
+
+_BORROWED = 0.02
+"""The weight of the next coarser image, where a pixel that is seen in full has weight 1."""
+
+
+def interpolated(sums: Tensor, weights: Tensor) -> Tensor:
+    """The image ``sums / weights``, with each hole filled in from the finest scale that has data."""
+    if sums.shape[2:] == (1, 1):
+        return sums / weights.where(weights > 0, 1.0)
+    size = sums.shape[2:]
+    half = [(side + 1) // 2 for side in size]
+    coarse = interpolated(*(F.adaptive_avg_pool2d(each, half) for each in (sums, weights)))
+    return (sums + _BORROWED * F.interpolate(coarse, size, mode="bilinear")) / (weights + _BORROWED)
