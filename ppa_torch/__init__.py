@@ -7,12 +7,13 @@ from . import functions, imaging, kernels, methods, models, operators, priors
 from ._checks import ConvergenceWarning, InputWarning, NoGuaranteeWarning
 from ._version import __version__ as __version__
 from .fused import fused_kernels
-from .imaging import deblur, denoise
+from .imaging import deblur, denoise, estimate_kernel
 from .layers import (
     ConvLasso,
     FeatureTV,
     Lasso,
     LearnedDeblur,
+    LearnedPrior,
     PlugAndPlay,
     ProblemLayer,
     Reconstruct,
@@ -40,6 +41,7 @@ __all__ = [
     "InputWarning",
     "Lasso",
     "LearnedDeblur",
+    "LearnedPrior",
     "NoGuaranteeWarning",
     "PlugAndPlay",
     "Problem",
@@ -54,6 +56,7 @@ __all__ = [
     "Term",
     "deblur",
     "denoise",
+    "estimate_kernel",
     "functions",
     "fused_kernels",
     "imaging",

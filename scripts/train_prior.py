@@ -29,7 +29,7 @@ def parse() -> argparse.Namespace:
     parser = parser_for(__doc__, validate_every=500)
     add = parser.add_argument
     add("--images", type=Path, help="folder of sharp images, beside scikit-image's photographs")
-    add("--iterations", type=int, default=8000, help="default: %(default)s")
+    add("--iterations", type=int, default=6500, help="default: %(default)s")
     add(
         "--warm", type=int, default=2000, help="iterations that only denoise (default: %(default)s)"
     )

@@ -120,6 +120,6 @@ def test_training_under_torchrun_and_scoring_the_result(tmp_path, photos, monkey
     weights = tmp_path / "run" / "weights.safetensors"
     options = ["--kernels=disk:1", f"--weights={weights}"]
     run_here(monkeypatch, "scripts/evaluate_deblur.py", "synthetic", photos, *options)
-    scores = capsys.readouterr().out
+    scores = capsys.readouterr().out.splitlines()[0]
     assert scores.startswith("noise 0.01, 3 cases: tv ")
     assert float(scores.split()[-2]) > 20

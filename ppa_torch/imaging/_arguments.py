@@ -11,6 +11,7 @@ from ._picture import MAX_PIXELS
 
 _NOTES = f"""\
 examples:
+  ppa-torch deblur photo.jpg -o sharp.png
   ppa-torch deblur photo.jpg --kernel motion:15,30 -o sharp.png
   ppa-torch deblur photos/ --kernel shake.txt --model learned -o sharp/
   ppa-torch deblur stack.tif --kernel psf.tif --fidelity poisson -o sharp.tif
@@ -44,7 +45,8 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
     add(
         "--compare",
         metavar="PATH",
-        help="also write a before/after PNG with the convergence curve; a folder if OUT is one",
+        help="also write a before/after PNG with the kernel and the convergence curve; "
+        " a folder if OUT is one",
     )
     add(
         "--dtype",
@@ -59,6 +61,12 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
     add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     add("-q", "--quiet", action="store_true", help="print only errors")
     add = parser.add_argument_group("model (8 and 16-bit images count as 0 to 1)").add_argument
+    add(
+        "--model",
+        choices=["tv", "learned"],
+        default="tv",
+        help="tv (default), or learned: better on photographs, and takes no TV or solver options",
+    )
     add("--noise-std", type=float, metavar="S", help="noise level (default: estimated)")
     add("--lam", type=float, help="TV weight; more is smoother (default: chosen from the image)")
     add(
@@ -108,14 +116,16 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"ppa-torch {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    deblur = commands.add_parser("deblur", help="remove a known blur", **style)
+    deblur = commands.add_parser(
+        "deblur", help="remove camera shake, defocus or a known blur", **style
+    )
     deblur.add_argument(
         "-k",
         "--kernel",
         metavar="K",
-        required=True,
         action="append",
-        help=f"a file (image, TIFF stack, .npy, .mat, text) or one of {SPEC_HELP}. "
+        help=f"a file (image, TIFF stack, .npy, .mat, text) or one of {SPEC_HELP} "
+        "(default: estimated from each photograph). "
         "With a 2-D kernel, a stack is restored slice by slice. Repeat the option, or give a file "
         "with channels, for one kernel per channel",
     )
@@ -126,10 +136,10 @@ def parser() -> argparse.ArgumentParser:
         help="do not subtract its pedestal, resample it to the image's voxel size or crop it",
     )
     deblur.add_argument(
-        "--model",
-        choices=["tv", "learned"],
-        default="tv",
-        help="tv (default), or learned: better on photographs, and takes no TV or solver options",
+        "--save-kernel",
+        metavar="PATH",
+        help="also write the estimated kernel, as .png, .tif, .npy, .txt or .csv; "
+        "a folder if OUT is one",
     )
     _add_common(deblur, "open")
     _add_common(

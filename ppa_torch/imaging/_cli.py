@@ -17,6 +17,7 @@ from ._arguments import parser
 from ._exercises import check_kernels, compile_kernels
 from ._files import image_files
 from ._formats import READ, SUFFIXES, WRITTEN
+from ._kernel_files import KERNEL_SUFFIXES
 from ._restorer import Restorer, Task
 
 
@@ -35,18 +36,28 @@ def _tasks(args: argparse.Namespace) -> list[Task]:
     if not sources:
         raise ValueError(f"{args.inputs[0]} holds no {READ} files")
     output, compare = Path(args.output), None if args.compare is None else Path(args.compare)
+    kernel = getattr(args, "save_kernel", None) and Path(args.save_kernel)
+    if kernel and args.kernel:
+        raise ValueError("--save-kernel was given with --kernel; expected only one of them")
     one_file = len(args.inputs) == 1 and not args.inputs[0].is_dir()
     names_file = not (output.is_dir() or args.output.endswith(("/", os.sep)))
     if one_file and names_file and output.suffix:
         if compare is not None and compare.suffix.lower() != ".png":
             raise ValueError(f"--compare is {compare}; expected a name that ends in .png")
-        tasks = [Task(sources[0], output, compare)]
+        if kernel and kernel.suffix.lower() not in KERNEL_SUFFIXES:
+            raise ValueError(
+                f"--save-kernel is {kernel}; expected one of {', '.join(KERNEL_SUFFIXES)}"
+            )
+        tasks = [Task(sources[0], output, compare, kernel)]
     elif names_file and (output.exists() or output.suffix.lower() in SUFFIXES):
         raise ValueError(f"--output is the file {output}; expected a folder for these inputs")
     else:
         tasks = [
             Task(
-                s, output / _output_name(s, sources), compare and compare / f"{s.name}.compare.png"
+                s,
+                output / _output_name(s, sources),
+                compare and compare / f"{s.name}.compare.png",
+                kernel and kernel / f"{s.name}.kernel.txt",
             )
             for s in sources
         ]

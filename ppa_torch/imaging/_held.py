@@ -63,6 +63,25 @@ class Held(NamedTuple):
         seen = self.axes.arrange(torch.from_numpy(~np.ma.getmaskarray(self.original)))
         return seen if mask is None else mask * seen
 
+    def check_finite(self, mask: Tensor | None) -> None:
+        if self.images.is_floating_point():
+            bad = ~self.images.isfinite()
+            if (bad := bad if mask is None else bad & (mask != 0)).any():
+                raise ValueError(
+                    f"image has {int(bad.sum())} NaN or infinite values; expected none, or a mask "
+                    "that leaves them out"
+                )
+
+    def greatest(self) -> Tensor:
+        """Each image's greatest value, in the units of `read`."""
+        bands = []
+        for band in self.images.detach().split(256, 2):
+            bands.append(band.to(self.precision).nan_to_num(-torch.inf).flatten(1).amax(1))
+        return torch.stack(bands).amax(0) / self.full_scale
+
+    def sample(self, index: int) -> "Held":
+        return self._replace(images=self.images[index : index + 1])
+
     def read(self, index: tuple[Any, ...], device: torch.device) -> Tensor:
         return self.images[index].to(device).to(self.precision).contiguous() / self.full_scale
 

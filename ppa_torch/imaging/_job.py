@@ -1,16 +1,19 @@
 """One image's restoration, by either model, tile by tile."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._batch import along
-from ..layers import LearnedDeblur, Reconstruct, TVDeblur, TVDenoise
+from ..blind import Estimate, straightened
+from ..layers import LearnedDeblur, LearnedPrior, Reconstruct, TVDeblur, TVDenoise
 from ..operators._varying import Framed, VaryingConvolution
 from ._held import Held
+from ._misfits import sparing_highlights, sparing_sharp
 from ._survey import Survey
 from ._tiles import tiles
 
@@ -18,38 +21,51 @@ _TILE = {1: 2**20, 2: 640, 3: 192}
 _TOL = 3e-3
 """Looser than the layers' default: closer to the optimum, the picture no longer changes."""
 _TRAINED_CONTRAST, _TRAINED_NOISE = 0.85, 0.12
-"""The learned model knows photographs of about this contrast, and bears noise up to this level."""
+"""The learned models know photographs of about this contrast, and bear noise up to this level."""
 _CAUTION = 1.6
-"""It has seen only white noise, and takes what compression leaves for detail."""
+"""They know mostly white noise, and take what compression leaves for detail."""
+_KERNEL_ERROR = 0.007
+"""An estimated kernel's error does about as much harm as noise of this share of the contrast."""
+_SEEN_BY_NETWORK = 17
+
+Restore = Callable[[Tensor, Tensor | None, list[int]], Tensor]
+"""Takes a tile, its mask and its corner."""
+Learned = LearnedDeblur | LearnedPrior
+
+
+class Blur(NamedTuple):
+    kernels: Tensor
+    """With a ``varying`` blur, the one by which noise and weight are judged."""
+    varying: VaryingConvolution | None = None
+    estimate: Estimate | None = None
 
 
 class Job:
+    """Each model returns ``(N, C, *space)`` in the units of `Held.read`."""
+
     def __init__(
         self,
         held: Held,
-        kernels: Tensor | None,
-        mask: Any,
+        blur: Blur | None,
+        mask: Tensor | None,
         tile: int | None,
         device: torch.device | str | None,
         progress: Callable[[float], None] | None,
-        varying: VaryingConvolution | None = None,
     ) -> None:
-        """With a ``varying`` blur, ``kernels`` is the one by which noise and weight are judged."""
-        self.varying = varying
-        images = held.images
-        self.held, self.ndim, self.progress = held, images.ndim - 2, progress
-        self.device = images.device if device is None else torch.device(device)
+        kernels = None if blur is None else blur.kernels
+        self.varying, self.estimate = (None, None) if blur is None else blur[1:]
+        self.held, self.mask, self.shape = held, mask, held.images.shape
+        self.ndim, self.progress = held.images.ndim - 2, progress
+        self.device = torch.device(device or held.images.device)
         self.kernels = None if kernels is None else kernels.to(self.device, held.precision)
         self.side = _TILE[self.ndim] if tile is None else tile
         _checks.integer("tile", self.side)
-        self.mask = held.mask(mask)
-        if images.is_floating_point():
-            bad = ~images.isfinite() if self.mask is None else ~images.isfinite() & (self.mask != 0)
-            if bad.any():
-                raise ValueError(
-                    f"image has {int(bad.sum())} NaN or infinite values; expected none, or a mask "
-                    "that leaves them out"
-                )
+        held.check_finite(mask)
+
+    def _noise(self, survey: Survey, given: float | None, caution: float = 1.0) -> Tensor:
+        if self.estimate is None:
+            return survey.noise(given, caution)
+        return torch.hypot(survey.noise(given), _KERNEL_ERROR * survey.usual_range()[1])
 
     def _survey(self, colour: bool) -> Survey:
         """Channels that are not a colour image become images of their own, each with its noise."""
@@ -67,7 +83,7 @@ class Job:
 
     def total_variation(
         self, lam: float | Tensor | None, noise_std: float | None, options: dict[str, Any]
-    ) -> Any:
+    ) -> Tensor:
         fidelity, callback = options.get("fidelity", "l2"), options.pop("callback", None)
         colour = self.held.images.shape[1] == 3 and fidelity == "l2"
         defaults: dict[str, Any] = {"channels": "joint" if colour else "separate", "tol": _TOL}
@@ -79,7 +95,7 @@ class Job:
         layer: Any = kind(ndim=self.ndim, **{**defaults, **options})
         survey.check_bounds(*layer._model.limits)
         if lam is None:
-            lam = survey.weight(survey.noise(noise_std), fidelity, joint).to(self.device)
+            lam = survey.weight(self._noise(survey, noise_std), fidelity, joint).to(self.device)
         elif fidelity == "l2":
             survey.check_size("lam", lam)
 
@@ -94,7 +110,8 @@ class Job:
             return layer.solve(y, *blur, lam, mask=mask, callback=callback).x
 
         local = ("open", "reflect") if self.kernels is None else ("open",)
-        return self._by_tiles(restore, options["boundary"] in local)
+        whole = self._as_photograph(restore, survey) if fidelity == "l2" else restore
+        return self._by_tiles(whole, options["boundary"] in local)
 
     def _under_varying_blur(
         self,
@@ -116,22 +133,57 @@ class Job:
         x = layer.solve(y, A, lam, mask=mask, callback=callback).x
         return A.inside(x) if boundary == "open" else x
 
-    def learned(self, model: LearnedDeblur, noise_std: float | None) -> Any:
+    def learned(self, model: Learned, noise_std: float | None, boundary: str) -> Tensor:
         survey = self._survey(self.held.images.shape[1] == 3)
-        noise, (dark, contrast) = survey.noise(noise_std, _CAUTION), survey.usual_range()
-        unit = (contrast / _TRAINED_CONTRAST).maximum(noise / _TRAINED_NOISE).to(self.device)
+        caution = 1.0 if self.kernels is None else _CAUTION
+        noise, (dark, contrast) = self._noise(survey, noise_std, caution), survey.usual_range()
+        most = _TRAINED_NOISE * (1 + (self.kernels is None))
+        unit = (contrast / _TRAINED_CONTRAST).maximum(noise / most).to(self.device)
         dark, noise = dark.to(self.device), noise.to(self.device) / unit
 
         def restore(y: Tensor, mask: Tensor | None, corner: list[int]) -> Tensor:
-            x = model((y - along(dark, y)) / along(unit, y), self.kernels, noise)
+            y = (y - along(dark, y)) / along(unit, y)
+            mask = None if mask is None else mask.to(y)
+            if isinstance(model, LearnedDeblur):
+                x = model(y, self.kernels, noise, mask=mask)
+            else:
+                x = model._photograph(
+                    y, self.kernels, noise, mask, boundary, self.estimate is not None
+                )
             return x * along(unit, y) + along(dark, y)
 
-        return self._by_tiles(restore, model._model.boundary == "open")
+        local = boundary == "open" or self.kernels is None
+        return self._by_tiles(self._as_photograph(restore, survey), local, _SEEN_BY_NETWORK)
 
-    def _by_tiles(self, restore: Callable[..., Tensor], local: bool) -> Any:
+    def _as_photograph(self, restore: Restore, survey: Survey) -> Restore:
+        """``restore``, with what a camera does to a blurred image: it curves and clips the light.
+        A mask of the caller's own replaces the guess at what is clipped."""
+        kernels = self.kernels
+        if kernels is None or self.ndim != 2 or self.varying is not None:
+            return restore
+        white = self.held.greatest().to(self.device)
+        span = white - survey.low.to(self.device)
+        curved = self.estimate is not None and self.estimate.linear
+        noise = self._noise(survey, None).to(self.device) / white if curved else None
+
+        def photograph(y: Tensor, mask: Tensor | None, corner: list[int]) -> Tensor:
+            def straight(y: Tensor, mask: Tensor | None) -> Tensor:
+                if noise is not None:
+                    weights = None if mask is None else mask.to(y)
+                    y = straightened(y / along(white, y), kernels, weights, noise) * along(white, y)
+                return restore(y, mask, corner)
+
+            if mask is not None:
+                return straight(y, mask)
+            spare = partial(sparing_sharp, straight, kernels=kernels, span=span)
+            return sparing_highlights(spare if self.estimate else straight, y, kernels, white, span)
+
+        return photograph
+
+    def _by_tiles(self, restore: Restore, local: bool, least_reach: int = 1) -> Tensor:
         images = self.held.images
         shape = images.shape[2:]
-        reach = (1,) * self.ndim if self.kernels is None else self.kernels.shape[2:]
+        reach = (least_reach,) * self.ndim if self.kernels is None else self.kernels.shape[2:]
         pieces = tiles(shape, reach, self.side if local else max(shape))
         result = torch.zeros(images.shape, dtype=self.held.precision, device=images.device)
         for count, piece in enumerate(pieces):
@@ -142,4 +194,4 @@ class Job:
             result[index] += piece.weighted(restored).to(images.device)
             if self.progress is not None:
                 self.progress((count + 1) / len(pieces))
-        return self.held.same_kind(result)
+        return result.view(self.shape)

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import kernels
-from ._files import read_image
+from ._atomic import atomic_file
+from ._files import read_image, write_image
 from ._formats import SUFFIXES
 from ._kernel_text import is_octave, parse_octave, parse_table
+from ._picture import Picture
 from ._psf import normalised
 
 _SPECS: dict[str, tuple[str, range, Callable[..., Tensor]]] = {
@@ -28,6 +30,8 @@ _SPECS: dict[str, tuple[str, range, Callable[..., Tensor]]] = {
     "shake": ("SIZE[,SEED]", range(1, 3), kernels.shake),
 }
 SPEC_HELP = ", ".join(f"{name}:{usage}" for name, (usage, _, _) in _SPECS.items())
+KERNEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".txt", ".csv")
+"""What `write_kernel` writes."""
 _LARGEST_FILE = 2**30
 
 
@@ -162,3 +166,18 @@ def read_kernel(source: str | os.PathLike[str]) -> Tensor:
     """
     kernels = read_kernel_file(source).kernels
     return kernels[0] if len(kernels) == 1 else torch.stack(kernels)
+
+
+def write_kernel(path: Path, kernel: Tensor, *, overwrite: bool) -> None:
+    """A 2-D kernel that `read_kernel` reads back. A PNG has 16 bits, with the peak as white."""
+    values, suffix = kernel.float().cpu().numpy(), path.suffix.lower()
+    if suffix == ".png":
+        values = (values / values.max() * 65535).round().astype(np.uint16)
+    if suffix in SUFFIXES:
+        write_image(path, Picture(values[..., None]), overwrite=overwrite)
+        return
+    with atomic_file(path, overwrite=overwrite) as file:
+        if suffix == ".npy":
+            np.save(file, values)
+        else:
+            np.savetxt(file, values, "%.8f", "," if suffix == ".csv" else " ")

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from .. import _checks
 from .._arrays import as_tensor
-from ..layers import LearnedDeblur
+from ..blind import Estimate
+from ..layers import LearnedDeblur, LearnedPrior, PlugAndPlay
 from ..operators import VaryingConvolution
 from ..problems._shapes import as_kernels
 from ._axes import Axes, spatial_axes, told_channel_axis
+from ._blind import estimates
 from ._held import Held
-from ._job import Job
+from ._job import Blur, Job, Learned
 from ._psf import adjusted, normalised
 
 Image = TypeVar("Image", Tensor, NDArray[Any])
@@ -22,9 +24,9 @@ Image = TypeVar("Image", Tensor, NDArray[Any])
 
 def deblur(
     image: Image,
-    kernel: Any,
+    kernel: Any = None,
     *,
-    model: str | LearnedDeblur = "tv",
+    model: str | Learned = "tv",
     lam: float | None = None,
     noise_std: float | None = None,
     boundary: str = "open",
@@ -39,15 +41,20 @@ def deblur(
     progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Image:
-    """Remove a known blur from a photograph or a stack, and return the same kind of image.
+    """Remove the blur from a photograph or a stack, and return the same kind of image.
+
+    Blown highlights are found and left out, so that they do not ring, unless a ``mask`` is given.
 
     Args:
         image: A tensor ``([N,] [C,] H, W)`` or an array ``([N,] H, W [, C])``, of integers or
             floats. A stack has ``D`` before ``H``. A masked array's mask, and the names of an
             ``xarray.DataArray``'s axes, are honoured.
         kernel: A tensor or an array, laid out likewise, or a `VaryingConvolution` that spans the
-            image. Each kernel is normalised to sum to one.
-        model: ``"tv"``, ``"learned"`` for the shipped `LearnedDeblur`, or another such model.
+            image. Each kernel is normalised to sum to one. If it is left out, the blur of each
+            2-D image is estimated as by `estimate_kernel`; where none is found, an `InputWarning`
+            says why and the image comes back as it was.
+        model: ``"tv"``, ``"learned"`` for the shipped prior, or else a `LearnedPrior` or a
+            `LearnedDeblur`.
         lam: The TV weight, chosen from the image by default. Like ``noise_std`` it is on the scale
             ``[0, 1]`` for 8 and 16-bit images, and on the image's own scale otherwise.
         noise_std: The noise's standard deviation, estimated by default.
@@ -75,43 +82,77 @@ def deblur(
         ((48, 64, 3), dtype('uint8'))
     """
     as_tensor("image", image)  # Refuses other types before their axes are looked at.
-    varying = None
+    channel_axis = told_channel_axis(image, channel_axis)
+    if isinstance(model, LearnedDeblur):
+        boundary = model._model.boundary
+    varying, blind = None, kernel is None or isinstance(kernel, Estimate)
     if isinstance(kernel, VaryingConvolution):
         if model != "tv":
             raise ValueError("a VaryingConvolution needs model='tv'")
         varying, adjust_kernel = VaryingConvolution(normalised(kernel.kernels, 2)), False
         each = varying.kernels.flatten(0, 1)
         kernel = each[each.square().sum((1, 2)).median(0).indices]  # One of middling sharpness.
-    as_tensor("kernel", kernel)
-    channel_axis = told_channel_axis(image, channel_axis)
-    ndim = spatial_axes(image, kernel, channel_axis) if ndim is None else _axes(ndim)
+    if blind:
+        if ndim not in (None, 2):
+            raise ValueError(f"ndim is {ndim} and kernel is None; expected 2, or else a kernel")
+        ndim = 2
+    else:
+        as_tensor("kernel", kernel)
+        ndim = spatial_axes(image, kernel, channel_axis) if ndim is None else _axes(ndim)
     held = Held.of(image, Axes.of(image, ndim, channel_axis), dtype)
-    kernels = as_kernels(normalised(held.axes.kernel(kernel), ndim), held.images, "open")
-    if isinstance(model, LearnedDeblur):
-        boundary = model._model.boundary
-    if adjust_kernel:
-        kernels = adjusted(kernels, held.images.shape[2:], boundary, kernel_scale)
-    kernels = as_kernels(kernels, held.images, boundary)
-    job = Job(held, kernels, mask, tile, device, progress, varying)
-    if not isinstance(model, LearnedDeblur):
+    mask, restore = held.mask(mask), _chosen(model, held, lam, noise_std, boundary, options)
+    if not blind:
+        kernels = as_kernels(normalised(held.axes.kernel(kernel), ndim), held.images, "open")
+        if adjust_kernel:
+            kernels = adjusted(kernels, held.images.shape[2:], boundary, kernel_scale)
+        blur = Blur(as_kernels(kernels, held.images, boundary), varying)
+        return held.same_kind(restore(Job(held, blur, mask, tile, device, progress)))
+
+    found, results = [kernel] if kernel else estimates(held, mask, device), []
+    for k, estimate in enumerate(found):
+        one, own_mask = held.sample(k), None if mask is None else mask[k : k + 1]
+        if estimate.objection is not None:
+            results.append(one.read((...,), one.images.device))
+            continue
+        blur = Blur(estimate.kernel[None, None], None, estimate)
+        advance = progress and part_of(progress, k, len(found))
+        results.append(restore(Job(one, blur, own_mask, tile, device, advance)))
+    return held.same_kind(results[0] if len(results) == 1 else torch.cat(results))
+
+
+def part_of(progress: Callable[[float], None], index: int, count: int) -> Callable[[float], None]:
+    """The progress of one of ``count`` equal parts."""
+    return lambda done: progress((index + done) / count)
+
+
+def _chosen(
+    model: str | Learned,
+    held: Held,
+    lam: float | None,
+    noise_std: float | None,
+    boundary: str,
+    options: dict[str, Any],
+) -> Callable[[Job], Tensor]:
+    """The ``model``'s way to do a job, once it is known to take these options."""
+    if not isinstance(model, Learned):
         _checks.one_of("model", model, ("tv", "learned"))
     if model == "tv":
-        return job.total_variation(lam, noise_std, {"boundary": boundary, **options})
-    given = [
-        name
-        for name, value in {"lam": lam, "mask": job.mask, **options}.items()
-        if value is not None
-    ]
+        return lambda job: job.total_variation(lam, noise_std, {"boundary": boundary, **options})
+    given = [name for name, value in {"lam": lam, **options}.items() if value is not None]
     if given or held.images.ndim != 4:
         raise ValueError(f"{given[0] if given else 'a signal or stack'} needs model='tv'")
-    if not isinstance(model, LearnedDeblur):
-        model = LearnedDeblur.pretrained(boundary=boundary).to(job.device)
-    return job.learned(model, noise_std)
+
+    def restore(job: Job) -> Tensor:
+        chosen = PlugAndPlay.pretrained().to(job.device) if isinstance(model, str) else model
+        return job.learned(chosen, noise_std, boundary)
+
+    return restore
 
 
 def denoise(
     image: Image,
     *,
+    model: str | LearnedPrior = "tv",
     lam: float | None = None,
     noise_std: float | None = None,
     mask: Any = None,
@@ -123,11 +164,25 @@ def denoise(
     progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Image:
-    """TV denoising, and with a ``mask`` inpainting. The arguments are those of `deblur`."""
+    """Remove noise, and with a ``mask`` fill in missing pixels. The arguments are `deblur`'s.
+
+    ``model="tv"`` solves ``argmin ½‖x − image‖² + lam·TV(x)``. ``model="learned"`` takes the prior
+    of `PlugAndPlay.pretrained`, which keeps more texture in photographs but can invent some.
+
+    Example:
+        >>> import torch, ppa_torch as ppa
+        >>> noisy = 0.5 + 0.1 * torch.randn(3, 40, 40)
+        >>> bool(ppa.denoise(noisy, model="learned").std() < 0.03)
+        True
+    """
     as_tensor("image", image)
-    axes = Axes.of(image, _axes(ndim), told_channel_axis(image, channel_axis))
-    job = Job(Held.of(image, axes, dtype), None, mask, tile, device, progress)
-    return job.total_variation(lam, noise_std, {"boundary": "reflect", **options})
+    if isinstance(model, LearnedDeblur):
+        raise TypeError('model is a LearnedDeblur; expected "tv", "learned" or a LearnedPrior')
+    held = Held.of(
+        image, Axes.of(image, _axes(ndim), told_channel_axis(image, channel_axis)), dtype
+    )
+    restore = _chosen(model, held, lam, noise_std, options.pop("boundary", "reflect"), options)
+    return held.same_kind(restore(Job(held, None, held.mask(mask), tile, device, progress)))
 
 
 def _axes(ndim: int) -> int:

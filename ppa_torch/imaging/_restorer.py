@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ..blind import Estimate
 from ..solver import Progress
 from ._atomic import atomic_file, refuse_existing
+from ._blind import estimate_of
 from ._files import read_image, write_image, writer
 from ._formats import WRITTEN, format_of
-from ._kernel_files import KernelFile, read_kernel_file
-from ._restore import deblur, denoise
+from ._kernel_files import KernelFile, read_kernel_file, write_kernel
+from ._restore import deblur, denoise, part_of
 from ._tiff import Volume, rewrite
 
 _MODEL_OPTIONS = ("model", "lam", "noise_std", "fidelity", "boundary", "bounds", "spacing")
@@ -30,6 +32,7 @@ class Task(NamedTuple):
     source: Path
     target: Path
     comparison: Path | None
+    kernel: Path | None
 
 
 def _device(name: str) -> torch.device:
@@ -45,10 +48,6 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def _part(advance: Advance, index: int, count: int) -> Advance:
-    return lambda done: advance((index + done) / count)
-
-
 class Restorer:
     """What all files share."""
 
@@ -58,7 +57,8 @@ class Restorer:
             name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None
         }
         self.options["device"] = _device(args.device)
-        files = [read_kernel_file(source) for source in getattr(args, "kernel", ())]
+        self.blind = args.command == "deblur" and not args.kernel
+        files = [read_kernel_file(source) for source in getattr(args, "kernel", None) or ()]
         self.kernels = [KernelFile([each], file.voxel) for file in files for each in file.kernels]
         self.mask = None
         if args.mask is not None:
@@ -92,8 +92,19 @@ class Restorer:
             advance((k + 1) / len(pixels))
         return np.stack(planes)
 
-    def restored(self, volume: Volume, advance: Advance, **more: Any) -> NDArray[Any]:
+    def _estimated(self, pixels: NDArray[Any]) -> Estimate:
+        if pixels.ndim != 3:
+            raise ValueError(
+                "the image is a stack; expected --kernel, since only 2-D blur is estimated"
+            )
+        return estimate_of(pixels, self._mask(pixels), self.options["device"])
+
+    def restored(
+        self, volume: Volume, advance: Advance, estimate: Estimate | None, **more: Any
+    ) -> NDArray[Any]:
         pixels, options = volume.pixels, {**self.options, **more, "channel_axis": -1}
+        if estimate is not None:
+            return deblur(pixels, estimate, mask=self._mask(pixels), progress=advance, **options)
         if not self.kernels:
             mask = self._mask(pixels)
             return denoise(pixels, mask=mask, ndim=pixels.ndim - 1, progress=advance, **options)
@@ -108,14 +119,15 @@ class Restorer:
         channels = []
         for k, psf in enumerate(self.kernels[volume.channel * count :][:count]):
             one = volume._replace(pixels=pixels[..., k : k + 1])
-            channels.append(self._deblurred(one, psf, _part(advance, k, count), options))
+            channels.append(self._deblurred(one, psf, part_of(advance, k, count), options))
         return np.concatenate(channels, -1)
 
     def run(self, task: Task, advance: Advance) -> None:
-        for path in () if self.overwrite else filter(None, (task.target, task.comparison)):
+        for path in () if self.overwrite else filter(None, task[1:]):
             refuse_existing(path)
         curves: list[list[float]] = []
         first: list[NDArray[Any]] = []
+        used = [psf.kernels[0] for psf in self.kernels]
         done = 0.0
 
         def record(step: Progress) -> None:
@@ -127,8 +139,18 @@ class Restorer:
             nonlocal done
             shown = task.comparison is not None and not first
             callback = record if shown and self.options.get("model") != "learned" else None
+            estimate = self._estimated(volume.pixels) if self.blind else None
+            if estimate is not None:
+                if used and task.kernel is not None:
+                    raise ValueError(
+                        "the file holds several images; expected one, for --save-kernel"
+                    )
+                used.append(estimate.kernel)
             pixels = self.restored(
-                volume, lambda share: advance(done + share * volume.share), callback=callback
+                volume,
+                lambda share: advance(done + share * volume.share),
+                estimate,
+                callback=callback,
             )
             done += volume.share
             first.extend([volume.pixels, pixels] if shown else [])
@@ -146,8 +168,12 @@ class Restorer:
             alpha = None if picture.alpha is None else picture.alpha.astype(dtype)
             restored = replace(picture, pixels=pixels, alpha=alpha)
             write_image(task.target, restored, overwrite=self.overwrite)
+        if task.kernel is not None:
+            write_kernel(task.kernel, used[0], overwrite=self.overwrite)
         if task.comparison is not None:
             from ._comparison import write_comparison
 
             with atomic_file(task.comparison, overwrite=self.overwrite) as file:
-                write_comparison(file, first[0], first[1], curves)
+                write_comparison(
+                    file, first[0], first[1], curves, used[0].cpu().numpy() if used else None
+                )

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along
+from .._batch import along, total
 from ..estimation import noise_level, tv_weight
 from ._held import Held
+from ._misfits import clipped, with_rim
 
 _SURVEYED = 2**22
 """Noise and contrast are measured on about this many values."""
@@ -33,6 +34,17 @@ def _rows(held: Held, mask: Tensor | None) -> Tensor:
 def _read(held: Held, mask: Tensor | None, index: tuple[Any, ...]) -> Tensor:
     values = held.read(index, held.images.device).detach()
     return values if mask is None else values.masked_fill(mask[index] == 0, torch.nan)
+
+
+def _unclipped(rows: Tensor) -> Tensor:
+    """NaN at clipped highlights, whose sharp edges would pass for noise."""
+    ones = rows.new_ones(len(rows))
+    if rows.ndim != 4 or (plateaus := clipped(rows, ones, ones)) is None:
+        return rows
+    left_out = with_rim(plateaus)
+    return rows.masked_fill(
+        left_out & along(total(left_out) < 0.8 * rows[0].numel(), rows), torch.nan
+    )
 
 
 class Survey:
@@ -61,9 +73,11 @@ class Survey:
             self.check_size("noise_std", given)
             return torch.full_like(self.span, given)
         kernels: Any = [None] * len(self.rows)
+        rows, middle = self.rows, self.middle
         if self.kernels is not None:
-            kernels = self.kernels.expand(len(self.rows), *self.kernels.shape[1:])
-        levels = map(noise_level, self.rows, self.middle, kernels, [caution] * len(self.rows))
+            kernels = self.kernels.expand(len(rows), *self.kernels.shape[1:])
+            rows, middle = _unclipped(rows), _unclipped(middle)
+        levels = map(noise_level, rows, middle, kernels, [caution] * len(rows))
         return self.span * self.span.new_tensor(list(levels))
 
     def weight(self, noise: Tensor, fidelity: str, joint: bool) -> Tensor:

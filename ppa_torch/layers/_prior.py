@@ -96,7 +96,7 @@ class LearnedPrior(PlugAndPlay):
         """The weights as the contents of a safetensors file, with their format version."""
         return safetensors.torch.save(self.state_dict(), {"format": _FORMAT})
 
-    def forward(  # type: ignore[override]
+    def forward(
         self, y: Tensor, operator: Any = None, noise_std: float | Tensor | None = None
     ) -> Tensor:
         """The image behind ``y``.
@@ -165,7 +165,7 @@ class LearnedPrior(PlugAndPlay):
         return snap(found, 32)
 
     def _denoise(self, y: Tensor, noise: Tensor, span: Tensor) -> Tensor:
-        """Noise below the trained range is removed at its own size, so none leaves ``y`` as it is."""
+        """Noise below the trained range is removed at its own size, so 0 changes nothing."""
         scene = _scene(span, noise, torch.ones_like(span))
         share = along(noise / (scene.noise * span), y) ** 2
         return y + share * (denoised(self.denoisers[0], y, scene) - y)  # type: ignore[arg-type]

@@ -8,10 +8,10 @@ _BORROWED = 0.02
 
 
 def interpolated(sums: Tensor, weights: Tensor) -> Tensor:
-    """The image ``sums / weights``, with each hole filled in from the finest scale that has data."""
+    """The image ``sums / weights``, with each hole filled from the finest scale that has data."""
     if sums.shape[2:] == (1, 1):
         return sums / weights.where(weights > 0, 1.0)
     size = sums.shape[2:]
-    half = [(side + 1) // 2 for side in size]
+    half = (size[0] + 1) // 2, (size[1] + 1) // 2
     coarse = interpolated(*(F.adaptive_avg_pool2d(each, half) for each in (sums, weights)))
     return (sums + _BORROWED * F.interpolate(coarse, size, mode="bilinear")) / (weights + _BORROWED)

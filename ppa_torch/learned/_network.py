@@ -108,7 +108,7 @@ class Network(nn.Module):
     def forward(self, v: Tensor, unit: Tensor, conditions: Tensor, view: int = 0) -> Tensor:
         """``v`` without its error, whose size is about ``unit``.
 
-        Each of the eight ``view``s turns and shifts the image in its own way, and so errs in its own.
+        Each of the eight ``view``s turns and shifts the image differently, so their errors differ.
         """
         colour, mind = v.shape[1] == 3, self._thought(conditions, v.shape[1] == 3)
         unit = (unit * self.settings(mind)[:, 1].exp().to(unit)).view(-1, 1, 1, 1)

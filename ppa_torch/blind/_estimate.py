@@ -1,0 +1,81 @@
+"""From a photograph to its kernel, or to the reason why there is none."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F  # noqa: N812
+
+from ..estimation import finest_noise
+from ..kernels import disk
+from ._curve import acts_on_light
+from ._pyramid import Pyramid
+from ._region import best_part
+from ._search import CONVINCING, SHARP, SOFT, best_shake
+from ._support import centred, radius
+
+LARGEST_PART = 1152
+_LEAST_SIDE, _LARGEST_KERNEL = 48, 111
+_FRAME = 3
+"""Pixels at the edge that are not used, since a crop often leaves a line there."""
+
+
+class Estimate(NamedTuple):
+    kernel: Tensor
+    linear: bool = False
+    """Whether the blur acted on the light, before the sRGB curve."""
+    objection: str | None = None
+    """Why there is no kernel but the identity."""
+
+
+def _grey(image: Tensor, seen: Tensor) -> Tensor:
+    """The brightness of ``(1, C, H, W)``, spanning about 1."""
+    grey = image.mean(1, keepdim=True)
+    values = grey[seen]
+    low, high = values[:: len(values) // 2**16 * 2 + 1].quantile(grey.new_tensor([0.005, 0.995]))
+    span = (high - low).maximum(0.2 * (values.max() - values.min()))
+    return ((grey - low) / span.where(span > 0, 1.0)).nan_to_num(0.0, 0.0, 0.0).float()
+
+
+def _has_structure(grey: Tensor, seen: Tensor) -> bool:
+    """Whether blocks of 4×4 pixels bend by more than their noise, both down and across."""
+    grey = grey.where(seen, torch.nan)
+    blocks, noise = F.avg_pool2d(grey, 4), float(finest_noise(grey)) / 4 * 6**0.5
+    bends = (blocks.diff(2, axis).abs() > max(4 * noise, 2e-3) for axis in (2, 3))
+    return all(int(each.sum()) >= max(12, 5e-4 * each.numel()) for each in bends)
+
+
+def _is_sharp(kernel: Tensor, score: float) -> bool:
+    return radius(kernel) < (SHARP if score > 5 * CONVINCING else SOFT)
+
+
+@torch.no_grad()
+def estimated(image: Tensor, seen: Tensor, size: int | None, with_curve: bool) -> Estimate:
+    """The blur of ``(1, C, H, W)``, from its ``seen`` pixels; no wider than ``size`` if given.
+
+    Without ``with_curve``, nothing is found out about the sRGB curve.
+    """
+    none, side = image.new_ones(1, 1).float(), min(image.shape[2:])
+    if side < _LEAST_SIDE:
+        return Estimate(none, objection=f"it is under {_LEAST_SIDE} pixels on a side")
+    image, seen = (each[..., _FRAME:-_FRAME, _FRAME:-_FRAME] for each in (image, seen))
+    if seen.sum() < _LEAST_SIDE**2 / 2 or not _has_structure(grey := _grey(image, seen), seen):
+        return Estimate(none, objection="it has too little structure to show a blur")
+    largest = min(size or min(side // 5, _LARGEST_KERNEL), side // 2)
+    scope = largest if size is None else min(2 * size, side // 2)  # A given size is mostly filled.
+    judge, (score, kernel, _) = best_shake(Pyramid(grey, seen, largest, scope))
+    defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
+    if judge.fine(defocus) > 0 and (disk_score := judge(defocus)) > max(score, CONVINCING):
+        score, kernel = disk_score, defocus
+    if _is_sharp(kernel, score):
+        return Estimate(none, objection="it looks sharp, or sharp in parts")
+    if score < CONVINCING:
+        return Estimate(none, objection="no one kernel explains it")
+
+    kernel = centred(kernel)
+    if not with_curve or image.min() < 0:
+        return Estimate(kernel)
+    stored = (image / image.abs().max()).mean(1, keepdim=True).float()
+    part, sound = best_part(stored, seen, min(192 + 2 * max(kernel.shape), 384))
+    noise = finest_noise(part).clamp_min(0.01)
+    return Estimate(kernel, acts_on_light(part, kernel[None, None], sound.to(part), noise))

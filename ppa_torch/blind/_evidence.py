@@ -1,0 +1,89 @@
+"""How well a kernel explains a photograph, with no sharp image to compare.
+
+Undoing the right blur leaves edges that are sparse. So does undoing none, if the blur is left out
+of the account, and that is why the fit of the cartoon cannot judge. This is a likelihood instead:
+an invertible filter takes the photograph to a field whose local variance is free, and the filter's
+determinant is paid for. Every kernel also gets a smooth spectrum, by radius and by direction, for
+nothing, so softness, coloured noise and a scene of stripes are no evidence for any.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F  # noqa: N812
+
+from .._batch import seeded_noise
+from ..estimation import finest_noise
+from ..operators import Convolution, Gradient
+from ..operators._fourier import fast_size, power_of
+
+_KNOTS = 8
+_LEAST_NOISE = 0.008
+"""Noise is made up to this. Compression leaves flat blocks, which any filter makes less sparse."""
+_NOISE_RATIOS = (3e-4, 3e-3, 3e-2)
+
+
+def _fast_below(size: int) -> int:
+    return next(side for side in range(size, 0, -1) if fast_size(side) == side)
+
+
+class Evidence:
+    """For one grey ``(1, 1, H, W)`` image, of which the ``seen`` pixels are sound."""
+
+    def __init__(self, image: Tensor, seen: Tensor) -> None:
+        height, width = self.shape = tuple(_fast_below(size - 1) for size in image.shape[2:])
+        D, own = Gradient(), finest_noise(image)
+        image = image + (_LEAST_NOISE**2 - own**2).relu().sqrt() * seeded_noise(image)
+        slopes = D(image)[0, :, 0, :height, :width]
+        self.counted = seen[0, 0, 1 : height - 1, 1 : width - 1].to(image)
+        self.spectrum, self.laplacian = torch.fft.rfft2(slopes), D.gram_spectrum(slopes)[0]
+        self.power = power_of(self.spectrum).sum(0)
+        rows, columns = (
+            torch.fft.fftfreq(self.shape[0]).to(image),
+            torch.fft.rfftfreq(self.shape[1]),
+        )
+        angle = torch.atan2(rows.unsqueeze(1), columns.to(image)) / torch.pi % 1
+        knots = torch.arange(_KNOTS).to(image).unsqueeze(1)
+        around = (_KNOTS * angle.flatten() - knots + _KNOTS / 2) % _KNOTS - _KNOTS / 2
+        outward = (self.laplacian.flatten() / 8) ** 0.25 * (_KNOTS - 1) - knots
+        self.hats = [(1 - distance.abs()).relu() for distance in (outward, around)]
+        self.none = self._cost(image.new_ones(1, 1), _NOISE_RATIOS[:1])
+
+    def _cost(self, kernel: Tensor, ratios: tuple[float, ...]) -> float:
+        blur, costs = Convolution(kernel, self.shape), []
+        turned = self.spectrum * blur.spectrum.sgn().conj()
+        for ratio in ratios:
+            model = (blur._power + ratio * self.laplacian + 1e-8).log()
+            for hats in self.hats:
+                left = hats @ (self.power * torch.exp(-model)).flatten() / (hats.sum(1) + 1e-6)
+                model = model + ((left + 1e-20).log() @ hats).view_as(model)
+            field = torch.fft.irfft2(turned * torch.exp(-model / 2), self.shape)
+            energy = F.avg_pool2d(field.square().sum(0, keepdim=True), 3, 1)[0]
+            energy = energy + 0.01 * energy.mean() + 1e-30
+            spread = (energy.log() * self.counted).sum() / self.counted.sum().clamp_min(1)
+            costs.append(spread + model.mean())
+        return float(torch.stack(costs).min())
+
+    def __call__(self, kernel: Tensor) -> float:
+        """The gain in log-likelihood for each pixel, over no blur at all."""
+        return (self.none - self._cost(kernel, _NOISE_RATIOS)) / 2
+
+    def likeliest_disk(self, largest: float) -> float:
+        """The radius of the defocus whose rings of zeros best match the spectrum's."""
+        rows, columns = torch.fft.fftfreq(self.shape[0]), torch.fft.rfftfreq(self.shape[1])
+        count = min(self.shape)
+        ring = (count * torch.hypot(rows.unsqueeze(1), columns)).round().long().flatten()
+        sums = torch.bincount(ring, self.power.flatten().cpu().float())
+        sizes = torch.bincount(ring)[2 : count // 2].float()
+        power, frequency = sums[2 : count // 2] / sizes, torch.arange(2, count // 2) / count
+        radii = 1.5 * 1.01 ** torch.arange(math.log(largest / 1.5, 1.01))
+        phase = 2 * torch.pi * radii.unsqueeze(1) * frequency
+        rings = (2 * torch.special.bessel_j1(phase) / phase) ** 2
+        ratios = torch.tensor(_NOISE_RATIOS).view(-1, 1, 1)
+        model = rings + ratios * (2 * torch.pi * frequency) ** 2
+        place = (2 * frequency).sqrt() * (_KNOTS - 1)
+        hats = (1 - (place - torch.arange(_KNOTS).unsqueeze(1)).abs()).relu()
+        left = (power * sizes / model) @ hats.T / (hats @ sizes + 1e-6)
+        model = model * ((left + 1e-20).log() @ hats).exp()
+        return float(radii[((model.log() + power / model) @ sizes).amin(0).argmin()])

@@ -1,0 +1,90 @@
+"""Several guesses at a shake, and the choice among them."""
+
+from operator import attrgetter
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ._evidence import Evidence
+from ._pyramid import FOR_GRAIN, RATIO, Pyramid, Temper
+from ._support import cleaned, enlarged, halved, radius
+
+_MORE_PASSES = 4
+_HALF = 2
+"""The depth, of half resolution, at which the tempers are compared."""
+SHARP, SOFT = 0.7, 1.3
+"""Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
+CONVINCING = 0.004
+"""The evidence that a kernel needs, for each pixel."""
+
+
+class _Guess(NamedTuple):
+    score: float
+    kernel: Tensor
+    temper: Temper
+
+
+_score = attrgetter("score")
+
+
+class _Judge(NamedTuple):
+    """A camera's noise can drown the evidence at full resolution, and a small kernel has none at
+    half. So each resolution may speak for a kernel, and neither against it."""
+
+    fine: Evidence
+    coarse: Evidence
+
+    def __call__(self, kernel: Tensor) -> float:
+        coarse = self.coarse(halved(kernel)) if radius(kernel) > 1.25 * SOFT else 0.0
+        return max(self.fine(kernel), 0) + max(coarse, 0)
+
+
+def _pruned(judge: _Judge, kernel: Tensor) -> tuple[float, Tensor]:
+    """A haze around the kernel does much harm, so it goes unless the evidence plainly wants it."""
+    best = judge(kernel)
+    chosen = best, kernel
+    for floor in (0.12, 0.25):
+        score = judge(leaner := cleaned(kernel, floor))
+        if score <= 0.996 * best:
+            break
+        best, chosen = max(best, score), (score, leaner)
+    return chosen
+
+
+def _settled(pyramid: Pyramid, evidence: Evidence | _Judge, depth: int, guess: _Guess) -> _Guess:
+    """Further passes at one depth, for as long as they help much. Print needs them."""
+    for _ in range(_MORE_PASSES if guess.score > CONVINCING else 0):
+        kernel, before = pyramid.improved(guess.kernel, depth, guess.temper, 5), guess.score
+        guess = max(guess, _Guess(evidence(kernel), kernel, guess.temper), key=_score)
+        if guess.score < 1.08 * before:
+            break
+    return guess
+
+
+def best_shake(pyramid: Pyramid) -> tuple[_Judge, _Guess]:
+    """The tempers race to half resolution, and the best goes on.
+
+    Where a camera's grain passes for detail, the kernel shrinks on the way and loses the evidence
+    that it had. A much bolder cartoon is tried then, and last the kernel as it was.
+    """
+    depth = min(_HALF, *map(pyramid.deepest, pyramid.tempers))
+    kernels = {
+        temper: pyramid.refined(None, range(pyramid.deepest(temper), depth - 1, -1), temper)
+        for temper in pyramid.tempers
+    }
+    width = max(max(kernel.shape) for kernel in kernels.values())
+    judge = _Judge(pyramid.evidence(0, 2 * width), pyramid.evidence(_HALF, width))
+    evidence = judge.coarse if depth == _HALF else pyramid.evidence(depth, width)
+    guesses = [_Guess(evidence(kernel), kernel, temper) for temper, kernel in kernels.items()]
+    lead, found = _settled(pyramid, evidence, depth, max(guesses, key=_score)), []
+    for temper in (lead.temper, FOR_GRAIN):
+        kernel = pyramid.refined(lead.kernel, range(depth - 1, -1, -1), temper)
+        if temper is FOR_GRAIN and (score := judge(kernel)) > 2 * lead.score:
+            kernel = _settled(pyramid, judge, 0, _Guess(score, kernel, temper)).kernel
+        found.append(_Guess(*_pruned(judge, kernel), temper))
+        if found[-1].score > max(0.6 * lead.score, CONVINCING) or radius(lead.kernel) < SHARP:
+            break
+    else:
+        kernel = cleaned(enlarged(lead.kernel, RATIO**depth) ** 1.25)
+        found.append(_Guess(judge(kernel), kernel, lead.temper))
+    return judge, max(found, key=_score)

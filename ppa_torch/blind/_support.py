@@ -1,0 +1,83 @@
+"""Which pixels belong to a kernel, and the window that holds them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F  # noqa: N812
+
+
+def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
+    """Without light specks, or pixels under ``floor`` times a typical one. They fit the image's
+    texture, and not its blur."""
+    from scipy import ndimage
+
+    values = kernel.cpu().numpy()
+    if not values.max() > 0:
+        return kernel.new_ones(1, 1)
+    typical = (values**2).sum() / values.sum()
+    labels, _ = ndimage.label(values > floor * typical, np.ones((3, 3)))
+    masses = np.bincount(labels.ravel(), values.ravel())
+    masses[0] = 0
+    kept = torch.from_numpy((masses >= min(floor / 2 * masses.sum(), masses.max()))[labels])
+    kernel = kernel * kept.to(kernel.device)
+    return kernel / kernel.sum()
+
+
+def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:
+    """In the middle of a window with odd sides, ``margin`` beyond it but ``largest`` at most."""
+    for axis in (0, 1):
+        used = kernel.any(1 - axis).nonzero()[:, 0].tolist()
+        middle = (used[0] + used[-1] + (used[0] + used[-1] < kernel.shape[axis])) // 2
+        reach = min(max(used[-1] - middle, middle - used[0]) + margin, largest // 2)
+        sides = [reach - middle, middle + reach + 1 - kernel.shape[axis]]
+        kernel = F.pad(kernel, sides if axis else [0, 0, *sides])
+    return kernel / kernel.sum().clamp_min(1e-12)
+
+
+def centred(kernel: Tensor) -> Tensor:
+    """In the least window with its centre of mass in the middle, so that nothing seems to move."""
+    kernel = framed(kernel, 0, 2 * max(kernel.shape))
+    for axis in (0, 1):
+        size = kernel.shape[axis]
+        shift = 2 * round(float(kernel.sum(1 - axis) @ torch.arange(size).to(kernel)) - size // 2)
+        sides = [max(-shift, 0), max(shift, 0)]
+        kernel = F.pad(kernel, sides if axis else [0, 0, *sides])
+    return kernel
+
+
+def in_window(kernel: Tensor, shape: Sequence[int]) -> Tensor:
+    """Padded or cut to ``shape``, with its centre at ``size // 2`` as before."""
+    (top, bottom), (left, right) = (
+        (new // 2 - old // 2, (new - 1) // 2 - (old - 1) // 2)
+        for new, old in zip(shape, kernel.shape, strict=True)
+    )
+    return F.pad(kernel, (left, right, top, bottom))
+
+
+def enlarged(kernel: Tensor, factor: float) -> Tensor:
+    """The same blur, on pixels that are ``factor`` times finer."""
+    for _ in range(2):
+        size, reach = len(kernel), int((len(kernel) // 2 + 1) * factor)
+        fine = torch.arange(-reach, reach + 1).to(kernel).unsqueeze(1) / factor
+        kernel = ((1 - (fine - torch.arange(size).to(kernel) + size // 2).abs()).relu() @ kernel).T
+    return kernel / kernel.sum()
+
+
+def halved(kernel: Tensor) -> Tensor:
+    """The same blur at half the resolution. Only a sinc adds none of its own."""
+    for _ in range(2):
+        size, reach = len(kernel), len(kernel) // 4 + 4
+        coarse = torch.arange(-reach, reach + 1).to(kernel).unsqueeze(1)
+        kernel = (torch.sinc(coarse - (torch.arange(size).to(kernel) - size // 2) / 2) @ kernel).T
+    return kernel / kernel.sum()
+
+
+def radius(kernel: Tensor) -> float:
+    """The root-mean-square distance from the centre of mass."""
+    variance = 0.0
+    for weights in (kernel.sum(0), kernel.sum(1)):
+        places = torch.arange(len(weights)).to(kernel)
+        variance += float(weights @ (places - weights @ places) ** 2)
+    return variance**0.5

@@ -1,0 +1,121 @@
+"""Deblurring with no kernel, and the pixels that no kernel explains."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.signal
+import torch
+from evaluate_deblur import psnr, shifted_psnr
+from skimage import data
+
+import ppa_torch as ppa
+from ppa_torch.blind import _curve, _support
+from ppa_torch.imaging import Picture, _misfits, read_image, read_kernel, write_image
+from ppa_torch.imaging._cli import main
+
+SCENE = data.astronaut()[20:220, 120:320] / 255
+SHAKE = ppa.kernels.shake(15, seed=2).numpy()
+
+
+def taken(scene, kernel, noise=0.005):
+    y = scipy.ndimage.convolve(np.atleast_3d(scene), kernel[..., None])
+    y = y + noise * np.random.default_rng(0).standard_normal(y.shape)
+    return np.round(255 * y.clip(0, 1)).astype(np.uint8)
+
+
+def gain(restored, given, truth=SCENE):
+    after, before = (shifted_psnr(x / 255, truth, 15, 6, 2) for x in (restored, given))
+    return after - before
+
+
+def likeness(a, b):
+    """The greatest correlation over all shifts, once a shift of half a pixel no longer matters."""
+    a, b = (scipy.ndimage.gaussian_filter(np.pad(each, 3), 0.7) for each in (a, b))
+    return scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+def test_the_command_finds_the_shake_and_saves_it(in_scratch):
+    write_image("photo.png", Picture(y := taken(SCENE, SHAKE)))
+    line = "deblur photo.png -o sharp.png --save-kernel k.txt --compare check.png"
+    assert main(line.split()) == 0
+    assert gain(read_image("sharp.png").pixels, y) > 5
+    assert likeness(read_kernel("k.txt").numpy(), SHAKE) > 0.9
+    assert read_image("check.png").pixels.shape[1] > 400
+    assert main([*line.split(), "--overwrite", "--kernel=disk:2"]) == 2
+
+
+def test_a_batch_gets_a_kernel_each_whatever_its_unit():
+    disk = ppa.kernels.disk(4).numpy()
+    images = np.stack([taken(SCENE.mean(2), kernel) for kernel in (disk, SHAKE)])
+    kernels = ppa.estimate_kernel(1e3 * torch.from_numpy(images).permute(0, 3, 1, 2) + 50, 21)
+    assert kernels.shape == (2, 1, 21, 21)
+    assert kernels.min() >= 0
+    torch.testing.assert_close(kernels.sum((1, 2, 3)), torch.ones(2))
+    for found, truth in zip(kernels[:, 0].numpy(), (disk, SHAKE), strict=True):
+        assert likeness(found, truth) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("image", "reason"),
+    [
+        (data.camera()[60:220, 160:320], "looks sharp"),
+        (data.grass()[:128, :128], "looks sharp|no one kernel"),
+        (taken(np.full((90, 90), 0.5), SHAKE, 0.02), "too little structure"),
+        (np.tile(np.arange(90, dtype=np.uint8) // 30 * 90, (90, 1)), "too little structure"),
+        (data.camera()[:40], "under 48 pixels"),
+    ],
+)
+def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
+    with pytest.warns(ppa.InputWarning, match=reason):
+        assert np.array_equal(ppa.deblur(image), image)
+
+
+def test_a_white_frame_line_does_not_ring():
+    y = taken(0.6 * SCENE, SHAKE)
+    framed = y.copy()
+    framed[[0, -1]] = framed[:, [0, -1]] = 255
+    assert gain(ppa.deblur(framed), y, 0.6 * SCENE) > 4
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(ValueError, match="size is 99"):
+        ppa.estimate_kernel(SCENE[:100], 99)
+    with pytest.raises(ValueError, match="ndim is 3 and kernel is None"):
+        ppa.deblur(np.zeros((60, 60, 60)), ndim=3)
+    with pytest.raises(ValueError, match="NaN"):
+        ppa.deblur(np.full((60, 60), np.nan))
+
+
+def test_the_correction_for_the_curve_helps_where_blur_acted_on_light():
+    grey, kernels = SCENE.mean(2), torch.from_numpy(SHAKE)[None, None]
+    y = torch.from_numpy(scipy.ndimage.convolve(grey**2.2, SHAKE) ** (1 / 2.2)).float()[None, None]
+    straight = _curve.straightened(y, kernels, None, torch.tensor([0.005]))
+    wanted = scipy.ndimage.convolve(grey, SHAKE)
+    assert psnr(straight[0, 0].numpy(), wanted) > psnr(y[0, 0].numpy(), wanted) + 6
+
+
+@pytest.mark.parametrize("model", ["tv", "learned"])
+@pytest.mark.parametrize(("kernel", "lamp"), [(ppa.kernels.disk(4).numpy(), 20), (SHAKE, 5)])
+def test_blown_highlights_cost_little_away_from_them(kernel, lamp, model):
+    dim = 0.6 * SCENE[:128, :128, 1:2]
+    lit = dim.copy()
+    for row, column in [(30, 40), (70, 90), (100, 30)]:
+        lit[row : row + 3, column : column + 3] = lamp
+    far = ~scipy.ndimage.binary_dilation(taken(lit, kernel) == 255, iterations=4)
+    with_lamps, without = (
+        psnr(ppa.deblur(taken(scene, kernel), kernel, model=model)[far] / 255, dim[far])
+        for scene in (lit, dim)
+    )
+    assert with_lamps > without - 2
+
+
+@pytest.mark.parametrize("reach", [0, 1, 2, 5, 40])
+def test_the_running_maximum_equals_scipys(reach):
+    values = torch.rand(1, 1, 13, 17)
+    expected = scipy.ndimage.maximum_filter(values[0, 0].numpy(), 2 * reach + 1, mode="nearest")
+    assert np.array_equal(_misfits._greatest_within(values, reach)[0, 0], expected)
+
+
+def test_a_halved_kernel_has_the_same_low_frequencies():
+    kernel = ppa.kernels.gaussian(3.0)
+    assert _support.radius(_support.halved(kernel)) == pytest.approx(1.5 * 2**0.5, rel=0.03)
