@@ -62,9 +62,13 @@ def recorded() -> bool:
     return torch.jit.is_tracing() or _dispatching()
 
 
+def on_host(x: Tensor) -> bool:
+    return x.is_cpu
+
+
 def free_to_read(x: Tensor) -> bool:
     """Whether looking at ``x`` neither waits for a device nor fixes a branch in a trace."""
-    return not recorded() and readable(x) and x.is_cpu
+    return not recorded() and readable(x) and on_host(x)
 
 
 def perturbation(x: Tensor) -> Tensor:
@@ -107,12 +111,18 @@ def kept(make: Callable[..., T]) -> Callable[..., T]:
     change. They depend only on the settings and on ``like``'s type and device."""
 
     @functools.lru_cache(maxsize=4)
-    def cached(dtype: torch.dtype, *settings: Any) -> T:
+    def cached(dtype: torch.dtype, device: torch.device, stream: Any, *settings: Any) -> T:
         with torch.inference_mode(False):
-            return make(torch.empty(0, dtype=dtype, device="cpu"), *settings)
+            return make(torch.empty(0, dtype=dtype, device=device), *settings)
 
     @functools.wraps(make)
     def get(like: Tensor, *settings: Any) -> T:
-        return cached(like.dtype, *settings) if free_to_read(like) else make(like, *settings)
+        if recorded() or not readable(like):
+            return make(like, *settings)
+        if not like.is_cuda:
+            return cached(like.dtype, like.device, None, *settings)
+        if torch.cuda.is_current_stream_capturing():  # A graph must own all that it reads.
+            return make(like, *settings)
+        return cached(like.dtype, like.device, torch.cuda.current_stream(like.device), *settings)
 
     return get

@@ -11,12 +11,14 @@ from helpers import BACKWARDS, LAYERS, METHODS, python, rand, small
 from test_feature_tv import with_and_without_kernels
 from test_fused import CASES, outputs
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import ppa_torch as ppa
+from ppa_torch import _modes
 from ppa_torch.fused import _switch
 
 triton = pytest.importorskip("triton")
-from ppa_torch.fused import _cuda, _triton, _triton_planes  # noqa: E402
+from ppa_torch.fused import _cuda, _triton, _triton_planes, _triton_step  # noqa: E402
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 SMALL = [name for name in CASES if name != "bands"]
@@ -62,6 +64,8 @@ VARIANTS = [
     (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 3, "BACKWARD": True}, "fp32"),
     (_triton.tv_update, {"NDIM": 3, "ISOTROPIC": False, "MEMBERS": 1, "BACKWARD": True}, "fp64"),
     (_triton.tv_pull, {"NDIM": 3}, "fp32"),
+    (_triton_step.divide, {"BLURS": True, "OFFSET": True}, "fp32"),
+    *((_triton_step.residual, {"MOVED": True}, dtype) for dtype in ("fp32", "fp64")),
     *((_triton.pointwise_update, {"KIND": kind, "BACKWARD": True}, "fp32") for kind in range(4)),
     (_triton.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
     *((_triton.group_update, {"MASKED": way, "BACKWARD": way}, "fp32") for way in (False, True)),
@@ -104,6 +108,57 @@ def test_the_kernels_are_given_contiguous_cuda_tensors_and_nothing_is_read(metho
     tensors = [t for t in given if isinstance(t, torch.Tensor)]
     assert tensors
     assert all(t.device.type == "cuda" and t.is_contiguous() for t in [x, *tensors])
+
+
+class Counted(TorchDispatchMode):
+    """What would be launched on a GPU, and how often the host would wait for it."""
+
+    launches = reads = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        name = op.overloadpacket.__name__
+        free = op.is_view or "empty" in name or name in ("_unsafe_view", "promote_types")
+        self.reads += name in ("_local_scalar_dense", "nonzero", "equal", "lift_fresh")
+        self.launches += not free and name != "_local_scalar_dense"
+        return op(*args, **(kwargs or {}))
+
+
+def counted(monkeypatch, layer, y, backward=False):
+    def launch(kernel, like, *arguments, **constants):
+        mode.launches += 1
+        if kernel is _triton_step.residual:
+            like.fill_(1.0)
+            mode.launches -= 1
+
+    monkeypatch.setattr(_cuda, "_launch", launch)
+    monkeypatch.setattr(_switch, "_load", lambda device: _cuda)
+    monkeypatch.setattr(_modes, "on_host", lambda x: False)
+    monkeypatch.setattr(_modes, "_dispatching", lambda: False)
+    for _ in range(2):  # The first call fills the caches.
+        with warnings.catch_warnings(action="ignore"), Counted() as mode:
+            x = layer.solve(y).x
+            if backward:
+                x.sum().backward()
+    return mode.launches, mode.reads
+
+
+def test_launches_and_host_reads_are_few(monkeypatch):
+    def deblur(steps, **options):
+        layer = ppa.TVDeblur(ppa.kernels.gaussian(1.5), max_iter=steps, **options)
+        return counted(monkeypatch, layer, torch.rand(1, 1, 64, 64))
+
+    (eight, _), (sixteen, _), (tested, reads) = deblur(8, tol=0), deblur(16, tol=0), deblur(24)
+    assert sixteen - eight == 5 * 8
+    assert eight - 5 * 8 <= 175, "the set-up, and the end"
+    assert tested - deblur(16)[0] <= 5 * 8 + 5, "a stopping test"
+    assert reads - deblur(16)[1] == 1
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+def test_with_tol_zero_the_host_neither_reads_nor_writes(kind, monkeypatch):
+    """Either would break the capture of a CUDA graph."""
+    layer, y = small(kind, tol=0, max_iter=3, learn=["lam", "steps"])
+    assert counted(monkeypatch, layer, y, backward=True)[1] == 0
 
 
 @needs_gpu

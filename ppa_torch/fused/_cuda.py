@@ -1,9 +1,9 @@
-"""The CUDA backend: Triton kernels for the terms, and cuFFT through torch for the primal step.
+"""The CUDA backend: Triton kernels, and cuFFT through torch.
 
 Nothing here reads a value on the host. Torch's allocator recycles memory, so ``reuse`` is unused.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .._batch import constant, dot
-from ..methods._stop import measure_of
+from .._modes import kept
+from ..methods._schedule import Schedule
+from ..methods._stop import measure_of, precision_of
 from ..operators import Gradient
-from ..problems import Composite
-from . import _triton, _triton_planes
-from ._layout import COEFFICIENTS, SUMS, Geometry, attempt
-from ._torch_fourier import Fourier
+from ..problems import Composite, advice_for
+from . import _torch_fourier, _triton, _triton_planes, _triton_step
+from ._layout import COEFFICIENTS, SUMS, Geometry, KernelError, attempt
 
 BLOCK = 256
 
@@ -37,12 +38,22 @@ def _strides(x: Tensor) -> list[int]:
     return [0 if size == 1 else stride for size, stride in zip(x.shape, x.stride(), strict=True)]
 
 
+def _pairs(spectrum: Tensor) -> Tensor:
+    return torch.view_as_real(spectrum.resolve_conj().contiguous())
+
+
+@kept
+def _numbers(like: Tensor, *values: float) -> Tensor:
+    """Filled in on the device, since a CUDA graph cannot capture a copy from the host."""
+    return torch.cat([constant(value, like) for value in values])
+
+
 class TV:
     def __init__(self, lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> None:
         absent = (1,) * (5 - like.ndim)
         self.lam = lam.detach().view(*lam.shape[:2], *absent, *lam.shape[2:])
         self.shape = (like.shape[1], *absent, *like.shape[2:])
-        self.numbers = torch.cat([constant(v, like) for v in (geometry.floor, *geometry.scales)])
+        self.numbers = _numbers(like, geometry.floor, *geometry.scales)
         self.geometry, self.members = geometry, like.shape[1] if geometry.joint else 1
         self.size = like.numel() // len(like)
 
@@ -150,6 +161,43 @@ class Groups:
     forward, backward = Pointwise.forward, Pointwise.backward
 
 
+class Fourier(_torch_fourier.Fourier):
+    def __init__(
+        self, blur: Tensor | None, offset: Tensor | None, symbols: Sequence[Tensor], like: Tensor
+    ) -> None:
+        super().__init__(blur, offset, symbols, like)
+        half = *self.shape[:-1], self.shape[-1] // 2 + 1
+
+        def spread(table: Tensor) -> Tensor:
+            return table.detach().expand(*table.shape[:2], *half)
+
+        self.table = torch.stack(torch.broadcast_tensors(*map(spread, symbols)))
+        self.pairs = [
+            self.table[0] if t is None else _pairs(spread(t).to(t.dtype.to_complex()))
+            for t in (blur, offset)
+        ]
+
+    def solve(
+        self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool, reuse: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        blurs = u is not None and self.blur is not None
+        spectra = [_pairs(self.forth(t)) for t in (w, u)[: 1 + blurs] if t is not None]
+        weights, size = weights.contiguous(), spectra[0][0].numel() // 2
+        strides = [stride for t in self.pairs for stride in _strides(t)[:2]]
+        _launch(
+            _triton_step.divide,
+            w,
+            size,
+            *(spectra[0], spectra[-1], weights, self.table, *self.pairs),
+            *(_strides(weights)[0], *_strides(self.table)[:3], *strides),
+            *(weights.shape[1], size // w.shape[1]),
+            BLURS=blurs,
+            OFFSET=with_offset and self.offset is not None,
+        )
+        x, *blurred = (self.back(torch.view_as_complex(t)) for t in spectra)
+        return x, blurred[0] if blurs else None
+
+
 tv, fourier, planes = TV, Fourier, _triton_planes
 
 
@@ -161,5 +209,28 @@ aliased = paired = coupled
 
 
 def residual(problem: Composite) -> Callable[..., Tensor]:
-    measure = measure_of(problem)
-    return lambda sums, *rest: measure(torch.stack([rows.sum(1) for rows in sums], 1), *rest)
+    stop, like, measure = advice_for(problem).stop, problem.x0, measure_of(problem)
+    eps, least = precision_of(like)
+
+    def fused(rows: Sequence[Tensor], schedule: Schedule, moved: Any, x: Tensor) -> Tensor:
+        sums = rows[0].sum(1, True) if len(rows) == 1 else torch.stack([r.sum(1) for r in rows], 1)
+        if stop is None:
+            return measure(sums, schedule, moved, x)
+        floor = stop.floor + problem.f.value(x) if stop.evaluates else stop.floor
+        floor, out = constant(floor, like).expand(len(sums)).contiguous(), sums.new_empty(len(sums))
+        tables = [constant(t, like) for t in (*schedule, stop.rounding)]
+        tables = [
+            t.expand(len(t), n).contiguous()
+            for t, n in zip(tables, (len(rows), 1, len(rows)), strict=True)
+        ]
+        numbers = _numbers(like, *stop.margins, (32 * eps) ** 2, least)
+        given = isinstance(moved, Tensor)
+        arguments = sums, *tables, floor, moved if given else out, numbers, out
+        sizes = *(_strides(t)[0] for t in tables), len(rows)
+        try:
+            _launch(_triton_step.residual, out[None], len(out), *arguments, *sizes, MOVED=given)
+        except KernelError:  # A step that fails warns and falls back, but this is no step.
+            return measure(sums, schedule, moved, x)
+        return out
+
+    return fused

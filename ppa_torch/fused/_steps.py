@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _modes
 from .._batch import added, along, constant, dot, real_dtype, squared_norm
 from .._tree import tensors
 from ..functions import Function, LeastSquares, Zero
@@ -143,7 +144,8 @@ def _upcoming(table: _Table, constant_steps: bool) -> Callable[[Schedule], _Size
     a run of steps gets its sizes from a table."""
 
     def rows(schedule: Schedule) -> Iterator[_Sizes]:
-        count, fixed = 1, None  # A stepper may be used only once.
+        # A stepper may be used only once, and on the host a longer table costs more.
+        count, fixed = 1 if _modes.on_host(schedule.age) else _AHEAD, None
         while True:
             ages = schedule.age + torch.arange(count, device=schedule.age.device).view(-1, 1, 1)
             penalties, columns, weights = table(schedule, ages)

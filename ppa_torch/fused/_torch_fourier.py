@@ -1,4 +1,4 @@
-"""The primal step through torch's FFT: on CUDA, and for the shapes that `_cpu` declines."""
+"""The primal step through torch's FFT: for the shapes that `_cpu` declines, and `_cuda`'s base."""
 
 from collections.abc import Sequence
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch import added, along, constant, real_dtype, widened, with_axes
-from .._modes import differentiated, exporting_onnx, kept, readable, recorded
+from .._modes import differentiated, exporting_onnx, free_to_read, kept
 from . import _real_dft
 from ._base import Operator, Solver, rounded_up
 
@@ -46,7 +46,7 @@ def spectrum_of(x: Tensor, ndim: int) -> Tensor:
     axes = last_axes(ndim)
     if exporting_onnx():
         return _real_dft.rfftn(x, ndim)
-    if recorded() or differentiated(x) or not (readable(x) and x.is_cpu and x.shape[-1] % 2):
+    if differentiated(x) or not (free_to_read(x) and x.shape[-1] % 2):
         return torch.fft.rfftn(x, dim=axes)
     from scipy.fft import rfftn
 

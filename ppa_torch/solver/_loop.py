@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import fused
+from .. import _modes, fused
 from .._batch import along
 from .._modes import any_true, readable
 from .._tree import T, mapped, select
@@ -18,6 +18,9 @@ _WORTH_DROPPING = 20_000
 """Entries; a smaller batch costs more to rebuild than to carry along."""
 _DROP_BELOW = 0.75
 """Stopped samples leave the batch once the share still running is this small."""
+
+_STEPS_BETWEEN_READS = 8
+"""On a GPU, since each test waits for all the work that is queued there."""
 
 Observer = Callable[[int, Any, Residual], bool | None]
 
@@ -64,9 +67,9 @@ def advance(
     problem, every = stages[0].problem, test_spacing(stages[0].problem)
     may_drop = tol > 0 and observer is None and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
-    changed = steps.start > 0
+    alive = size if steps.start == 0 else _count(run.running)
     for k in steps:
-        if may_drop and changed and int(run.running.sum()) <= _DROP_BELOW * size:
+        if may_drop and alive is not None and alive <= _DROP_BELOW * size:
             index = run.running.nonzero()[:, 0]
             few = select((tuple(stages), run._replace(state=state)), index, size)
             rest = advance(*few, range(k, steps.stop), tol)
@@ -79,14 +82,14 @@ def advance(
         halted = observer is not None and bool(observer(k + 1, state, measure))
         last = halted or k + 1 == steps.stop
         if not last and (tol == 0 or not is_measured(k + 1, every)):
-            changed = False
             continue
         with torch.no_grad():
             residual = measure().detach()
             if tol > 0 and k + 1 >= FIRST_LOOK:
                 if _is_looked_at(k + 1, every):
                     growth = run.growth.seen(*stages[min(k, len(stages) - 1)], state)
-                    run = run._replace(growth=_merged(run.running, growth, run.growth))
+                    growth = growth if alive == size else _merged(run.running, growth, run.growth)
+                    run = run._replace(growth=growth)
                 residual = run.growth.judged(residual, k + 1, tol)
         if k == 0:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
             residual = residual.clamp_min(1 + tol)
@@ -94,19 +97,28 @@ def advance(
             count = torch.full_like(run.iterations, k + 1)
             return Run(state, count, residual, run.running, run.growth)
         going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.
-        stopping = run.running if last else run.running > going
-        changed = any_true(stopping)
-        if changed:
+        before, alive = (
+            alive,
+            0 if last else _count(going if alive == size else going & run.running),
+        )
+        if alive is None or alive != before:
             now = Run(state, torch.full_like(run.iterations, k + 1), residual, going, run.growth)
-            run = _merged(stopping, now, run)
-            if last or not any_true(run.running):
+            stopping = run.running if last else run.running > going
+            run = now if (before, alive) == (size, 0) else _merged(stopping, now, run)
+            if alive == 0 or (alive is None and not any_true(run.running)):
                 break
     return run
 
 
+def _count(flags: Tensor) -> int | None:
+    """One read on the host, or ``None`` under a transform, which may hide further samples."""
+    return int(flags.count_nonzero()) if readable(flags) else None
+
+
 def test_spacing(problem: Problem) -> int:
     stop = advice_for(problem).stop
-    return 1 if stop is None else stop.every
+    every = 1 if stop is None else stop.every
+    return every if _modes.on_host(problem.like) else max(every, _STEPS_BETWEEN_READS)
 
 
 def is_measured(count: int, every: int) -> bool:
@@ -123,6 +135,4 @@ def _is_looked_at(count: int, every: int) -> bool:
 
 
 def _merged(chosen: Tensor, new: T, old: T) -> T:
-    if not any_true(~chosen):
-        return new
     return mapped(lambda a, b: torch.where(along(chosen, a), a, b), new, old)

@@ -64,10 +64,12 @@ def warn_unless_converged(
     problem: Any, method: Any, run: Any, max_iter: int, tol: float, unfinished: bool
 ) -> None:
     """One warning for each kind of failure; ``unfinished`` counts missing ``tol`` as one."""
-    broken, finite = ~run.residual.isfinite(), run.residual.isfinite()
-    short = finite & (run.residual > tol) & unfinished
-    if not any_true(broken | short):
+    if not any_true(
+        ~(run.residual <= (tol if unfinished else torch.finfo(run.residual.dtype).max))
+    ):
         return
+    broken = ~run.residual.isfinite()
+    short = ~broken & (run.residual > tol) & unfinished
     # Bad input shows at the first test. With tol=0 there is none, and the cause is not known.
     at_once = run.residual.isnan() & ((run.iterations <= 4) | (tol == 0))
     drifting = short & (run.growth.ratio > _DRIFT)
