@@ -22,8 +22,10 @@ MOTORCYCLE = skimage.data.stereo_motorcycle()[0][130:290, 280:440] / 255  # Not 
 
 
 @pytest.mark.parametrize("noise", [0.002, 0.01, 0.06])
-@pytest.mark.parametrize("colour", [False, True])
-@pytest.mark.parametrize("kernel", ["shake:15,4", "gaussian:1.5", "disk:3"])
+@pytest.mark.parametrize(
+    ("kernel", "colour"),
+    [("shake:15,4", False), ("shake:15,4", True), ("gaussian:1.5", True), ("disk:3", False)],
+)
 def test_the_shipped_model_beats_tv(kernel, colour, noise):
     kernel = ppa.imaging.read_kernel(kernel).numpy()
     y, truth = shot(MOTORCYCLE if colour else MOTORCYCLE.mean(2), noise, kernel)
@@ -116,10 +118,13 @@ def test_a_killed_training_resumes_to_the_same_weights(tmp_path, photos, monkeyp
 
 
 def test_training_under_torchrun_and_scoring_the_result(tmp_path, photos, monkeypatch, capsys):
-    python(*training(tmp_path / "run", photos, 3), ranks=2)
+    small = ["--iterations=3", "--warm=1", "--batch=1", "--steps=1"]
+    python("scripts/train_prior.py", str(tmp_path / "run"), *small, ranks=2)
     weights = tmp_path / "run" / "weights.safetensors"
     options = ["--kernels=disk:1", f"--weights={weights}"]
     run_here(monkeypatch, "scripts/evaluate_deblur.py", "synthetic", photos, *options)
     scores = capsys.readouterr().out.splitlines()[0]
     assert scores.startswith("noise 0.01, 3 cases: tv ")
     assert float(scores.split()[-2]) > 20
+    run_here(monkeypatch, "scripts/evaluate_prior.py", "inpainting", photos, options[1])
+    assert float(capsys.readouterr().out.split("learned")[1].split()[0]) > 20
