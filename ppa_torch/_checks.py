@@ -15,15 +15,38 @@ from ._modes import readable
 
 
 class ConvergenceWarning(UserWarning):
-    """An iteration stopped before it reached its tolerance."""
+    """An iteration stopped before it reached its tolerance.
+
+    Examples:
+        >>> import warnings, ppa_torch as ppa
+        >>> with warnings.catch_warnings(action="error", category=ppa.ConvergenceWarning):
+        ...     x = ppa.TVDenoise(0.1)(ppa.kernels.disk(4))  # It would raise if it fell short.
+    """
 
 
 class NoGuaranteeWarning(UserWarning):
-    """No theorem says that this method converges on this problem."""
+    """No theorem says that this method converges on this problem. ``unchecked=True`` silences it.
+
+    Examples:
+        >>> import warnings, torch, ppa_torch as ppa
+        >>> problem = ppa.models.boolean_least_squares(torch.eye(2), torch.tensor([0.9, 0.1]))
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     solution = ppa.solve(problem)
+        >>> caught[0].category is ppa.NoGuaranteeWarning
+        True
+    """
 
 
 class InputWarning(UserWarning):
-    """Something about an image, a kernel or a file was guessed, adjusted or could not be kept."""
+    """Something about an image, a kernel or a file was guessed, adjusted or could not be kept.
+
+    Examples:
+        >>> import warnings, torch, ppa_torch as ppa
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     kernel = ppa.estimate_kernel(torch.zeros(64, 64))
+        >>> caught[0].category is ppa.InputWarning
+        True
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -31,9 +31,15 @@ def _normalised(kernel: Tensor) -> Tensor:
 
 
 def gaussian(sigma: float | Sequence[float], size: int | None = None) -> Tensor:
-    """A Gaussian, cut at 3.5 ``sigma`` unless ``size`` says otherwise.
+    """The Gaussian ``exp(−r² / (2·sigma²))``, scaled to sum to one.
 
-    A number gives a round 2-D kernel; a sequence gives one axis for each ``sigma``.
+    It is cut at 3.5 ``sigma``, unless ``size`` gives the length of its sides. A number gives a
+    round 2-D kernel, and a sequence gives one axis for each ``sigma``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.kernels.gaussian(1.0).shape, ppa.kernels.gaussian([2.0, 1.0, 1.0], size=5).shape
+        (torch.Size([9, 9]), torch.Size([5, 5, 5]))
     """
     kernel = torch.ones((), dtype=torch.float64)
     for width in sigma if isinstance(sigma, Sequence) else (sigma, sigma):
@@ -46,7 +52,15 @@ def gaussian(sigma: float | Sequence[float], size: int | None = None) -> Tensor:
 
 
 def disk(radius: float) -> Tensor:
-    """A uniform disk, the blur of a lens out of focus; edge pixels count by the part covered."""
+    """A uniform disk, the blur of a lens out of focus; edge pixels count by the part covered.
+
+    The kernel is square, and sums to one.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.kernels.disk(2).shape
+        torch.Size([5, 5])
+    """
     _checks.number("radius", radius)
     offsets = _offsets(_side(max(radius - 0.5, 0)))
     distance = torch.hypot(offsets.unsqueeze(1), offsets)
@@ -60,7 +74,15 @@ def _trace(points: Tensor, weights: Tensor, side: int) -> Tensor:
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:
-    """A straight streak ``length`` pixels long, ``angle`` degrees anticlockwise from horizontal."""
+    """A straight streak ``length`` pixels long, ``angle`` degrees anticlockwise from horizontal.
+
+    The kernel is square, and sums to one.
+
+    Examples:
+        >>> import ppa_torch as ppa
+        >>> int((ppa.kernels.motion(7).sum(0) > 0.05).sum())
+        7
+    """
     _checks.number("length", length, 1.0, closed=True)
     _checks.number("angle", angle, -math.inf)
     side, turn = _side((length - 1) / 2), math.radians(angle)
@@ -73,6 +95,11 @@ def shake(size: int = 21, seed: int = 0) -> Tensor:
     """Random camera shake: a smooth path of uneven speed, its centre of mass at the centre.
 
     The same ``size``, which must be odd, and ``seed`` always give the same kernel.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.kernels.shake(15, seed=3).shape
+        torch.Size([15, 15])
     """
     _checks.integer("size", size, 3)
     _checks.integer("seed", seed, 0)

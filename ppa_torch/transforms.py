@@ -29,7 +29,7 @@ class BlurAndNoise(v2.Transform):
         noise_std: On the scale ``[0, 1]``: a number, or a range to draw from.
         boundary: ``"reflect"`` or ``"circular"``, as in `TVDeblur`.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> degrade = ppa.transforms.BlurAndNoise(9)
         >>> blurred, kernel, noise_std = degrade.sample(torch.rand(3, 32, 32))

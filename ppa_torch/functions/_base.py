@@ -23,6 +23,11 @@ class Form(NamedTuple):
         dims: The axes along which a norm's groups run, if that describes it.
         knee: Below this length, a norm is rounded off to a parabola.
         counted: 0 where an entry is left out of a norm, and 1 elsewhere.
+
+    Examples:
+        >>> import ppa_torch as ppa
+        >>> ppa.functions.L1(0.5).form.kind
+        'norm'
     """
 
     kind: str
@@ -36,9 +41,22 @@ class Form(NamedTuple):
 class Function(Node, ABC):
     """A function of each sample of a batch, known through its proximal map.
 
-    A subclass defines ``prox``, and ``value`` if the objective is wanted. ``step`` is a positive
-    tensor that broadcasts against ``v``, with one entry per sample. Tensor parameters of the
-    built-in functions broadcast against the variable, batch axis included.
+    The proximal map, or *prox*, of ``f`` takes a point ``v`` to
+    ``argmin f(x) + ‖x − v‖² / (2·step)``. A subclass defines ``prox``, and ``value`` if the
+    objective is wanted. Tensor parameters of the built-in functions broadcast against the
+    variable, batch axis included.
+
+    Shape:
+        ``prox`` takes ``v`` of shape ``(N, ...)``, and gives the same shape. ``step`` is a positive
+        tensor that broadcasts against ``v``, with one entry per sample. ``value`` gives ``(N,)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> class HalfSquare(ppa.functions.Function):
+        ...     def prox(self, v, step):
+        ...         return v / (1 + step)
+        >>> HalfSquare().prox(torch.tensor([[2.0, 4.0]]), torch.ones(1, 1))
+        tensor([[1., 2.]])
     """
 
     convex: bool = True
@@ -93,7 +111,19 @@ class Function(Node, ABC):
 
 
 class Set(Function):
-    """The indicator of a set: zero on it, infinite elsewhere."""
+    """A constraint, written as a function that is zero on a set and infinite elsewhere.
+
+    A subclass defines ``project``, which takes a batch ``(N, ...)`` to the nearest points of the
+    set. That is the function's prox, whatever the step.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> class Negative(ppa.functions.Set):
+        ...     def project(self, v):
+        ...         return v.clamp(max=0)
+        >>> Negative().prox(torch.tensor([[2.0, -4.0]]), torch.ones(1, 1))
+        tensor([[ 0., -4.]])
+    """
 
     @abstractmethod
     def project(self, v: Tensor) -> Tensor:
@@ -107,7 +137,14 @@ class Set(Function):
 
 
 class Tilted(Function):
-    """``f(x) + ⟨slope, x⟩``."""
+    """``f(x) + ⟨slope, x⟩``, where ``slope`` broadcasts against ``x``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> linear = ppa.functions.Tilted(ppa.functions.Zero(), torch.tensor([[1.0, 2.0]]))
+        >>> linear.value(torch.tensor([[3.0, 4.0]]))
+        tensor([11.])
+    """
 
     def __init__(self, f: Function, slope: Tensor) -> None:
         self.f, self.slope, self.convex = f, slope, f.convex
@@ -120,7 +157,14 @@ class Tilted(Function):
 
 
 class Shifted(Function):
-    """``f(x − centre)``."""
+    """``f(x − centre)``, where ``centre`` broadcasts against ``x``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> misfit = ppa.functions.Shifted(ppa.functions.L1(), torch.tensor([[1.0, 2.0]]))
+        >>> misfit.value(torch.tensor([[3.0, 1.0]]))
+        tensor([3.])
+    """
 
     def __init__(self, f: Function, centre: Tensor) -> None:
         self.f, self.centre, self.convex = f, centre, f.convex

@@ -14,6 +14,12 @@ class Prox(Function):
         prox: ``prox(v, step)``, where ``step`` broadcasts against the batch ``v``.
         value: The function's value per sample, if the objective is wanted.
         convex: Whether the function is convex; convergence guarantees need it.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> positive = ppa.functions.Prox(lambda v, step: v.relu())
+        >>> positive.prox(torch.tensor([[2.0, -4.0]]), torch.ones(1, 1))
+        tensor([[2., 0.]])
     """
 
     def __init__(
@@ -35,11 +41,19 @@ class Prox(Function):
 class Denoiser(Function):
     """Any denoiser, such as an ``nn.Module``, in place of a proximal map ("plug-and-play").
 
-    Convergence is guaranteed only if the denoiser is firmly non-expansive.
+    Convergence is guaranteed only if the denoiser ``D`` is firmly non-expansive, which means that
+    ``‖Du − Dv‖² ≤ ⟨Du − Dv, u − v⟩`` for all ``u`` and ``v``.
 
     Args:
         denoiser: Called as ``denoiser(v)``, or as ``denoiser(v, sigma)`` if ``weight`` is given.
+            It returns a batch of the same shape.
         weight: Makes ``sigma = √(weight·step)``, the noise level that a prior of this weight sees.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> prior = ppa.functions.Denoiser(torch.nn.AvgPool2d(3, stride=1, padding=1))
+        >>> prior.prox(torch.rand(2, 1, 8, 8), torch.ones(2, 1, 1, 1)).shape
+        torch.Size([2, 1, 8, 8])
     """
 
     convex = False

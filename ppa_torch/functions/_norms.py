@@ -25,7 +25,13 @@ def project_groups(v: Tensor, radius: Scalar, dims: Sequence[int]) -> Tensor:
 
 
 class GroupNorm(Function):
-    """``Σ weight·‖group‖₂``, where a group runs along the axes ``dims``."""
+    """``Σ weight·‖group‖₂``, where a group runs along the axes ``dims`` of a batch ``(N, ...)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.GroupNorm(dims=[-1]).value(torch.tensor([[[3.0, 4.0], [0.0, 1.0]]]))
+        tensor([6.])
+    """
 
     def __init__(self, weight: Scalar = 1.0, dims: Sequence[int] = (-1,)) -> None:
         self.weight, self.dims = weight, tuple(dims)
@@ -48,7 +54,13 @@ class GroupNorm(Function):
 
 
 class L1(GroupNorm):
-    """``Σ weight·|x|``."""
+    """``Σ weight·|x|``, over each sample of a batch ``(N, ...)``. Its prox shrinks towards zero.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.L1(1.0).prox(torch.tensor([[3.0, 0.5, -2.0]]), torch.ones(1, 1))
+        tensor([[ 2.,  0., -1.]])
+    """
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         super().__init__(weight, dims=())
@@ -59,6 +71,11 @@ class Huber(Function):
 
     ``huber(t)`` is ``t² / (2·knee)`` up to ``knee``, and ``t − knee / 2`` from there on. Entries at
     which ``counted`` is 0 are left out.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Huber(weight=1.0, knee=1.0).value(torch.tensor([[0.5, 3.0]]))
+        tensor([2.6250])
     """
 
     def __init__(
@@ -92,7 +109,13 @@ class Huber(Function):
 
 
 class LInf(Function):
-    """``max |x|`` over each sample."""
+    """``max |x|``, over each sample of a batch ``(N, ...)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.LInf().value(torch.tensor([[1.0, -3.0], [2.0, 0.0]]))
+        tensor([3., 2.])
+    """
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v - step * self.prox_conjugate(v / step, step)
@@ -123,7 +146,10 @@ def differences_within(extent: Sequence[int], like: Tensor) -> Tensor:
 
 
 class TVNorm(Function):
-    """Total variation, as a function of the `Gradient` of an ``(N, C, *space)`` image.
+    """Total variation, ``Σ weight·‖g‖``, where ``g`` holds one pixel's differences.
+
+    It takes the output of `operators.Gradient`, and not the image itself. The pair
+    ``(TVNorm(lam), Gradient())`` is thus the term ``lam·TV(x)`` of a `Composite` problem.
 
     Args:
         weight: A number, or a map that broadcasts against the image.
@@ -131,6 +157,16 @@ class TVNorm(Function):
         joint: Take the Euclidean norm across channels too.
         extent: Count only differences within this leading part of each spatial axis. The
             image's own size makes them stop at the edge; ``None`` lets them wrap.
+
+    Shape:
+        ``(N, ndim, C, *space)``, for an image ``(N, C, *space)`` with ``ndim`` spatial axes.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> edge = torch.tensor([[[[0.0, 1.0], [0.0, 1.0]]]])
+        >>> differences = ppa.operators.Gradient()(edge)
+        >>> ppa.functions.TVNorm(1.0, extent=(2, 2)).value(differences)
+        tensor([2.])
     """
 
     def __init__(
@@ -176,7 +212,12 @@ class TVNorm(Function):
 class Poisson(Function):
     """The Poisson deviance ``Σ weight·(x − counts + counts·log(counts / x))``, for ``x ≥ 0``.
 
-    An entry of zero weight is free.
+    ``counts`` and ``weight`` broadcast against the batch ``x``. An entry of zero weight is free.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Poisson(torch.tensor([[4.0, 0.0]])).value(torch.tensor([[4.0, 2.0]]))
+        tensor([2.])
     """
 
     def __init__(self, counts: Tensor, weight: Scalar = 1.0) -> None:

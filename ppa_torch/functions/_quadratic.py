@@ -13,7 +13,13 @@ from ._base import Form, Function, Set
 
 
 class Zero(Function):
-    """The zero function."""
+    """The zero function, for a part of a problem that costs nothing.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Zero().value(torch.rand(2, 5))
+        tensor([0., 0.])
+    """
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v
@@ -26,7 +32,18 @@ class Zero(Function):
 
 
 class LeastSquares(Function):
-    """``½‖Ax − target‖²``. Left out, ``A`` is the identity; ``target`` has a batch axis."""
+    """``½‖Ax − target‖²``, the usual fit to data.
+
+    Args:
+        target: The data, of shape ``(N, ...)``.
+        operator: ``A``, as an operator or a matrix. It is the identity if it is left out.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> fit = ppa.functions.LeastSquares(torch.tensor([[1.0]]), torch.tensor([[1.0, 1.0]]))
+        >>> fit.value(torch.tensor([[1.0, 2.0]]))
+        tensor([2.])
+    """
 
     def __init__(self, target: Tensor, operator: Operator | Tensor | None = None) -> None:
         self.target = target
@@ -77,7 +94,16 @@ class LeastSquares(Function):
 
 
 class WeightedSquares(Function):
-    """``½ Σ weight·|x − target|²``. A zero weight leaves an entry unobserved."""
+    """``½ Σ weight·|x − target|²``, where both broadcast against the batch ``x``.
+
+    A zero weight leaves an entry unobserved.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> fit = ppa.functions.WeightedSquares(torch.zeros(1, 2), torch.tensor([[1.0, 0.0]]))
+        >>> fit.value(torch.tensor([[2.0, 9.0]]))
+        tensor([2.])
+    """
 
     def __init__(self, target: Tensor, weight: Tensor) -> None:
         self.target, self.weight = target, weight
@@ -106,7 +132,14 @@ class WeightedSquares(Function):
 
 
 class Distance(Function):
-    """``½‖x − centre‖²`` on a set, and infinite off it."""
+    """``½‖x − centre‖²`` on the set ``domain``, and infinite off it; ``centre`` is ``(N, ...)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> near = ppa.functions.Distance(torch.tensor([[2.0, -2.0]]), ppa.functions.Box(0.0))
+        >>> near.prox(torch.zeros(1, 2), torch.ones(1, 1))
+        tensor([[1., 0.]])
+    """
 
     def __init__(self, centre: Tensor, domain: Set) -> None:
         self.centre, self.domain, self.convex = centre, domain, domain.convex

@@ -11,7 +11,13 @@ from ._norms import project_groups
 
 
 class Box(Set):
-    """``low ≤ x ≤ high``. ``Box(0)`` is the non-negative orthant."""
+    """``low ≤ x ≤ high``, where both broadcast against the batch ``x``. ``Box(0)`` is ``x ≥ 0``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Box(0.0, 1.0).project(torch.tensor([[-1.0, 0.5, 3.0]]))
+        tensor([[0.0000, 0.5000, 1.0000]])
+    """
 
     def __init__(self, low: Scalar = -math.inf, high: Scalar = math.inf) -> None:
         self.low, self.high = low, high
@@ -28,7 +34,13 @@ class Box(Set):
 
 
 class Point(Set):
-    """``x = target``."""
+    """``x = target``, where ``target`` broadcasts against the batch ``x``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Point(torch.tensor([[1.0, 2.0]])).project(torch.zeros(1, 2))
+        tensor([[1., 2.]])
+    """
 
     def __init__(self, target: Tensor) -> None:
         self.target = target
@@ -41,7 +53,13 @@ class Point(Set):
 
 
 class Ball(Set):
-    """``‖x − centre‖₂ ≤ radius``, over each whole sample."""
+    """``‖x − centre‖₂ ≤ radius``, over each whole sample of a batch ``(N, ...)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Ball(1.0).project(torch.tensor([[3.0, 4.0]]))
+        tensor([[0.6000, 0.8000]])
+    """
 
     def __init__(self, radius: Scalar = 1.0, centre: Scalar = 0.0) -> None:
         self.radius, self.centre = radius, centre
@@ -51,7 +69,13 @@ class Ball(Set):
 
 
 class HalfSpace(Set):
-    """``⟨normal, x⟩ ≤ offset``; ``offset`` is a number or has one entry per sample."""
+    """``⟨normal, x⟩ ≤ offset``; ``offset`` is a number or has one entry per sample.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.HalfSpace(torch.ones(1, 2), 1.0).project(torch.tensor([[3.0, 2.0]]))
+        tensor([[1., 0.]])
+    """
 
     def __init__(self, normal: Tensor, offset: Scalar = 0.0) -> None:
         self.normal, self.offset = normal, offset
@@ -63,7 +87,13 @@ class HalfSpace(Set):
 
 
 class Cardinality(Set):
-    """At most ``count`` non-zero entries per sample. Not convex."""
+    """At most ``count`` non-zero entries in each sample of a batch ``(N, ...)``. Not convex.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Cardinality(1).project(torch.tensor([[1.0, -3.0, 2.0]]))
+        tensor([[ 0., -3.,  0.]])
+    """
 
     convex = False
 
@@ -77,7 +107,13 @@ class Cardinality(Set):
 
 
 class Boolean(Set):
-    """Every entry is 0 or 1. Not convex."""
+    """Every entry of a batch ``(N, ...)`` is 0 or 1. Not convex.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.Boolean().project(torch.tensor([[0.2, 0.7, 3.0]]))
+        tensor([[0., 1., 1.]])
+    """
 
     convex = False
 

@@ -50,14 +50,27 @@ def _scale_singular_values(matrix: Tensor, rule: _Rule) -> Tensor:
 
 
 class PSDCone(Set):
-    """Symmetric positive semidefinite matrices."""
+    """Symmetric positive semidefinite matrices, ``X ⪰ 0``, in a batch ``(N, n, n)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.PSDCone().project(torch.tensor([[[0.0, 2.0], [2.0, 0.0]]]))[0]
+        tensor([[1.0000, 1.0000],
+                [1.0000, 1.0000]])
+    """
 
     def project(self, v: Tensor) -> Tensor:
         return _spectral_map(v, lambda values: (values.clamp_min(0), (values > 0).to(values.dtype)))
 
 
 class LogDet(Function):
-    """``−log det X`` on symmetric positive definite matrices."""
+    """``−log det X``, on a batch ``(N, n, n)`` of symmetric positive definite matrices.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.LogDet().value(2 * torch.eye(3).unsqueeze(0))
+        tensor([-2.0794])
+    """
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         def rule(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +86,13 @@ class LogDet(Function):
 
 
 class NuclearNorm(Function):
-    """``weight`` times the sum of the singular values."""
+    """``weight`` times the sum of the singular values, of each matrix in a batch ``(N, m, n)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.functions.NuclearNorm().value(torch.tensor([[[3.0, 0.0], [0.0, -2.0]]]))
+        tensor([5.])
+    """
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         self.weight = weight
@@ -93,7 +112,13 @@ class NuclearNorm(Function):
 
 
 class Rank(Set):
-    """Matrices of rank at most ``rank``. Not convex."""
+    """Matrices of rank at most ``rank``, in a batch ``(N, m, n)``. Not convex.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> torch.linalg.matrix_rank(ppa.functions.Rank(2).project(torch.randn(1, 5, 4)), rtol=1e-4)
+        tensor([2])
+    """
 
     convex = False
 

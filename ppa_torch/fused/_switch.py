@@ -24,6 +24,11 @@ class fused_kernels:  # noqa: N801
 
     Call it, or use it in a ``with`` block. ``PPA_TORCH_FUSED=0`` in the environment starts with
     them off. Results agree to rounding either way.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> with ppa.fused_kernels(False):
+        ...     x = ppa.TVDenoise(0.1)(torch.rand(16, 16))
     """
 
     def __init__(self, enabled: bool) -> None:

@@ -15,7 +15,15 @@ def refuse_existing(path: Path) -> None:
 
 @contextmanager
 def atomic_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[BinaryIO]:
-    """A file to write that appears at ``path`` only once it is complete."""
+    """A file to write that appears at ``path`` only once it is complete.
+
+    Examples:
+        >>> import tempfile, ppa_torch as ppa
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     with ppa.imaging.atomic_file(f"{folder}/notes.txt") as file:
+        ...         file.write(b"whole, or not at all")
+        20
+    """
     path = Path(path)
     if not overwrite:
         refuse_existing(path)

@@ -109,7 +109,7 @@ def estimate_kernel(
         is a tensor or an array, as ``image`` is. A batch gives one kernel for each image, as
         ``(N, 1, h, w)`` in a tensor and ``(N, h, w, 1)`` in an array.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> generator = torch.Generator().manual_seed(0)
         >>> scene = torch.rand(12, 12, generator=generator).kron(torch.ones(11, 11))

@@ -19,6 +19,13 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
 
     The contents decide the format, not the name. Palettes are expanded, and fewer than 8 bits
     become 8. A file that is truncated, damaged or too large raises ``ValueError``.
+
+    Examples:
+        >>> import tempfile, PIL.Image, ppa_torch as ppa
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     PIL.Image.new("RGB", (6, 4)).save(f"{folder}/black.png")
+        ...     ppa.imaging.read_image(f"{folder}/black.png").pixels.shape
+        (4, 6, 3)
     """
     name = format_of(Path(path))
     with decoding(name):
@@ -45,6 +52,12 @@ def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bo
 
     A format that would lose depth, transparency or slices raises ``ValueError``, and an existing
     file ``FileExistsError`` unless ``overwrite``.
+
+    Examples:
+        >>> import tempfile, numpy as np, ppa_torch as ppa
+        >>> picture = ppa.imaging.Picture(np.zeros((4, 6, 3), np.uint16))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ppa.imaging.write_image(f"{folder}/black.png", picture)
     """
     codec = writer(Path(path), picture)
     with atomic_file(path, overwrite=overwrite) as file:
@@ -52,6 +65,14 @@ def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bo
 
 
 def image_files(folder: str | os.PathLike[str]) -> list[Path]:
-    """The images directly in ``folder``, by name; hidden files are left out."""
+    """The images directly in ``folder``, by name; hidden files are left out.
+
+    Examples:
+        >>> import tempfile, PIL.Image, ppa_torch as ppa
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     PIL.Image.new("RGB", (6, 4)).save(f"{folder}/black.png")
+        ...     [path.name for path in ppa.imaging.image_files(folder)]
+        ['black.png']
+    """
     files = (path for path in Path(folder).iterdir() if not path.name.startswith("."))
     return sorted(path for path in files if path.suffix.lower() in SUFFIXES and not path.is_dir())

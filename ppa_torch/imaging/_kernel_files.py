@@ -163,6 +163,11 @@ def read_kernel(source: str | os.PathLike[str]) -> Tensor:
     ImageJ or OME file with channels gives one kernel for each, along a first axis.
     Specifications are ``gaussian:SIGMA``, ``disk:RADIUS``, ``motion:LENGTH,DEGREES`` and
     ``shake:SIZE,SEED``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.imaging.read_kernel("disk:2").shape
+        torch.Size([5, 5])
     """
     kernels = read_kernel_file(source).kernels
     return kernels[0] if len(kernels) == 1 else torch.stack(kernels)

@@ -39,6 +39,11 @@ class Picture:
         exif: The EXIF block. Its orientation, if it has one, says that the pixels are upright.
         extras: Other metadata. Any format takes ``"xmp"`` and ``"dpi"``; what only one format can
             hold stands under that format's name.
+
+    Examples:
+        >>> import numpy as np, ppa_torch as ppa
+        >>> ppa.imaging.Picture(np.zeros((9, 4, 6, 1), np.uint16)).is_stack
+        True
     """
 
     pixels: NDArray[Any]

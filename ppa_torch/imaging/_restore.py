@@ -74,7 +74,7 @@ def deblur(
         options: For `TVDeblur`, such as ``fidelity``, ``bounds``, ``tol`` and ``callback``.
             Three channels share their edges, and a non-negative stack stays non-negative.
 
-    Example:
+    Examples:
         >>> import numpy as np, ppa_torch as ppa
         >>> photo = np.random.default_rng(0).integers(256, size=(48, 64, 3), dtype=np.uint8)
         >>> sharp = ppa.deblur(photo, ppa.kernels.gaussian(1.0))
@@ -169,7 +169,7 @@ def denoise(
     ``model="tv"`` solves ``argmin ½‖x − image‖² + lam·TV(x)``. ``model="learned"`` takes the prior
     of `PlugAndPlay.pretrained`, which keeps more texture in photographs but can invent some.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> noisy = 0.5 + 0.1 * torch.randn(3, 40, 40)
         >>> bool(ppa.denoise(noisy, model="learned").std() < 0.03)

@@ -30,6 +30,12 @@ class SolverOptions(TypedDict, total=False):
         backward_tol: The tolerance of the implicit gradient's linear solve.
         learn: The names of what becomes a parameter. ``"steps"`` means the method's step sizes.
         per_iteration: Give each of the ``max_iter`` steps its own parameters.
+
+    Examples:
+        >>> import ppa_torch as ppa
+        >>> options = ppa.SolverOptions(method="cppa", tol=0, max_iter=10, learn=["lam", "steps"])
+        >>> [name for name, _ in ppa.TVDenoise(0.1, **options).named_parameters()]
+        ['raw_steps', 'raw_lam']
     """
 
     method: str | Method[Any, Any] | None

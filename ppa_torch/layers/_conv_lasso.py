@@ -46,7 +46,7 @@ class ConvLasso(WeightedLayer):
     Shape:
         ``(N, C, H, W)`` in, and ``(N, M, H, W)`` out; ``N`` may be left out.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> layer = ppa.ConvLasso(torch.randn(8, 3, 5, 5) / 9, lam=0.5)
         >>> codes = layer(torch.randn(2, 3, 16, 16))

@@ -33,7 +33,7 @@ class FeatureTV(nn.Module):
     Shape:
         ``(N, C, *space)`` or ``(C, *space)`` in, and the same out.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> ppa.FeatureTV(1, lam=0.5, ndim=1)(torch.tensor([[0.0, 0.0, 2.0, 2.0]])).detach()
         tensor([[0.2500, 0.2500, 1.7500, 1.7500]])

@@ -103,7 +103,7 @@ class Lasso(WeightedLayer):
     Shape:
         ``(..., m)`` in, ``(..., n)`` out.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> ppa.Lasso(torch.eye(3), lam=1.0, tol=1e-6)(torch.tensor([3.0, 0.5, -2.0]))
         tensor([ 2.0000,  0.0000, -1.0000])

@@ -53,7 +53,7 @@ class LearnedDeblur(nn.Module):
     Shape:
         ``(H, W)``, ``(C, H, W)`` or ``(N, C, H, W)`` in, and the same out.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> model = ppa.LearnedDeblur.pretrained()
         >>> model(torch.rand(3, 40, 40), ppa.kernels.disk(2), noise_std=0.01).shape

@@ -40,7 +40,7 @@ class PlugAndPlay(SolverLayer):
             ``backward="implicit"``, ``"jacobian-free"`` or a ``tol``, it runs to its fixed point
             instead. ``learn="steps"`` learns the penalty and the relaxation.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> layer = ppa.PlugAndPlay(torch.nn.Conv2d(1, 1, 3, padding=1), max_iter=4)
         >>> layer(torch.rand(2, 1, 16, 16), ppa.kernels.gaussian(1.0)).shape

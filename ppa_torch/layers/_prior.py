@@ -73,7 +73,7 @@ class LearnedPrior(PlugAndPlay):
     Shape:
         The operator's measurements of ``(N, C, H, W)`` images in, and such images out.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> halve = ppa.operators.Downsampling(ppa.kernels.gaussian(1.0), factor=2)
         >>> ppa.PlugAndPlay.pretrained()(torch.rand(1, 3, 16, 16), halve, noise_std=0.01).shape

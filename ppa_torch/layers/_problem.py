@@ -33,7 +33,7 @@ class ProblemLayer(SolverLayer):
         **options: `SolverOptions`. ``learn`` takes ``"steps"``. With ``tol=0``, a problem that has
             no `Advice` of its own gets its steps from a pilot run, as stored layers expect.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> layer = ppa.ProblemLayer(ppa.models.trend_filter, positive={"lam": 0.5})
         >>> layer(torch.arange(5.0)).round(decimals=3).abs()

@@ -91,7 +91,7 @@ class Reconstruct(ImageLayer):
     Shape:
         ``y`` is what ``A`` gives for a batch, real or complex, and the result is what it takes.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> halve = ppa.operators.Downsampling(ppa.kernels.gaussian(1.0), factor=2)
         >>> ppa.Reconstruct(halve, lam=1e-2)(torch.rand(2, 3, 16, 16)).shape

@@ -109,7 +109,7 @@ class TVDeblur(ImageLayer):
     Shape:
         ``(H, W)``, ``(C, H, W)`` or ``(N, C, H, W)`` in, and the same out.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> layer = ppa.TVDeblur(ppa.kernels.gaussian(1.5), lam=1e-3, learn=["lam"])
         >>> layer(torch.rand(2, 3, 32, 32)).shape
@@ -200,7 +200,7 @@ class TVDenoise(ImageLayer):
     It takes the options of `TVDeblur`, but has no kernel and its edges reflect by default. With a
     ``mask`` it inpaints.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> ppa.TVDenoise(lam=0.5, ndim=1, tol=1e-6)(torch.tensor([0.0, 0.0, 2.0, 2.0]))
         tensor([0.2500, 0.2500, 1.7500, 1.7500])

@@ -47,6 +47,12 @@ class ADMM(Method[Composite, ADMMState]):
         relaxation: In ``(0, 2)``.
         balance: For the first 200 steps, double or halve a penalty whenever one of its primal and
             dual residuals is ten times the other (He, Yang and Wang 2000).
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.ADMM(relaxation=1.5), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     penalty: Penalty = None

@@ -27,6 +27,13 @@ class ALM(SeparableMethod):
         delta: Adds ``δ/2·‖x − xᵏ‖²`` with ``δ = delta·β‖A‖²``, which makes the method a proximal
             point algorithm in both variables.
         relaxation: In ``(0, 2)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> cost = ppa.functions.LeastSquares(torch.tensor([[3.0, 0.0]]))
+        >>> block = ppa.Block(cost, ppa.operators.Matrix(torch.ones(1, 2)), torch.zeros(1, 2))
+        >>> ppa.solve(ppa.Separable([block], torch.ones(1, 1)), ppa.methods.ALM()).x.round(decimals=2)
+        tensor([[ 2., -1.]])
     """
 
     delta: float = 0.0
@@ -84,6 +91,12 @@ class ProximalALM(SeparableMethod):
         order: ``"primal-dual"`` or ``"dual-primal"``.
         balanced: ``True`` for every block, or the indices of some.
         stiffness: ``r``, in units of ``β‖A‖²``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.ProximalALM(balanced=True), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     delta: Setting = 0.01

@@ -45,7 +45,7 @@ class Anderson(Method[Any, AndersonState]):
         method: A method object, or its name.
         memory: The number of earlier steps that are mixed.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> layer = ppa.Lasso(torch.eye(3), 1.0, method=ppa.methods.Anderson("admm"), tol=1e-6)
         >>> layer(torch.tensor([3.0, 0.5, -2.0]))

@@ -33,11 +33,17 @@ RELAXATION = (0.0, 2.0)
 class Method(Node, ABC, Generic[P, S]):
     """An iterative method. Its state is a named tuple of tensors with the batch axis first.
 
-    A subclass defines `init`, `stepper` and `result`, and usually `configure`.
+    A subclass defines `init`, `stepper` and `result`, and usually `configure`. The manual's page on
+    extending the library writes one out in full.
 
     Args:
         unchecked: Run even where the convergence condition fails, and do not warn where there is
             no guarantee.
+
+    Examples:
+        >>> import ppa_torch as ppa
+        >>> isinstance(ppa.PDHG(unchecked=True), ppa.methods.Method)
+        True
     """
 
     unchecked: bool = field(default=False, kw_only=True, repr=False)

@@ -42,6 +42,12 @@ class BlockADMM(SeparableMethod):
             parallel scheme. Self-chosen by default.
         linearise: Replace each hard subproblem by one proximal step (``"prox"``), or by one
             gradient step where the function is smooth (``"gradient"``).
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.BlockADMM(dual_step=1.6), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     relaxation: Setting = 1.0

@@ -35,6 +35,12 @@ class Contraction(PrimalDual):
         adaptive: Need no bound on ``‖A‖``. A prediction that fails the method's test is dropped
             and both steps shrink; for the first 200 steps they also grow while it passes easily.
         order: ``"dual-primal"`` or ``"primal-dual"``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.Contraction(variant="II"), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     relaxation: Setting = 1.5

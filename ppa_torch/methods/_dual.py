@@ -36,6 +36,12 @@ class DualGradient(Method[Composite, DualState]):
         step: The step in units of ``μ/‖A‖²``, in ``(0, 1)``.
         accelerated: Add Nesterov's momentum, dropped whenever it opposes the step (O'Donoghue and
             Candès 2015).
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.trend_filter(torch.tensor([0.0, 4.0]), lam=1.0, order=1)
+        >>> ppa.solve(problem, ppa.methods.DualGradient(accelerated=True)).x.round(decimals=2)
+        tensor([1., 3.])
     """
 
     step: Setting = 0.99

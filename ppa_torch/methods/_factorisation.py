@@ -32,6 +32,14 @@ class FactorisationADMM(Method[Bilinear, Factors]):
 
     Args:
         penalty: ``α = β > 0``. Self-chosen by default.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> M = torch.outer(torch.arange(1.0, 5.0), torch.arange(1.0, 4.0))
+        >>> method = ppa.methods.FactorisationADMM(unchecked=True)
+        >>> U, V = ppa.solve(ppa.models.nonnegative_factorisation(M, rank=1), method).x
+        >>> torch.allclose(U @ V, M, rtol=0.01)
+        True
     """
 
     penalty: Setting | None = None

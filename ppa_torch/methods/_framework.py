@@ -17,7 +17,20 @@ from ._schedule import Schedule
 
 
 class Verdict(NamedTuple):
-    """The result of `check_convergence`; true if the method converges."""
+    """The result of `check_convergence`. It is true if the method converges.
+
+    Attributes:
+        H: ``QM⁻¹``, the matrix in whose norm the distance to the solutions is measured.
+        G: ``Qᵀ + Q − MᵀHM``, the matrix that says how much a step gains.
+        converges: Whether the two meet the condition.
+        reason: Why they do, or do not.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> Q = torch.tensor([[2.0, 1.0], [0.0, 2.0]])  # The original PDHG
+        >>> ppa.methods.check_convergence(Q, torch.eye(2)).converges
+        False
+    """
 
     H: Tensor
     G: Tensor
@@ -40,7 +53,7 @@ def check_convergence(Q: Tensor, M: Tensor, tol: float | None = None) -> Verdict
         tol: Eigenvalues and asymmetry this small, relative to the largest entry, count as zero.
             By default it follows the precision of the input.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> Q = torch.tensor([[2.0, 1.0], [1.0, 2.0]])  # C-PPA with r = s = 2 and A = 1
         >>> ppa.methods.check_convergence(Q, 1.5 * torch.eye(2)).reason
@@ -89,6 +102,12 @@ class Ergodic(Method[Any, AverageState]):
     """Reports the running mean of another method's estimates, for which ``O(1/k)`` is proved.
 
     The last iterate is nearly always better. The residual includes the mean's distance from it.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.Ergodic(ppa.PDHG()), tol=0, max_iter=200).x.round()
+        tensor([ 2., -1.])
     """
 
     method: Method[Any, Any]

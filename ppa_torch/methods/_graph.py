@@ -58,6 +58,12 @@ class DecentralisedADMM(AgentMethod):
         group: A ``torch.distributed`` group. Each rank then passes a problem with the shared ``f``
             and its one term. Even the stopping test travels only along the edges.
         timeout: The seconds to wait for a neighbour before raising an error.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.DecentralisedADMM(), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     edges: Sequence[tuple[int, int]] | None = None

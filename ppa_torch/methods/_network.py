@@ -114,6 +114,12 @@ class ConsensusADMM(AgentMethod):
         group: A ``torch.distributed`` group. Each rank then passes a problem with the shared ``f``
             and only its own terms, and a step makes one ``all_reduce`` of ``x``.
         timeout: The seconds to wait for another rank before raising an error.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.ConsensusADMM(), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     def init(self, problem: Composite) -> ConsensusState:
@@ -159,6 +165,12 @@ class ExchangeADMM(Networked, SeparableMethod):
         group: A ``torch.distributed`` group. Each rank then passes only its own blocks and its
             share of ``b``; the shares add up to the right-hand side.
         timeout: The seconds to wait for another rank before raising an error.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.ExchangeADMM(), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     ranges = {"penalty": POSITIVE}

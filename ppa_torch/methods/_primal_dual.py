@@ -207,6 +207,12 @@ class PDHG(PrimalDual):
         dual_step: ``σ``: one number, or one per term. Self-chosen by default.
         extrapolation: 1, or 0 for the original method (Zhu and Chan 2008), which has no guarantee.
         order: ``"dual-primal"`` or ``"primal-dual"``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.PDHG(order="primal-dual"), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     extrapolation: float = 1.0
@@ -238,6 +244,12 @@ class CPPA(PrimalDual):
         dual_step: ``σ``: one number, or one per term. Self-chosen by default.
         relaxation: ``γ`` in ``(0, 2)``. At 1 this is `PDHG`.
         order: ``"dual-primal"`` or ``"primal-dual"``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.CPPA(relaxation=1.5), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     relaxation: Setting = 1.8

@@ -48,6 +48,12 @@ class ProximalADMM(Method[Composite, PrimalDualState]):
     Args:
         penalty: ``ρ > 0``: one number, or one per term. Self-chosen by default.
         relaxation: In ``(0, 2)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.ProximalADMM(), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     penalty: Penalty = None

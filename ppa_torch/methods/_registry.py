@@ -66,7 +66,13 @@ def default_name(problem: Problem) -> str:
 
 
 def fitting(problem: Problem) -> list[str]:
-    """The names of the methods that can solve ``problem``."""
+    """The names of the methods that can solve ``problem``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> "pdhg" in ppa.methods.fitting(ppa.models.trend_filter(torch.rand(8), 0.1))
+        True
+    """
     names = []
     for name, method in NAMED.items():
         try:

@@ -31,6 +31,12 @@ class DouglasRachford(Method[Composite, DouglasRachfordState]):
     Args:
         step: Any ``t > 0``. Self-chosen by default.
         relaxation: In ``(0, 2)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.DouglasRachford(step=1.0), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     step: Setting | None = None
@@ -96,6 +102,12 @@ class PDFP(Method[Composite, PDFPState]):
     Args:
         primal_step: ``γ·L`` in ``(0, 2)``, where ``L`` is the smooth part's Lipschitz constant.
         dual_step: ``λ·‖A‖²`` in ``(0, 1)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem, ppa.methods.PDFP(), tol=1e-6).x.round(decimals=2)
+        tensor([ 2., -1.])
     """
 
     primal_step: Setting = 1.8

@@ -24,6 +24,12 @@ def total_variation(
 
     ``options`` are the layers' ``boundary``, ``fidelity``, ``isotropic``, ``channels``, ``bounds``,
     ``ndim`` and ``spacing``. They cover ROF, TV-L1, deconvolution in a box and inpainting.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> y = torch.tensor([0.0, 0.0, 2.0, 2.0])
+        >>> ppa.solve(ppa.models.total_variation(y, 1.0, ndim=1), tol=1e-6).x.round(decimals=2)
+        tensor([0.5000, 0.5000, 1.5000, 1.5000])
     """
     _checks.floating("y", y)
     model = TVModel(**{"boundary": "reflect" if kernel is None else "circular", **options})
@@ -42,6 +48,12 @@ def tv_l1_recovery(
 
     ``R`` takes ``(N, H, W)`` images to ``(N, m)``, or is a tensor ``(m, H, W)``. ``W`` defaults to
     the identity. Differences stop at the edge.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> R = torch.eye(16).view(16, 4, 4)
+        >>> ppa.solve(ppa.models.tv_l1_recovery(R, torch.arange(16.0), 0.1, 0.1), tol=1e-3).x.shape
+        torch.Size([4, 4])
     """
     b, shape = batched("b", b, 1)
     R, W = Flattened(R) if isinstance(R, Tensor) else R, W or Identity()
@@ -59,6 +71,13 @@ def mri(kspace: Tensor, sensitivities: Tensor, mask: Tensor, lam: Scalar) -> Com
 
     ``kspace`` is ``(..., coils, H, W)`` and is read only under ``mask``. ``F`` is
     ``torch.fft.fft2`` with ``norm="ortho"``, not shifted. Differences stop at the edge.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> coils, mask = torch.ones(2, 8, 8) + 0j, torch.rand(8, 8) < 0.7
+        >>> kspace = torch.fft.fft2(coils * torch.rand(8, 8), norm="ortho")
+        >>> ppa.solve(ppa.models.mri(kspace, coils, mask, 0.01), tol=1e-3).x.shape
+        torch.Size([8, 8])
     """
     data, shape = batched("kspace", kspace, 3)
     if not data.is_complex():

@@ -23,7 +23,16 @@ def _common_batch(c: Tensor, b: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
 def linear_program(
     c: Tensor, A: Operator | Tensor, b: Tensor, *, inequality: bool = False
 ) -> Separable:
-    """``⟨c, x⟩`` subject to ``x ≥ 0`` and ``Ax = b``, or ``Ax ≥ b`` if ``inequality``."""
+    """``⟨c, x⟩`` subject to ``x ≥ 0`` and ``Ax = b``, or ``Ax ≥ b`` if ``inequality``.
+
+    ``c`` is ``(..., n)``, ``A`` is ``(m, n)`` and ``b`` is ``(..., m)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> c, A, b = torch.tensor([1.0, 2.0]), torch.ones(1, 2), torch.ones(1)
+        >>> ppa.solve(ppa.models.linear_program(c, A, b)).x.round(decimals=2).abs()
+        tensor([1., 0.])
+    """
     c, b = _common_batch(c, b, 1)
     A, b, x0, shape = regression(A, b)
     blocks = [Block(Tilted(Box(0.0), batched("c", c, 1)[0]), A, x0)]
@@ -31,7 +40,14 @@ def linear_program(
 
 
 def semidefinite_program(C: Tensor, A: Tensor, b: Tensor) -> Separable:
-    """``⟨C, X⟩`` subject to ``X ⪰ 0`` and ``⟨Aᵢ, X⟩ = bᵢ``; ``A`` is ``(m, n, n)``, symmetric."""
+    """``⟨C, X⟩`` subject to ``X ⪰ 0`` and ``⟨Aᵢ, X⟩ = bᵢ``; ``A`` is ``(m, n, n)``, symmetric.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> C, A, b = torch.diag(torch.tensor([1.0, 2.0])), torch.eye(2)[None], torch.ones(1)
+        >>> ppa.solve(ppa.models.semidefinite_program(C, A, b)).x.diagonal().round(decimals=2).abs()
+        tensor([1., 0.])
+    """
     C, b = _common_batch(C, b, 2)
     (C, shape), b = batched("C", C, 2), batched("b", b, 1)[0]
     if A.shape != (b.shape[1], *C.shape[1:]):
@@ -41,13 +57,29 @@ def semidefinite_program(C: Tensor, A: Tensor, b: Tensor) -> Separable:
 
 
 def projection(y: Tensor, sets: Sequence[Set]) -> Composite:
-    """The point nearest to ``y``, of shape ``(..., n)``, in the intersection of ``sets``."""
+    """The point nearest to ``y``, of shape ``(..., n)``, in the intersection of ``sets``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> sets = [ppa.functions.Box(0.0), ppa.functions.Ball(1.0)]
+        >>> problem = ppa.models.projection(torch.tensor([3.0, 4.0, -1.0]), sets)
+        >>> ppa.solve(problem).x.round(decimals=2).abs()
+        tensor([0.6000, 0.8000, 0.0000])
+    """
     y, shape = batched("y", y, 1)
     return Composite(LeastSquares(y), [Term(each) for each in sets], y, batch_shape=shape)
 
 
 def exchange(costs: Sequence[Function], total: Tensor) -> Separable:
-    """``Σ costᵢ(xᵢ)`` subject to ``Σ xᵢ = total``, of shape ``(..., n)``."""
+    """``Σ costᵢ(xᵢ)`` subject to ``Σ xᵢ = total``, of shape ``(..., n)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> costs = [ppa.functions.LeastSquares(torch.tensor([[wish]])) for wish in (2.0, 4.0)]
+        >>> shares = ppa.solve(ppa.models.exchange(costs, total=torch.tensor([4.0]))).x
+        >>> torch.cat(shares).round(decimals=2)
+        tensor([1., 3.])
+    """
     total, shape = batched("total", total, 1)
     blocks = [Block(cost, Identity(), torch.zeros_like(total)) for cost in costs]
     return Separable(blocks, total, batch_shape=shape, advice=Advice(method="exchange"))
@@ -67,7 +99,15 @@ def block_partitioned(
     blocks: Sequence[Sequence[Operator | Tensor]],
     x0: Sequence[Tensor],
 ) -> Composite:
-    """``Σⱼ fⱼ(xⱼ) + Σᵢ hᵢ(Σⱼ Aᵢⱼxⱼ)``, with ``blocks[i][j] = Aᵢⱼ`` and each ``x0[j]`` batched."""
+    """``Σⱼ fⱼ(xⱼ) + Σᵢ hᵢ(Σⱼ Aᵢⱼxⱼ)``, with ``blocks[i][j] = Aᵢⱼ`` and each ``x0[j]`` batched.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> fs, hs = [ppa.functions.L1(1.0)], [ppa.functions.LeastSquares(torch.tensor([[3.0]]))]
+        >>> problem = ppa.models.block_partitioned(fs, hs, [[torch.eye(1)]], [torch.zeros(1, 1)])
+        >>> ppa.solve(problem).objective.round(decimals=2)
+        tensor([2.5000])
+    """
     if len(blocks) != len(hs) or any(len(row) != len(fs) for row in [x0, *blocks]):
         raise ValueError(f"expected {len(hs)} rows of {len(fs)} blocks, and {len(fs)} starts in x0")
     packing = Packing(x0)

@@ -48,7 +48,16 @@ class _DualLasso(Composite):
 
 
 def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -> Composite:
-    """``½‖Ax − b‖² + lam·‖x‖₁``. With ``dual``, methods run on the dual but report ``x``."""
+    """``½‖Ax − b‖² + lam·‖x‖₁``, for ``A`` of shape ``(m, n)`` and ``b`` of shape ``(..., m)``.
+
+    With ``dual``, methods run on the dual problem, but still report ``x``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.lasso(torch.eye(2), torch.tensor([3.0, -2.0]), lam=1.0)
+        >>> ppa.solve(problem).x.round(decimals=2)
+        tensor([ 2., -1.])
+    """
     A, b, x0, shape = regression(A, b)
     lam = weight("lam", lam, b)
     if not isinstance(A, Matrix) or b.is_complex():
@@ -80,7 +89,14 @@ def _posed(primal: Composite, A: Operator, b: Tensor, lam: Tensor, dual: bool) -
 def generalised_lasso(
     A: Operator | Tensor, b: Tensor, F: Operator | Tensor, lam: Scalar
 ) -> Composite:
-    """``½‖Ax − b‖² + lam·‖Fx‖₁``."""
+    """``½‖Ax − b‖² + lam·‖Fx‖₁``, with the shapes of `lasso` and ``F`` of shape ``(p, n)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> b, F = torch.tensor([0.0, 4.0]), torch.tensor([[-1.0, 1.0]])
+        >>> ppa.solve(ppa.models.generalised_lasso(torch.eye(2), b, F, 1.0)).x.round(decimals=2)
+        tensor([1., 3.])
+    """
     A, b, x0, shape = regression(A, b)
     F = as_operator(F)
     terms = [Term(L1(weight("lam", lam, F(x0))), F)]
@@ -88,14 +104,30 @@ def generalised_lasso(
 
 
 def fused_lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, fusion: Scalar) -> Composite:
-    """``½‖Ax − b‖² + lam·‖x‖₁ + fusion·Σ|xᵢ₊₁ − xᵢ|``."""
+    """``½‖Ax − b‖² + lam·‖x‖₁ + fusion·Σ|xᵢ₊₁ − xᵢ|``, with the shapes of `lasso`.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.fused_lasso(torch.eye(2), torch.tensor([3.0, 4.0]), 0.5, fusion=1.0)
+        >>> ppa.solve(problem).x.round(decimals=2)
+        tensor([3., 3.])
+    """
     A, b, x0, shape = regression(A, b)
     terms = [Term(L1(weight("fusion", fusion, b)), Difference(1))]
     return Composite(L1(weight("lam", lam, b)), terms, x0, LeastSquares(b, A), batch_shape=shape)
 
 
 def trend_filter(y: Tensor, lam: Scalar, order: int = 2) -> Composite:
-    """``½‖x − y‖² + lam·‖Dᵏx‖₁``: order 1 is 1-D TV, and order 2 is piecewise linear."""
+    """``½‖x − y‖² + lam·‖Dx‖₁``, where ``D`` takes differences of ``order`` along ``y``'s last axis.
+
+    Order 1 is TV in one dimension, and order 2 gives a piecewise linear signal.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.trend_filter(torch.tensor([0.0, 3.0, 0.0]), lam=10.0)
+        >>> ppa.solve(problem).x.round(decimals=2)
+        tensor([1., 1., 1.])
+    """
     y, shape = batched("y", y, 1)
     _checks.integer("order", order)
     if order >= y.shape[1]:
@@ -107,7 +139,14 @@ def trend_filter(y: Tensor, lam: Scalar, order: int = 2) -> Composite:
 def norm_approximation(
     A: Operator | Tensor, b: Tensor, norm: float = 1, f: Function | None = None
 ) -> Composite:
-    """``f(x) + ‖Ax − b‖``, in the norm 1, 2 or ``math.inf``."""
+    """``f(x) + ‖Ax − b‖`` in the norm 1, 2 or ``math.inf``, with the shapes of `lasso`.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> median = ppa.models.norm_approximation(torch.ones(3, 1), torch.tensor([1.0, 2.0, 9.0]))
+        >>> ppa.solve(median).x.round(decimals=2)
+        tensor([2.])
+    """
     A, b, x0, shape = regression(A, b)
     norms = {1: L1(), 2: GroupNorm(), float("inf"): LInf()}
     if norm not in norms:
@@ -118,7 +157,14 @@ def norm_approximation(
 def group_norms(
     A: Operator | Tensor, b: Tensor, groups: Sequence[Operator | Tensor], lam: Scalar = 1.0
 ) -> Composite:
-    """``½‖Ax − b‖² + lam·Σ‖Bᵢx‖₂``, for the matrices ``Bᵢ`` in ``groups``."""
+    """``½‖Ax − b‖² + lam·Σ‖Bᵢx‖₂``, for the matrices ``Bᵢ`` in ``groups``, each ``(pᵢ, n)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.group_norms(torch.eye(2), torch.tensor([3.0, 4.0]), [torch.eye(2)])
+        >>> ppa.solve(problem).x.round(decimals=2)
+        tensor([2.4000, 3.2000])
+    """
     A, b, x0, shape = regression(A, b)
     f, weights = LeastSquares(b, A), weight("lam", lam, b)
 
@@ -147,7 +193,14 @@ def group_norms(
 
 
 def consensus_lasso(parts: Sequence[tuple[Operator | Tensor, Tensor]], lam: Scalar) -> Composite:
-    """``Σ ½‖Aᵢx − bᵢ‖² + lam·‖x‖₁``, for the pairs ``(Aᵢ, bᵢ)`` that this process holds."""
+    """``Σ ½‖Aᵢx − bᵢ‖² + lam·‖x‖₁``, for the pairs ``(Aᵢ, bᵢ)`` that this process holds.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> parts = [(torch.eye(1), torch.tensor([seen])) for seen in (2.0, 5.0)]
+        >>> ppa.solve(ppa.models.consensus_lasso(parts, lam=1.0)).x.round(decimals=2)
+        tensor([3.])
+    """
     if not parts:
         raise ValueError("parts is empty; expected at least one pair (A, b)")
     operators, targets, starts, shapes = zip(*(regression(A, b) for A, b in parts), strict=True)
@@ -171,11 +224,29 @@ class ConstrainedFit(Composite):
 
 
 def best_subset(A: Operator | Tensor, b: Tensor, count: int) -> Composite:
-    """``½‖Ax − b‖²`` with at most ``count`` non-zero entries. Not convex: a heuristic."""
+    """``½‖Ax − b‖²`` with at most ``count`` non-zero entries, and the shapes of `lasso`.
+
+    The problem is not convex, so a method is only a heuristic for it.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.best_subset(torch.eye(2), torch.tensor([3.0, 0.1]), count=1)
+        >>> ppa.solve(problem, ppa.ADMM(unchecked=True)).x.round(decimals=2).abs()
+        tensor([3., 0.])
+    """
     _checks.integer("count", count)
     return _constrained_fit(A, b, Cardinality(count))
 
 
 def boolean_least_squares(A: Operator | Tensor, b: Tensor) -> Composite:
-    """``½‖Ax − b‖²`` with every entry 0 or 1. Not convex: a heuristic."""
+    """``½‖Ax − b‖²`` with every entry 0 or 1, and the shapes of `lasso`.
+
+    The problem is not convex, so a method is only a heuristic for it.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.boolean_least_squares(torch.eye(2), torch.tensor([0.9, 0.1]))
+        >>> ppa.solve(problem, ppa.ADMM(unchecked=True)).x
+        tensor([1., 0.])
+    """
     return _constrained_fit(A, b, Boolean())

@@ -20,6 +20,15 @@ class Operator(Node, ABC):
 
     A subclass defines ``__call__`` and ``adjoint``. The other members describe ``AᵀA``, so that
     the normal equations can be solved directly; ``like`` is a tensor from the domain.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> class Flip(ppa.operators.Operator):
+        ...     def __call__(self, x):
+        ...         return x.flip(-1)
+        ...     adjoint = __call__
+        >>> Flip().adjoint(torch.tensor([[1.0, 2.0]]))
+        tensor([[2., 1.]])
     """
 
     gram_scale: float | None = None
@@ -93,7 +102,13 @@ def rounded_up(norm: Tensor) -> Tensor:
 
 
 class Identity(Operator):
-    """``x ↦ scale·x``."""
+    """``x ↦ scale·x``, for any shape.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.operators.Identity(-1.0)(torch.tensor([[1.0, 2.0]]))
+        tensor([[-1., -2.]])
+    """
 
     def __init__(self, scale: float = 1.0) -> None:
         self.scale = scale
@@ -107,7 +122,13 @@ class Identity(Operator):
 
 
 class Diagonal(Operator):
-    """``x ↦ weights * x``; a 0/1 mask observes some entries."""
+    """``x ↦ weights * x``, which broadcasts. A mask of zeros and ones observes some entries.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.operators.Diagonal(torch.tensor([1.0, 0.0]))(torch.tensor([[3.0, 4.0]]))
+        tensor([[3., 0.]])
+    """
 
     _sources = ("weights",)
 

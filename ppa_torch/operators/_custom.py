@@ -19,6 +19,12 @@ class LinearMap(Operator):
         like: A tensor with the shape, dtype and device of the input.
         adjoint: The adjoint. Autograd supplies it if it is left out.
         norm: A bound on the spectral norm, or one per sample. It is estimated if it is left out.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> running_sum = ppa.operators.LinearMap(lambda x: x.cumsum(1), like=torch.zeros(1, 3))
+        >>> running_sum.adjoint(torch.ones(1, 3))
+        tensor([[3., 2., 1.]])
     """
 
     def __init__(

@@ -24,7 +24,7 @@ class Downsampling(Operator):
     Shape:
         ``(N, C, H, W)`` to ``(N, C, H / factor, W / factor)``, rounded up.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> halve = ppa.operators.Downsampling(ppa.kernels.gaussian(1.0), 2)
         >>> halve(torch.rand(1, 3, 32, 48)).shape

@@ -79,9 +79,20 @@ def negated(table: Tensor, ndim: int) -> Tensor:
 
 
 class Convolution(Operator):
-    """Circular convolution over the last ``len(shape)`` axes, which have that shape.
+    """Circular convolution, ``(Ax)[i] = Σⱼ kernel[j]·x[i − j + centre]``, by FFT.
 
-    The kernel's centre is index ``size // 2``. Its leading axes broadcast against the input's.
+    Args:
+        kernel: Its centre is index ``size // 2``. Its leading axes broadcast against the input's.
+        shape: The sizes of the input's last axes, which are those that are blurred.
+
+    Shape:
+        ``(N, ..., *shape)`` to the same.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> blur = ppa.operators.Convolution(torch.tensor([1.0, 2.0, 1.0]), shape=[4])
+        >>> blur(torch.tensor([[2.0, 1.0, 1.0, 1.0]]))
+        tensor([[6., 5., 4., 5.]])
     """
 
     _sources = ("kernel",)
@@ -118,10 +129,23 @@ class Convolution(Operator):
 
 
 class Gradient(Operator):
-    """Periodic forward differences along the last ``ndim`` axes: ``(N, ...) → (N, ndim, ...)``.
+    """Forward differences, ``(x[i + 1] − x[i]) / spacing``, along each of the last ``ndim`` axes.
 
-    Differences that stop at the edge come from a `TVNorm` that ignores the wrapped ones, which
-    leaves this map circulant.
+    The last difference wraps round to the first pixel, so the FFT diagonalises this map. For
+    differences that stop at the edge, give `functions.TVNorm` an ``extent``, and it ignores the
+    wrapped ones.
+
+    Args:
+        ndim: The number of spatial axes.
+        spacing: The distance between neighbours along each of them; 1 by default.
+
+    Shape:
+        ``(N, C, *space)`` to ``(N, ndim, C, *space)``. ``C`` may be left out.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.operators.Gradient(ndim=1)(torch.tensor([[1.0, 2.0, 4.0]]))
+        tensor([[[ 1.,  2., -3.]]])
     """
 
     def __init__(self, ndim: int = 2, spacing: Sequence[float] | None = None) -> None:
@@ -156,7 +180,16 @@ def _laplacian(like: Tensor, shape: tuple[int, ...], scales: tuple[float, ...]) 
 
 
 class Difference(Operator):
-    """Differences of some ``order`` along the last axis, not wrapped: ``n → n − order``."""
+    """Differences ``x[i + 1] − x[i]`` along the last axis, taken ``order`` times and not wrapped.
+
+    Shape:
+        ``(N, ..., n)`` to ``(N, ..., n − order)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.operators.Difference(2)(torch.tensor([[0.0, 1.0, 4.0, 9.0]]))
+        tensor([[2., 2.]])
+    """
 
     def __init__(self, order: int = 1) -> None:
         self.order = order

@@ -39,7 +39,7 @@ class MaskedFourier(Operator):
     Shape:
         ``(N, C, H, W)`` to the same, or with coils ``(N, 1, H, W)`` to ``(N, coils, H, W)``.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> scan = ppa.operators.MaskedFourier(torch.rand(16, 16) < 0.3, real=True)
         >>> scan.adjoint(scan(torch.rand(2, 1, 16, 16))).dtype

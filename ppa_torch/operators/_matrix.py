@@ -54,6 +54,12 @@ class Matrix(Operator):
 
     The smaller Gram matrix is diagonalised once. Unlike a Cholesky factor, that serves every
     sample's own penalty and every change of penalty.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.operators.Matrix(torch.tensor([[1.0, 2.0, 3.0]]))(torch.ones(2, 3))
+        tensor([[6.],
+                [6.]])
     """
 
     _sources = ("matrix",)
@@ -151,7 +157,13 @@ class Flattened(Operator):
 
 
 class SparseMatrix(Operator):
-    """A sparse ``(m, n)`` tensor of any layout, acting on ``(N, n)``."""
+    """A sparse ``(m, n)`` tensor of any layout, acting on ``(N, n)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> ppa.operators.SparseMatrix(2 * torch.eye(3).to_sparse())(torch.ones(1, 3))
+        tensor([[2., 2., 2.]])
+    """
 
     def __init__(self, matrix: Tensor) -> None:
         if matrix.ndim != 2:

@@ -54,7 +54,7 @@ class VaryingConvolution(Operator):
     Shape:
         ``(N, C, H, W)`` to the same.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> sharp, soft = (ppa.kernels.gaussian(sigma, 9) for sigma in (0.5, 2.0))
         >>> blur = ppa.operators.VaryingConvolution(torch.stack([sharp, soft]).unsqueeze(0))

@@ -22,7 +22,7 @@ class Wavelet(Operator):
         ndim: The number of spatial axes.
         shape: Their sizes. They are needed only if ``2**levels`` does not divide them.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> ppa.operators.Wavelet("haar", 1, ndim=1)(torch.tensor([[1.0, 1.0, 2.0, 0.0]]))
         tensor([[1.4142, 1.4142, 0.0000, 1.4142]])

@@ -34,7 +34,13 @@ Terms = Callable[[Tensor], list[tuple[Function, Operator]]]
 
 
 class Prior(ABC):
-    """One of the built-in priors. For one of your own, give `Reconstruct` its terms instead."""
+    """One of the built-in priors. For one of your own, give `Reconstruct` its terms instead.
+
+    Examples:
+        >>> import ppa_torch as ppa
+        >>> isinstance(ppa.priors.TGV(), ppa.priors.Prior)
+        True
+    """
 
     def _parts(self, ndim: int) -> int:
         """The image and the prior's own unknowns together are this many times the image."""

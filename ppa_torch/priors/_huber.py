@@ -19,6 +19,12 @@ class HuberTV(Prior):
     Args:
         knee: In the image's units. By default it is 5% of the standard deviation of each sample's
             first estimate, the back-projection ``Aᵀy`` scaled to fit ``y``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> prior = ppa.priors.HuberTV(knee=0.02)
+        >>> ppa.Reconstruct(ppa.operators.Identity(), 0.1, prior)(torch.rand(1, 1, 16, 16)).shape
+        torch.Size([1, 1, 16, 16])
     """
 
     knee: float | None = None

@@ -23,6 +23,12 @@ class TGV(Prior):
 
     Args:
         ratio: The weight of the second order against the first.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> prior = ppa.priors.TGV(ratio=3.0)
+        >>> ppa.Reconstruct(ppa.operators.Identity(), 0.1, prior)(torch.rand(1, 1, 16, 16)).shape
+        torch.Size([1, 1, 16, 16])
     """
 
     ratio: float = 2.0

@@ -8,7 +8,14 @@ from ._base import Grid, Prior, Terms
 
 @dataclass(frozen=True)
 class TV(Prior):
-    """``Σ |∇x|`` (Rudin, Osher and Fatemi 1992). It keeps edges, and turns ramps into stairs."""
+    """``Σ |∇x|`` (Rudin, Osher and Fatemi 1992). It keeps edges, and turns ramps into stairs.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> prior = ppa.priors.TV()
+        >>> ppa.Reconstruct(ppa.operators.Identity(), 0.1, prior)(torch.rand(1, 1, 16, 16)).shape
+        torch.Size([1, 1, 16, 16])
+    """
 
     def _terms(self, grid: Grid) -> Terms:
         _, gradient, isotropic, joint, extent, _ = grid

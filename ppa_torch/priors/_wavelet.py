@@ -20,6 +20,12 @@ class Wavelets(Prior):
     Args:
         name: An orthogonal wavelet that PyWavelets knows.
         levels: How often the image is halved, if its shortest side allows.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> prior = ppa.priors.Wavelets("haar", levels=2)
+        >>> ppa.Reconstruct(ppa.operators.Identity(), 0.1, prior)(torch.rand(1, 1, 16, 16)).shape
+        torch.Size([1, 1, 16, 16])
     """
 
     name: str = "db4"

@@ -35,6 +35,15 @@ class Advice(NamedTuple):
         stop: Makes ``tol`` refer to the objective, and not to the length of a step.
         divisible: Whether every tensor that the problem holds has the batch axis first, or an axis
             of length 1. Samples that have stopped can then leave the batch.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> b = torch.tensor([[3.0, -2.0]])
+        >>> advice = ppa.Advice(penalties=torch.ones(1, 1), method="cppa")
+        >>> terms = [ppa.Term(ppa.functions.L1(1.0))]
+        >>> problem = ppa.Composite(ppa.functions.LeastSquares(b), terms, b, advice=advice)
+        >>> ppa.solve(problem).x.round(decimals=2)
+        tensor([[ 2., -1.]])
     """
 
     penalties: Tensor | None = None

@@ -26,6 +26,12 @@ class Problem(Node, ABC):
     Args:
         advice: Step sizes, stop and default method. If it is left out, it is read off the parts.
         batch_shape: The shape into which the results' batch axis is unfolded.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> problem = ppa.models.trend_filter(torch.tensor([0.0, 4.0]), lam=1.0, order=1)
+        >>> isinstance(problem, ppa.Problem), problem.convex
+        (True, True)
     """
 
     advice: Advice | None = field(default=None, repr=False)
@@ -66,14 +72,37 @@ class Problem(Node, ABC):
 
 
 class Term(NamedTuple):
-    """``h(A x)``."""
+    """One term ``h(Ax)`` of a `Composite` problem. A plain pair ``(h, A)`` serves as well.
+
+    Attributes:
+        h: A function from `ppa_torch.functions`, or one of your own.
+        A: The operator whose output ``h`` measures; by default the identity.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> tv = ppa.Term(ppa.functions.TVNorm(0.1), ppa.operators.Gradient())
+        >>> tv.h.value(tv.A(torch.ones(2, 3, 8, 8)))
+        tensor([0., 0.])
+    """
 
     h: Function
     A: Operator = Identity()
 
 
 class Block(NamedTuple):
-    """A variable that starts at ``x0``, costs ``theta(x)`` and adds ``A x`` to the constraint."""
+    """One variable of a `Separable` problem.
+
+    Attributes:
+        theta: The variable's cost, a function from `ppa_torch.functions`.
+        A: The operator by which it enters the constraint.
+        x0: Its starting point, of shape ``(N, ...)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> sparse = ppa.Block(ppa.functions.L1(), ppa.operators.Identity(), torch.zeros(1, 5))
+        >>> sparse.theta.value(sparse.x0)
+        tensor([0.])
+    """
 
     theta: Function
     A: Operator
@@ -104,13 +133,25 @@ def _variable(name: str, value: Any) -> Tensor:
 
 @dataclass(eq=False)
 class Composite(Problem):
-    """``minimise f(x) + smooth(x) + Σ hᵢ(Aᵢx)``.
+    """The problem ``minimise f(x) + smooth(x) + Σ hᵢ(Aᵢx)``, for `solve`.
 
     Args:
-        f: A function with a cheap proximal map.
-        terms: Pairs ``(h, A)``, where ``A`` is an operator or a matrix.
-        x0: The starting point, of shape ``(N, ...)``.
-        smooth: A function with a Lipschitz gradient.
+        f: A function from `ppa_torch.functions`. It is usually the fit to the data.
+        terms: Pairs ``(h, A)`` of a function and an operator or a matrix. They are usually the
+            priors and the constraints.
+        x0: The starting point, of shape ``(N, ...)``. The solution has the same shape.
+        smooth: A function whose gradient is Lipschitz. Some methods take gradient steps on it.
+        advice: Step sizes, stop and default method. If it is left out, it is read off the parts.
+        batch_shape: The shape into which the results' batch axis is unfolded.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> y = torch.rand(2, 3, 16, 16)
+        >>> blur = ppa.operators.Convolution(ppa.kernels.gaussian(1.0), shape=(16, 16))
+        >>> tv = (ppa.functions.TVNorm(0.01), ppa.operators.Gradient())
+        >>> deblurring = ppa.Composite(ppa.functions.LeastSquares(y, blur), [tv], x0=y)
+        >>> ppa.solve(deblurring, tol=1e-3).x.shape
+        torch.Size([2, 3, 16, 16])
     """
 
     f: Function
@@ -163,6 +204,15 @@ class Separable(Problem):
     Args:
         blocks: Triples ``(theta, A, x0)``, where ``x0`` has shape ``(N, ...)``.
         b: The right-hand side, of shape ``(N, ...)``.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> same, start = ppa.operators.Identity(), torch.zeros(1, 2)
+        >>> spikes = ppa.Block(ppa.functions.L1(1.0), same, start)
+        >>> rest = ppa.Block(ppa.functions.LeastSquares(start), same, start)
+        >>> problem = ppa.Separable([spikes, rest], b=torch.tensor([[3.0, -2.0]]))
+        >>> ppa.solve(problem).x[0].round(decimals=2)
+        tensor([[ 2., -1.]])
     """
 
     blocks: Sequence[Block]

@@ -48,6 +48,12 @@ class Solution:
         iterations: The steps taken.
         converged: Whether the residual reached ``tol``.
         residual: The scale-free length of the last step.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> solution = ppa.TVDenoise(0.1).solve(torch.rand(2, 1, 16, 16))
+        >>> solution.converged, solution.gap.shape
+        (tensor([True, True]), torch.Size([2]))
     """
 
     x: Any
@@ -75,7 +81,19 @@ class Solution:
 
 @dataclass(eq=False)
 class Progress:
-    """What a ``callback`` sees after each step. ``x`` and ``residual`` cost only if read."""
+    """What a ``callback`` sees after each step. ``x`` and ``residual`` cost time only if read.
+
+    Attributes:
+        iteration: The number of steps taken so far.
+        state: The method's state after the last of them.
+
+    Examples:
+        >>> import torch, ppa_torch as ppa
+        >>> seen, problem = [], ppa.models.trend_filter(torch.rand(8), 0.1)
+        >>> _ = ppa.solve(problem, tol=0, max_iter=3, callback=lambda now: seen.append(now.iteration))
+        >>> seen
+        [1, 2, 3]
+    """
 
     iteration: int
     state: Any = field(repr=False)

@@ -71,7 +71,7 @@ def solve(
         start: An earlier `Solution.state`.
         callback: Given a `Progress` after every step; returning ``True`` ends the run.
 
-    Example:
+    Examples:
         >>> import torch, ppa_torch as ppa
         >>> b = torch.tensor([[3.0, -0.5]])
         >>> terms = [ppa.Term(ppa.functions.L1(1.0))]
