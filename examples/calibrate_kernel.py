@@ -1,16 +1,14 @@
 """Find a camera's blur from one sharp and one blurred view, by implicit gradients through TV."""
 
-import argparse
 import warnings
 
 import torch
+from pictures import options, save
 from skimage import data
 
 import ppa_torch as ppa
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--iterations", type=int, default=100)
-args = parser.parse_args()
+args = options(__doc__, "calibrate_kernel", iterations=100)
 
 torch.manual_seed(0)
 sharp = torch.from_numpy(data.camera()[100:164, 200:264]) / 255
@@ -30,6 +28,10 @@ for step in range(args.iterations):
     optimiser.zero_grad()
     loss.backward()
     optimiser.step()
-    if step % 20 == 0 or step == args.iterations - 1:
+    if step in (0, args.iterations - 1):
         error = (layer.kernel.detach() - true_kernel).norm() / true_kernel.norm()
         print(f"step {step:3}: restored to {-10 * loss.item():.1f} dB, kernel error {error:.0%}")
+
+kernels = {"first guess": guess, "learned kernel": layer.kernel, "true kernel": true_kernel}
+panels = [(name, kernel / true_kernel.max()) for name, kernel in kernels.items()]
+save(args.picture, ("blurred", y), *panels, ("restored", solution.x), side=2.2)

@@ -4,24 +4,19 @@ The task is to tell from which of eight photographs a 32×32 patch comes. Traini
 from the left of each photograph, and test patches from the right.
 """
 
-import argparse
 import time
 
 import torch
+from pictures import curves, options, save
 from skimage import data
 from torch import Tensor, nn
 from torchvision.models.resnet import BasicBlock, ResNet
 
 import ppa_torch as ppa
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--iterations", type=int, default=120)
-parser.add_argument("--seeds", type=int, default=1, help="runs to average")
-args = parser.parse_args()
-NAMES, NOISES = (
-    ["brick", "grass", "gravel", "moon", "text", "coins", "page", "cell"],
-    [0, 0.05, 0.1, 0.2],
-)
+args = options(__doc__, "feature_tv_network", iterations=120, seeds=1)
+NAMES = ["brick", "grass", "gravel", "moon", "text", "coins", "page", "cell"]
+NOISES = [0, 0.05, 0.1, 0.2]
 photos = [torch.from_numpy(getattr(data, name)() / 255).float() for name in NAMES]
 
 
@@ -55,9 +50,12 @@ def run(with_tv: bool, seed: int) -> list[float]:
     return [*(float(hit.float().mean()) for hit in hits), float(torch.tensor(seconds).median())]
 
 
+lines = {}
 for name, with_tv in (("plain", False), ("with FeatureTV", True)):
     *scores, step = (
         torch.tensor([run(with_tv, seed) for seed in range(args.seeds)]).mean(0).tolist()
     )
     cells = (f"{score:.1%} at noise {std}" for score, std in zip(scores, NOISES, strict=True))
     print(f"{name}: {', '.join(cells)}; {1000 * step:.0f} ms a step")
+    lines[name] = NOISES, scores, "o-"
+save(args.picture, ("accuracy under noise", curves("noise", "accuracy", lines)), side=4)

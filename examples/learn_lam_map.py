@@ -1,17 +1,14 @@
 """A small CNN predicts a weight for each pixel, and trains through the TV denoising layer."""
 
-import argparse
-
 import torch
+from pictures import options, psnr, save, scored
 from skimage import data
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
 import ppa_torch as ppa
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--iterations", type=int, default=300)
-args = parser.parse_args()
+args = options(__doc__, "learn_lam_map", iterations=300)
 
 torch.manual_seed(0)
 to_grey = v2.Compose([v2.ToImage(), v2.Grayscale(), v2.ToDtype(torch.float32, scale=True)])
@@ -24,10 +21,6 @@ def noisy(x: Tensor) -> Tensor:
     return torch.poisson(60 * x) / 60
 
 
-def psnr(x: Tensor) -> float:
-    return -10 * float((x - held_out).square().mean().log10())
-
-
 network = nn.Sequential(
     nn.Conv2d(1, 16, 5, padding=2, padding_mode="reflect"),
     nn.ReLU(),
@@ -38,8 +31,8 @@ network = nn.Sequential(
 layer = ppa.TVDenoise(tol=0, max_iter=15)
 
 
-def restore(y: Tensor) -> Tensor:
-    return layer(y, lam=0.06 * network(4 * (y - 0.5)).exp())
+def weights(y: Tensor) -> Tensor:
+    return 0.06 * network(4 * (y - 0.5)).exp()
 
 
 optimiser = torch.optim.Adam(network.parameters(), 5e-3)
@@ -47,13 +40,15 @@ schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, args.iterations
 for _ in range(args.iterations):
     sharp = torch.stack([crop(photograph) for photograph in photographs * 2])
     optimiser.zero_grad()
-    (restore(noisy(sharp)) - sharp).square().mean().log().backward()
+    y = noisy(sharp)
+    (layer(y, lam=weights(y)) - sharp).square().mean().log().backward()
     optimiser.step()
     schedule.step()
 
 with torch.no_grad():
     y = noisy(held_out)
-    single = max(psnr(layer(y, lam=0.01 * k)) for k in range(4, 12))
-    print(f"noisy            {psnr(y):.2f} dB")
-    print(f"best single lam  {single:.2f} dB")
-    print(f"learned map      {psnr(restore(y)):.2f} dB")
+    single = max((layer(y, lam=0.01 * k) for k in range(4, 12)), key=lambda x: psnr(x, held_out))
+    results = {"noisy": y, "best single lam": single, "learned map": layer(y, lam=weights(y))}
+    panels = [scored(name, x, held_out) for name, x in results.items()]
+    panels.append(("the map", weights(y) / weights(y).quantile(0.98)))
+save(args.picture, *((title, x[..., 60:260, 160:360]) for title, x in panels))

@@ -4,16 +4,13 @@ The error is the distance from the sparse codes that made fresh signals. The unt
 its best weight for every number of steps.
 """
 
-import argparse
-
 import torch
+from pictures import curves, options, save
 from torch import Tensor
 
 import ppa_torch as ppa
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--iterations", type=int, default=100)
-args = parser.parse_args()
+args = options(__doc__, "learned_lasso", iterations=100)
 
 torch.manual_seed(0)
 A = torch.nn.functional.normalize(torch.randn(64, 128), dim=0)
@@ -38,10 +35,19 @@ for _ in range(args.iterations):
     schedule.step()
 
 with torch.no_grad():
-    fresh = draw(2000)
-    print(f" 10 learned steps:   error {decibels(layer, *fresh):.1f} dB")
+    fresh, untrained = draw(2000), {}
+    learned = decibels(layer, *fresh)
+    print(f" 10 learned steps:   error {learned:.1f} dB")
     for steps in (10, 50, 200):
         solvers = [ppa.Lasso(A, 0.005 * 2 ** (k / 2), tol=0, max_iter=steps) for k in range(9)]
-        print(
-            f"{steps:3} untrained steps: error {min(decibels(s, *fresh) for s in solvers):.1f} dB"
-        )
+        untrained[steps] = min(decibels(solver, *fresh) for solver in solvers)
+        print(f"{steps:3} untrained steps: error {untrained[steps]:.1f} dB")
+
+errors = {"untrained": (*zip(*untrained.items(), strict=True), "o-"), "learned": (10, learned, "s")}
+weights = {"learned": (range(1, 11), layer.lam.detach(), "C1s-")}
+save(
+    args.picture,
+    ("the error", curves("steps", "dB", errors)),
+    ("the weight of each step", curves("step", "lam", weights)),
+    side=3.6,
+)

@@ -1,17 +1,20 @@
 """What the examples share: their options, the PSNR, and a row of pictures."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 
-def options(description: str, name: str, iterations: int | None = None) -> argparse.Namespace:
+def options(description: str, name: str, **counts: int) -> argparse.Namespace:
+    """The picture's path, and an option for each of ``counts``, which gives its default."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("picture", nargs="?", type=Path, help=f"default: out/{name}.png")
-    if iterations is not None:
-        parser.add_argument("--iterations", type=int, default=iterations)
+    for option, default in counts.items():
+        parser.add_argument(f"--{option}", type=int, default=default, help="default: %(default)s")
     args = parser.parse_args()
     if args.picture is not None and args.picture.exists():
         parser.error(f"{args.picture} exists; give another name")
@@ -30,13 +33,34 @@ def scored(title: str, x: Tensor, truth: Tensor) -> tuple[str, Tensor]:
     return title, x
 
 
-def save(path: Path, *panels: tuple[str, Tensor]) -> None:
-    """Each panel is a title and an image in [0, 1], grey or with three channels first."""
-    figure = Figure((2.8 * len(panels), 3.1), layout="constrained")
-    for axes, (title, image) in zip(figure.subplots(1, len(panels)), panels, strict=True):
-        pixels = image.detach().squeeze().clamp(0, 1)
-        axes.imshow(pixels.movedim(0, -1) if pixels.ndim == 3 else pixels, "gray", vmin=0, vmax=1)
+def curves(xlabel: str, ylabel: str, lines: dict[str, tuple]) -> Callable[[Axes], None]:
+    """A chart for `save`. Each line is a label and the arguments of ``plot``."""
+
+    def draw(axes: Axes) -> None:
+        for label, arguments in lines.items():
+            axes.plot(*arguments, label=label)
+        axes.set(xlabel=xlabel, ylabel=ylabel)
+        axes.legend(fontsize=8)
+
+    return draw
+
+
+def save(
+    path: Path, *panels: tuple[str, Tensor | Callable[[Axes], None]], side: float = 2.8
+) -> None:
+    """Each panel is a title, and then an image or a function that draws a chart.
+
+    An image lies in [0, 1], and is grey or has three channels first. ``side`` is in inches.
+    """
+    figure = Figure((side * len(panels), side + 0.3), layout="constrained")
+    row = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (title, shown) in zip(row, panels, strict=True):
         axes.set_title(title, fontsize=10)
+        if callable(shown):
+            shown(axes)
+            continue
+        pixels = shown.detach().squeeze().clamp(0, 1)
+        axes.imshow(pixels.movedim(0, -1) if pixels.ndim == 3 else pixels, "gray", vmin=0, vmax=1)
         axes.axis("off")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

@@ -17,8 +17,10 @@ from benchmarks import (
     denoising,
     features,
     gradients,
+    headlines,
     lasso,
     methods,
+    photographs,
     reconstruction,
     training,
     transforms,
@@ -43,9 +45,10 @@ SECTIONS = {
     "small": costs.small,
     "start-up": costs.start_up,
     "scaling": costs.scaling,
-    "photograph": costs.photograph,
+    "blind": photographs.blind,
+    "photograph": photographs.command,
     "series": costs.series,
-    "learned": costs.learned,
+    "learned": photographs.learned,
 }
 
 
@@ -56,6 +59,8 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--plot", type=Path, default="out/convergence.png", help="for 'methods'")
+    parser.add_argument("--chart", type=Path, default="out/speed.png", help="of the headlines")
+    parser.add_argument("--runs", type=int, default=3, help="of each headline (default: 3)")
     args = parser.parse_args()
     if set(args.sections) - set(SECTIONS):
         parser.error(f"expected sections from: {', '.join(SECTIONS)}")
@@ -70,6 +75,7 @@ def main() -> None:
     for name in args.sections or SECTIONS:
         print(f"\n## {name}", flush=True)
         SECTIONS[name](args)
+    headlines.report(args.runs, args.chart)
 
 
 if __name__ == "__main__":

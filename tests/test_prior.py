@@ -25,7 +25,7 @@ def model():
     [
         (operators.Downsampling(ppa.kernels.gaussian(1.0), 2), COLOUR),
         (operators.Downsampling(ppa.kernels.gaussian(1.5), 3), GREY),
-        (operators.MaskedFourier(SEEN < 0.02 / (SPOKES + SPOKES[:, None]) ** 2, real=True), GREY),
+        (operators.MaskedFourier(0.02 / (SPOKES + SPOKES[:, None]) ** 2 > SEEN, real=True), GREY),
         (operators.Diagonal((SEEN < 0.4).float()), COLOUR),
         (operators.Convolution(ppa.kernels.disk(2), (96, 96)), GREY),
     ],

@@ -1,7 +1,7 @@
 """Tuned twins of the ADMM and primal-dual steps, for any composite problem.
 
 `twin` is the solver's only way in, and `on_planes` that of `planes`.
- Numba and Triton are imported when first needed.
+Numba and Triton are imported when first needed.
 """
 
 from ._steps import Shared as Shared

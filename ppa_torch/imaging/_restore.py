@@ -71,7 +71,7 @@ def deblur(
         tile: The side of a tile: 640 pixels, or 192 voxels, by default.
         device: Where to compute; by default where the image is.
         progress: Called after each tile with the share that is done.
-        options: For `TVDeblur`, such as ``fidelity``, ``bounds``, ``tol`` and ``callback``.
+        **options: For `TVDeblur`, such as ``fidelity``, ``bounds``, ``tol`` and ``callback``.
             Three channels share their edges, and a non-negative stack stays non-negative.
 
     Examples:

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 class PlugAndPlay(SolverLayer):
     """Restores ``y ≈ Ax`` with a denoiser in place of the prior's proximal map.
 
-    The data step is exact. Convergence is guaranteed only for a firmly non-expansive denoiser
+    Each step solves ``argmin ½‖Ax − y‖² + penalty/2·‖x − z‖²`` exactly, and denoises ``x`` to get
+    the next ``z``. Convergence is guaranteed only for a firmly non-expansive denoiser
     (Venkatakrishnan, Bouman and Wohlberg 2013; Ryu et al. 2019).
 
     Args:
@@ -39,6 +40,10 @@ class PlugAndPlay(SolverLayer):
         **options: `SolverOptions`. The layer takes ``max_iter`` steps: 8, or one per denoiser. With
             ``backward="implicit"``, ``"jacobian-free"`` or a ``tol``, it runs to its fixed point
             instead. ``learn="steps"`` learns the penalty and the relaxation.
+
+    Shape:
+        With a kernel, ``(H, W)``, ``(C, H, W)`` or ``(N, C, H, W)`` in, and the same out. With an
+        operator, its measurements of ``(N, C, H, W)`` images in, and such images out.
 
     Examples:
         >>> import torch, ppa_torch as ppa

@@ -200,6 +200,10 @@ class TVDenoise(ImageLayer):
     It takes the options of `TVDeblur`, but has no kernel and its edges reflect by default. With a
     ``mask`` it inpaints.
 
+    Shape:
+        ``(H, W)``, ``(C, H, W)`` or ``(N, C, H, W)`` in, and the same out. With another ``ndim``,
+        that many axes take the place of ``H`` and ``W``.
+
     Examples:
         >>> import torch, ppa_torch as ppa
         >>> ppa.TVDenoise(lam=0.5, ndim=1, tol=1e-6)(torch.tensor([0.0, 0.0, 2.0, 2.0]))

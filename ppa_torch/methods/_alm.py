@@ -32,7 +32,8 @@ class ALM(SeparableMethod):
         >>> import torch, ppa_torch as ppa
         >>> cost = ppa.functions.LeastSquares(torch.tensor([[3.0, 0.0]]))
         >>> block = ppa.Block(cost, ppa.operators.Matrix(torch.ones(1, 2)), torch.zeros(1, 2))
-        >>> ppa.solve(ppa.Separable([block], torch.ones(1, 1)), ppa.methods.ALM()).x.round(decimals=2)
+        >>> problem = ppa.Separable([block], torch.ones(1, 1))
+        >>> ppa.solve(problem, ppa.methods.ALM()).x.round(decimals=2)
         tensor([[ 2., -1.]])
     """
 

@@ -49,7 +49,8 @@ def check_convergence(Q: Tensor, M: Tensor, tol: float | None = None) -> Verdict
     at the rate ``O(1/k)``. If ``G`` is definite, the iterates converge too.
 
     Args:
-        Q, M: Square matrices of one size.
+        Q: The square matrix of the prediction.
+        M: That of the correction, of the same size.
         tol: Eigenvalues and asymmetry this small, relative to the largest entry, count as zero.
             By default it follows the precision of the input.
 

@@ -108,7 +108,7 @@ def fused_lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, fusion: Scalar) ->
 
     Examples:
         >>> import torch, ppa_torch as ppa
-        >>> problem = ppa.models.fused_lasso(torch.eye(2), torch.tensor([3.0, 4.0]), 0.5, fusion=1.0)
+        >>> problem = ppa.models.fused_lasso(torch.eye(2), torch.tensor([3.0, 4.0]), 0.5, fusion=1)
         >>> ppa.solve(problem).x.round(decimals=2)
         tensor([3., 3.])
     """
@@ -118,7 +118,7 @@ def fused_lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, fusion: Scalar) ->
 
 
 def trend_filter(y: Tensor, lam: Scalar, order: int = 2) -> Composite:
-    """``½‖x − y‖² + lam·‖Dx‖₁``, where ``D`` takes differences of ``order`` along ``y``'s last axis.
+    """``½‖x − y‖² + lam·‖Dx‖₁``, where ``D`` takes differences of ``order`` along the last axis.
 
     Order 1 is TV in one dimension, and order 2 gives a piecewise linear signal.
 

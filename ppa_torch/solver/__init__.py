@@ -1,4 +1,4 @@
-"""One loop for every method, and three ways to differentiate it."""
+"""One loop for every method, and the ways to differentiate it."""
 
 from ._solution import Progress, Solution
 from ._solve import solve

@@ -90,7 +90,7 @@ class Progress:
     Examples:
         >>> import torch, ppa_torch as ppa
         >>> seen, problem = [], ppa.models.trend_filter(torch.rand(8), 0.1)
-        >>> _ = ppa.solve(problem, tol=0, max_iter=3, callback=lambda now: seen.append(now.iteration))
+        >>> _ = ppa.solve(problem, tol=0, max_iter=3, callback=lambda p: seen.append(p.iteration))
         >>> seen
         [1, 2, 3]
     """

@@ -1,49 +1,19 @@
 """What a step costs, where ppa_torch loses, start-up, and growth with size."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import scipy.ndimage
 import tifffile
 import torch
-from skimage import data
 
 import ppa_torch as ppa
 
 from . import deblurring
-from .problems import Deblurring, reference_problem
-from .timing import header, ms, race, row
-
-_PRELUDE = """
-import sys, time
-def peak():
-    with open('/proc/self/status') as status:
-        return next(int(line.split()[1]) for line in status if line.startswith('VmHWM')) * 1024
-def timed(run):
-    start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
-"""
-
-
-def _fresh(code: str, **environment: str) -> list[float]:
-    """The numbers that ``code`` prints in a new process. Memory is read as Linux reports it."""
-    command, folder = [sys.executable, "-c", _PRELUDE + code], Path(__file__).parents[1]
-    result = subprocess.run(
-        command,
-        env=os.environ | environment,
-        cwd=folder,
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-    )
-    return [float(word) for word in result.stdout.split()]
+from .problems import Deblurring
+from .timing import fresh, header, ms, race, row
 
 
 def step(args: Namespace) -> None:
@@ -69,6 +39,7 @@ def small(args: Namespace) -> None:
             Deblurring((1, 1, side, side), ppa.kernels.gaussian(1.0), 1e-3, args.device),
             f"{side}×{side}",
             3,
+            f"TV deblurring, {side}²",
         )
     problem = Deblurring((1, 1, 16, 16), ppa.kernels.gaussian(1.0), 1e-3, args.device)
     layer = ppa.TVDeblur(problem.kernel, problem.lam)
@@ -105,10 +76,7 @@ print(timed(lambda: layer(y.requires_grad_()).sum().backward()))
         for name in ("cold", "warm"):
             row(
                 name,
-                *(
-                    f"{t:.2f} s"
-                    for t in _fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)
-                ),
+                *(f"{t:.2f} s" for t in fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)),
             )
 
 
@@ -116,7 +84,7 @@ def scaling(args: Namespace) -> None:
     """The reference problem's kernel and weight, on ``camera`` repeated."""
     header("image", "time", "steps", "time per pixel", "peak memory above start-up")
     for copies in ((1, 1), (2, 5)):
-        seconds, steps, pixels, memory = _fresh(f"""
+        seconds, steps, pixels, memory = fresh(f"""
 import torch, ppa_torch as ppa
 from benchmarks.problems import reference_problem
 problem = reference_problem(torch.device('{args.device}'))
@@ -135,67 +103,18 @@ print(int(layer.solve(y).iterations), y.numel(), peak() - before)
         )
 
 
-def photograph(args: Namespace) -> None:
-    """The command, from JPEG to JPEG, on ``astronaut`` mirrored out to size and shaken."""
-    kernel, rng = ppa.kernels.shake(15).numpy()[..., None], np.random.default_rng(0)
-    photo = np.pad(data.astronaut().astype(np.float32), ((0, 512), (0, 512), (0, 0)), "symmetric")
-    photo = scipy.ndimage.convolve(photo, kernel, mode="wrap") + rng.normal(0, 2.55, photo.shape)
-    photo = np.tile(photo.clip(0, 255).round().astype(np.uint8), (4, 6, 1))
-    header("photograph", "time", "time per pixel", "peak memory")
-    with tempfile.TemporaryDirectory() as folder:
-        for height, width in ((1265, 1897), (4000, 6000)):
-            source = Path(folder, f"{height}.jpg")
-            ppa.imaging.write_image(source, ppa.imaging.Picture(photo[:height, :width]))
-            line = [
-                "deblur",
-                str(source),
-                "-k",
-                "shake:15",
-                "-o",
-                f"{folder}/out/",
-                "-q",
-                "--device",
-                str(args.device),
-            ]
-            seconds, memory = _fresh(f"""
-import torch, ppa_torch as ppa
-from ppa_torch.imaging._cli import main
-ppa.deblur(torch.rand(3, 32, 32), torch.ones(3, 3))
-print(timed(lambda: main({line}) and sys.exit(1)), peak())
-""")
-            row(
-                f"{height * width / 1e6:.1f} MP",
-                f"{seconds:.1f} s",
-                f"{1e6 * seconds / (height * width):.2f} µs",
-                f"{memory / 1e9:.2f} GB",
-            )
-
-
 def series(args: Namespace) -> None:
     """The command on two-channel OME files that differ only in their number of time points."""
-    volume = np.random.default_rng(0).poisson(200, (16, 2, 256, 256)).astype(np.uint16)
+    volume = np.random.default_rng(0).poisson(200, (8, 2, 256, 256)).astype(np.uint16)
     header("time points", "file", "time", "peak memory")
     with tempfile.TemporaryDirectory() as folder:
-        for count in (3, 30):
+        for count in (2, 20):
             source = Path(folder, f"{count}.ome.tif")
             tifffile.imwrite(source, np.stack([volume] * count), metadata={"axes": "TZCYX"})
             line = f"denoise {source} -o {folder}/out/ -q --device {args.device}".split()
-            seconds, memory = _fresh(f"""
+            seconds, memory = fresh(f"""
 from ppa_torch.imaging._cli import main
 print(timed(lambda: main({line}) and sys.exit(1)), peak())
 """)
             size = f"{source.stat().st_size / 1e6:.0f} MB"
             row(count, size, f"{seconds:.1f} s", f"{memory / 1e6:.0f} MB")
-
-
-def learned(args: Namespace) -> None:
-    problem, model = reference_problem(args.device), ppa.LearnedDeblur.pretrained().to(args.device)
-    runs = {
-        "LearnedDeblur, 512² grey, 27×27 kernel": partial(
-            model, problem.y, ppa.kernels.shake(27).to(args.device)
-        ),
-        "30 FFT pairs": lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)],
-    }
-    header("work", "time")
-    for name, seconds in race(runs, 3).items():
-        row(name, ms(seconds))

@@ -13,6 +13,7 @@ import torch
 import ppa_torch as ppa
 
 from . import peers
+from .headlines import headline
 from .problems import Deblurring, reference_problem
 from .timing import header, ms, race, row, steps_until
 
@@ -47,7 +48,10 @@ def _by_hand(problem: Deblurring) -> ppa.Solution:
     )
 
 
-def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False) -> None:
+def compare(
+    problem: Deblurring, label: str, rounds: int, work: str | None = None, detailed: bool = False
+) -> None:
+    """Prints a row. With the name of its ``work``, it is a headline too."""
     rho = _tuned(problem, lambda rho: ppa.ADMM(rho, 1.8), 25 * problem.lam)
     tau = _tuned(problem, lambda tau: ppa.PDHG(tau, 0.99 / (8 * tau)), 0.007 / problem.lam)
     runs, steps, settings = {}, {}, {"sporco": rho, "pyproximal": tau, "deepinv": tau}
@@ -58,7 +62,7 @@ def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False
     layer = ppa.TVDeblur(problem.kernel, problem.lam)
     steps["hindsight"], solution = _steps(problem, None, 1000), layer.solve(problem.y)
     assert problem.error(solution.x) <= ACCURACY
-    runs["ours"] = partial(layer, problem.y)
+    runs["ppa_torch"] = partial(layer, problem.y)
     runs["hindsight"] = partial(
         ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps["hindsight"]), problem.y
     )
@@ -66,20 +70,22 @@ def compare(problem: Deblurring, label: str, rounds: int, detailed: bool = False
         runs["by hand"] = partial(_by_hand, problem)
         runs["floor"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)]
     seconds = race(runs, rounds)
+    if work is not None:
+        names = {"sporco": "SPORCO", "pyproximal": "pyproximal", "deepinv": "deepinv"}
+        headline(work, runs, seconds, names, rounds)
     fastest = min(seconds[name] for name in settings)
     row(
         label,
         *(f"{ms(seconds[name])} ({steps[name]})" for name in settings),
-        f"{ms(seconds['ours'])} ({int(solution.iterations.max())})",
+        f"{ms(seconds['ppa_torch'])} ({int(solution.iterations.max())})",
         f"{problem.error(solution.x):.0e}",
-        f"{fastest / seconds['ours']:.1f}×",
+        f"{fastest / seconds['ppa_torch']:.1f}×",
         f"{fastest / seconds['hindsight']:.1f}× ({steps['hindsight']})",
     )
     if detailed:
         print(f"\nSPORCO's rho {rho:.3g}; the others' primal step {tau:.3g}")
-        print(
-            f"assembled by hand: {seconds['by hand'] / seconds['ours']:.2f} times the layer's time"
-        )
+        share = seconds["by hand"] / seconds["ppa_torch"]
+        print(f"assembled by hand: {share:.2f} times the layer's time")
         print(f"30 FFT pairs: {ms(seconds['floor'])}")
 
 
@@ -98,14 +104,14 @@ def print_header() -> None:
 
 def reference(args: Namespace) -> None:
     print_header()
-    compare(reference_problem(args.device), "reference", rounds=5, detailed=True)
+    compare(reference_problem(args.device), "reference", 5, "TV deblurring, 512²", detailed=True)
 
 
 def others(args: Namespace) -> None:
     print_header()
     for shape in [(1, 1, 1024, 1024), (1, 3, 321, 481), (16, 3, 128, 128)]:
         for name, kernel, lam, rounds in [
-            ("shake", ppa.kernels.shake(21), 3e-4, 6),
+            ("shake", ppa.kernels.shake(21), 3e-4, 2),
             ("streak", ppa.kernels.motion(15, 30), 1e-2, 1),
         ]:
             label = f"{'×'.join(str(n) for n in shape if n > 1)}, {name}, {lam:g}"

@@ -9,6 +9,7 @@ from skimage.restoration import denoise_tv_bregman, denoise_tv_chambolle
 
 import ppa_torch as ppa
 
+from .headlines import headline
 from .problems import sharp_images
 from .timing import header, ms, race, row
 
@@ -41,6 +42,8 @@ def run(args: Namespace) -> None:
             low, high = (low, middle) if errors[middle] <= 1e-3 else (middle, high)
         runs[name], notes[name] = partial(solve, high), (high, errors[high])
     seconds = race(runs, 2)
+    there = {name: "scikit-image" for name in solvers if notes[name][1] <= 1e-3}
+    headline("TV denoising, 512²", runs, seconds, there)
     header("solver", "steps", "error", "time", "ratio")
     for name, (steps, error) in notes.items():
         ratio = (

@@ -2,12 +2,14 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 import ppa_torch as ppa
 
+from .headlines import headline
 from .problems import sharp_images
 from .timing import header, ms, race, row
 
@@ -75,9 +77,11 @@ def signals(args: Namespace) -> None:
         y = activations(64, 32).flatten()[: shape[0] * shape[1]].view(shape).double()
         layer, rows = ppa.FeatureTV(len(y), 0.1, ndim=1).double().requires_grad_(False), y.numpy()
         runs = {
-            "peer": lambda r=rows: condat_tv.tv_denoise_matrix(r, 0.1),
-            "ours": lambda f=layer, y=y: f(y),
+            "peer": partial(condat_tv.tv_denoise_matrix, rows, 0.1),
+            "ppa_torch": partial(layer, y),
         }
-        assert abs(runs["peer"]() - runs["ours"]().numpy()).max() < 1e-6
-        peer, ours = race(runs).values()
+        assert abs(runs["peer"]() - runs["ppa_torch"]().numpy()).max() < 1e-6
+        peer, ours = (seconds := race(runs)).values()
+        work = "1-D TV, one long signal" if len(y) == 1 else f"1-D TV, {len(y)} signals"
+        headline(work, runs, seconds, {"peer": "condat-tv"})
         row("×".join(map(str, shape)), ms(peer), ms(ours), f"{peer / ours:.1f}×")

@@ -14,6 +14,7 @@ from torch import Tensor
 
 import ppa_torch as ppa
 
+from .headlines import headline
 from .problems import SparseCoding
 from .timing import header, ms, race, row, steps_until
 
@@ -42,7 +43,7 @@ def _peers(problem: SparseCoding) -> dict[str, Callable[[float], np.ndarray]]:
     }
 
 
-def compare(problem: SparseCoding, device: torch.device) -> None:
+def compare(problem: SparseCoding, device: torch.device, work: str | None = None) -> None:
     """Each peer runs at the loosest tolerance, in steps of √10, that gets every sample to 1e-4."""
     A, b = problem.tensors(device)
     runs = {"ppa_torch": lambda: ppa.Lasso(A, problem.lam)(b)}
@@ -51,7 +52,9 @@ def compare(problem: SparseCoding, device: torch.device) -> None:
         for name, solve in _peers(problem).items():
             tol = next(t for t in 10 ** -np.arange(2, 9, 0.5) if problem.error(solve(t)) <= 1e-4)
             runs[f"{name}, tol {tol:.0e}"] = partial(solve, tol)
-        seconds = race(runs)
+        seconds = race(runs, 3)
+        if work is not None:
+            headline(work, runs, seconds, {name: name.split(",")[0] for name in list(runs)[1:]})
         header("solver", "error", "time", "ratio")
         for name, run in runs.items():
             row(
@@ -63,7 +66,7 @@ def compare(problem: SparseCoding, device: torch.device) -> None:
 
 
 def forward(args: Namespace) -> None:
-    compare(SparseCoding(256, 512, 256), args.device)
+    compare(SparseCoding(256, 512, 256), args.device, "LASSO, 256 signals")
 
 
 def backward(args: Namespace) -> None:
@@ -94,6 +97,7 @@ def backward(args: Namespace) -> None:
     tight = {"eps": 1e-10, "max_iters": 100_000, "mode": "dense"}
     exact = gradients(lambda A, b: peer(A.double(), b.double(), solver_args=tight)[0], "cpu")
     seconds = race(runs)
+    headline("LASSO with gradients", runs, seconds, {"cvxpylayers": "cvxpylayers"})
     header("solver", "time", "ratio", "gradients' distance from cvxpylayers at 1e-10")
     for name, run in runs.items():
         errors = [
@@ -118,10 +122,9 @@ def sparse(args: Namespace) -> None:
 def convolutional(args: Namespace) -> None:
     """32 filters of 8×8 to 1e-3. SPORCO gets its best constant penalty, and stops in hindsight."""
     header("image", "SPORCO", "ppa_torch", "its error", "ratio")
-    for channels in (1, 3):
-        tuned = None  # The penalty that is best at 128² serves at 512² too.
-        for side in (128, 512):
-            tuned = _against_sporco(channels, side, tuned)
+    tuned = _against_sporco(1, 128, None)
+    _against_sporco(1, 512, tuned)  # The penalty that is best at 128² serves at 512² too.
+    _against_sporco(3, 128, None)
 
 
 def _against_sporco(channels: int, side: int, rho: float | None) -> float:
@@ -186,7 +189,10 @@ def _against_sporco(channels: int, side: int, rho: float | None) -> float:
     assert problem.objective(codes) <= 1.0015 * optimum
     theirs = first
     if side < 512:  # The large image is timed once.
-        ours, theirs = race({"ours": partial(layer, y), "peer": peer}, 2).values()
+        runs = {"ppa_torch": partial(layer, y), "peer": peer}
+        ours, theirs = (seconds := race(runs, 2)).values()
+        if channels == 1:
+            headline("Convolutional LASSO, 128²", runs, seconds, {"peer": "SPORCO"}, 2)
     row(
         f"{channels}×{side}×{side}",
         f"{ms(theirs)} ({count})",

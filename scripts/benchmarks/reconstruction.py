@@ -19,6 +19,7 @@ from torch import Tensor
 
 import ppa_torch as ppa
 
+from .headlines import headline
 from .problems import gradient, gradient_adjoint, sharp_images
 from .timing import header, ms, race, row, steps_until
 
@@ -311,22 +312,24 @@ def compare(label: str, case: Case) -> None:
     assert (
         error(torch.from_numpy(pyproximal(case, setting, steps)).view_as(case.start)) < 2 * ACCURACY
     )
-    runs = {peer.__name__: partial(peer, case, setting, steps) for peer in (deepinv, pyproximal)}
-    seconds = race({**runs, "ours": partial(case.layer, case.y)}, 2)
+    peers = {peer.__name__: partial(peer, case, setting, steps) for peer in (deepinv, pyproximal)}
+    runs = {**peers, "ppa_torch": partial(case.layer, case.y)}
+    seconds = race(runs, 2)
+    headline(label, runs, seconds, {name: name for name in peers}, 2)
     row(
         label,
-        *(f"{ms(seconds[name])} ({steps})" for name in runs),
-        f"{ms(seconds['ours'])} ({int(solution.iterations)})",
+        *(f"{ms(seconds[name])} ({steps})" for name in peers),
+        f"{ms(seconds['ppa_torch'])} ({int(solution.iterations)})",
         f"{float(solution.objective / optimum - 1):.0e}",
-        f"{min(seconds[name] for name in runs) / seconds['ours']:.1f}×",
+        f"{min(seconds[name] for name in peers) / seconds['ppa_torch']:.1f}×",
     )
 
 
 def run(args: Namespace) -> None:
     header("problem", "deepinv", "pyproximal", "ppa_torch", "its error", "ratio")
     for label, build in {
-        "super-resolution ×2": partial(super_resolution, 2),
-        "super-resolution ×4": partial(super_resolution, 4),
+        "Super-resolution ×2": partial(super_resolution, 2),
+        "Super-resolution ×4": partial(super_resolution, 4),
         "MRI, one coil": partial(mri, 1),
         "MRI, 8 coils": partial(mri, 8),
         "CT, 30 views": tomography,

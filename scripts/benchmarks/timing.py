@@ -1,7 +1,11 @@
-"""Clocks, and the search for the fewest steps."""
+"""Clocks, new processes, and the search for the fewest steps."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -26,6 +30,32 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, fl
                 if spent > 0.2 or not round_:
                     break
     return best
+
+
+_PRELUDE = """
+import sys, time
+def peak():
+    with open('/proc/self/status') as status:
+        return next(int(line.split()[1]) for line in status if line.startswith('VmHWM')) * 1024
+def timed(run):
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+"""
+
+
+def fresh(code: str, **environment: str) -> list[float]:
+    """The numbers that ``code`` prints in a new process. Memory is read as Linux reports it."""
+    command, folder = [sys.executable, "-c", _PRELUDE + code], Path(__file__).parents[1]
+    result = subprocess.run(
+        command,
+        env=os.environ | environment,
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return [float(word) for word in result.stdout.split()]
 
 
 class _Reached(Exception):  # noqa: N818

@@ -7,6 +7,7 @@ import torch
 
 import ppa_torch as ppa
 
+from .headlines import headline
 from .peers import deepinv_model
 from .problems import Deblurring
 from .timing import header, ms, race, row
@@ -42,6 +43,7 @@ def run(args: Namespace) -> None:
         )
     runs["40 FFT pairs"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(40)]
     seconds = race(runs)
+    headline("A training step", runs, seconds, {"deepinv PDCP": "deepinv"})
     header("step", "time", "ratio")
     for name, value in seconds.items():
         row(name, ms(value), f"{seconds['deepinv PDCP'] / value:.1f}×")
