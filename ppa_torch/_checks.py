@@ -84,7 +84,7 @@ def number(
 def setting(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> None:
     """Check a method's setting. ``None`` is self-chosen, and tensors are not read."""
     if value is not None and not isinstance(value, Tensor):
-        for item in value if isinstance(value, tuple | list) else (value,):
+        for item in value if isinstance(value, (tuple, list)) else (value,):
             number(name, item, low, high)
 
 

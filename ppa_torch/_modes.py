@@ -1,6 +1,7 @@
 """What PyTorch is doing around the call: tracing, transforming or plain eager execution."""
 
 import functools
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -32,6 +33,11 @@ _dispatching = _private("of dispatch modes", lambda: torch._C._len_torch_dispatc
 def transformed() -> bool:
     """Whether a ``torch.func`` transform or the compiler is watching."""
     return torch.compiler.is_compiling() or _transforming()
+
+
+def only_compiling() -> bool:
+    """Whether the compiler is watching, and no ``torch.func`` transform."""
+    return torch.compiler.is_compiling() and not _transforming()
 
 
 def forward_mode() -> bool:
@@ -103,7 +109,11 @@ def any_true(flags: Tensor) -> bool:
 
 def exporting_onnx() -> bool:
     """Whether the trace is for ONNX, which can take no operation of our own."""
-    return torch.onnx.is_in_onnx_export()
+    if torch.compiler.is_dynamo_compiling() or not torch.compiler.is_compiling():
+        return torch.onnx.is_in_onnx_export()
+    # The exporter of torch 2.6 does not set that flag, so it is looked for among the callers.
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith("torch.onnx.") for name in callers)
 
 
 def kept(make: Callable[..., T]) -> Callable[..., T]:

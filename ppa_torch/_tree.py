@@ -40,7 +40,7 @@ def changed(node: T, **members: Any) -> T:
 
 def tensors(tree: Any) -> list[Tensor]:
     """The tensors of ``tree``, in order."""
-    if isinstance(tree, tuple | Node):
+    if isinstance(tree, (tuple, Node)):
         items = tree if isinstance(tree, tuple) else vars(tree).values()
         return [tensor for item in items for tensor in tensors(item)]
     return [tree] if isinstance(tree, Tensor) else []

@@ -73,7 +73,7 @@ class BlurAndNoise(v2.Transform):
         if isinstance(inpt, PIL.Image.Image):
             degraded = self.transform(v2.functional.pil_to_tensor(inpt), params)
             return v2.functional.to_pil_image(degraded, inpt.mode)
-        if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+        if isinstance(inpt, (tv_tensors.Image, tv_tensors.Video)):
             return tv_tensors.wrap(self.transform(inpt.as_subclass(Tensor), params), like=inpt)
         if isinstance(inpt, tv_tensors.TVTensor):
             return inpt

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pytest
 import scipy.ndimage
 import scipy.sparse
 import torch
 from skimage import data
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 import ppa_torch as ppa
 
@@ -161,3 +163,12 @@ def gradcheck_solver(solve, inputs, backward, output=lambda x: x, fast_mode=True
 
     inputs = [t.requires_grad_() for t in inputs]
     return torch.autograd.gradcheck(function, inputs, fast_mode=fast_mode, **tolerances)
+
+
+def fake_cuda():
+    try:
+        with FakeTensorMode():
+            torch.empty(2, device="cuda")[0]
+    except RuntimeError:
+        pytest.skip("the fake CUDA tensors of this torch need a real driver")
+    return FakeTensorMode()

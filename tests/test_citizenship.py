@@ -5,8 +5,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import BACKWARDS, LAYERS, METHODS, small
-from torch._subclasses.fake_tensor import FakeTensorMode
+from helpers import BACKWARDS, LAYERS, METHODS, fake_cuda, small
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ppa_torch as ppa
@@ -258,7 +257,7 @@ def test_fake_cuda_tensors_find_no_host_read_and_no_cpu_tensor(kind, method):
     else:
         layer, y = small(kind, method=method, tol=0, max_iter=2, learn=LEARN[kind])
     stored = layer.state_dict()
-    with FakeTensorMode(), torch.no_grad():
+    with fake_cuda(), torch.no_grad():
         tensors = {
             name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in stored.items()
         }

@@ -7,10 +7,9 @@ import warnings
 
 import pytest
 import torch
-from helpers import BACKWARDS, LAYERS, METHODS, python, rand, small
+from helpers import BACKWARDS, LAYERS, METHODS, fake_cuda, python, rand, small
 from test_feature_tv import with_and_without_kernels
 from test_fused import CASES, outputs
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ppa_torch as ppa
@@ -80,6 +79,8 @@ VARIANTS = [
 def test_kernels_compile_for_sm_80(kernel, constants, dtype):
     from triton.backends.compiler import GPUTarget
 
+    if kernel is _triton_planes.planes and not hasattr(triton.language, "gather"):
+        pytest.skip("this Triton cannot gather, so FeatureTV takes the plain path")
     constants = {**constants, "BLOCK": _cuda.BLOCK}
     signature = {
         p.name: "constexpr"
@@ -103,7 +104,7 @@ def test_the_kernels_are_given_contiguous_cuda_tensors_and_nothing_is_read(metho
     monkeypatch.setattr(_switch, "wanted", lambda like: True)
     monkeypatch.setattr(_cuda, "_launch", lambda *arguments, **constants: given.extend(arguments))
     layer = ppa.TVDeblur(method=method, boundary="open", bounds=(0, 1), tol=0, max_iter=3)
-    with FakeTensorMode():
+    with fake_cuda():
         x = layer(torch.empty(2, 3, 9, 8, device="cuda"), torch.empty(3, 3, device="cuda"), 0.01)
     tensors = [t for t in given if isinstance(t, torch.Tensor)]
     assert tensors

@@ -72,7 +72,7 @@ def _gains(problem: Composite) -> bool:
     like, parts = problem.x0, (problem.f, tuple(problem.terms))
     if any(t.ndim and real_dtype(t) == torch.float64 != like.dtype for t in tensors(parts)):
         return False
-    blurs = isinstance(getattr(problem.f, "operator", None), Convolution | Filters)
+    blurs = isinstance(getattr(problem.f, "operator", None), (Convolution, Filters))
     return blurs or any(has_kernel(term, like) for term in problem.terms)
 
 

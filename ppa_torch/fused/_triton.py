@@ -255,12 +255,10 @@ def pointwise_update(
     before, sigma, gamma, after, lead = _coefficients(coef, n)
     image = tl.load(g + at, on, 0.0)
     p = tl.load(s + at, on, 0.0) + before * image
-    parameters = (
-        tl.load(data + n * DN + index * DI, on, 0.0),
-        tl.load(weight + n * WN + index * WI, on, 0.0),
-    )
+    datum = tl.load(data + n * DN + index * DI, on, 0.0)
+    scale = tl.load(weight + n * WN + index * WI, on, 0.0)
     r, by_t, by_sigma, by_data, by_weight = _conjugate_prox(
-        p + sigma * image, sigma, parameters[0], parameters[1], KIND
+        p + sigma * image, sigma, datum, scale, KIND
     )
     change, zero = r - p, tl.zeros_like(p)
     if BACKWARD:
@@ -288,7 +286,7 @@ def pointwise_update(
         new = p + gamma * change - after * image
         tl.store(out_s + at, new, on)
         tl.store(out_q + at, new + lead * change, on)
-        slack, value = _gap_share(image, r, parameters[0], parameters[1], KIND)
+        slack, value = _gap_share(image, r, datum, scale, KIND)
         _store_sums(sums, change * change, r * r, image * image, slack, value, zero, False)
 
 

@@ -57,7 +57,7 @@ class FeatureTV(nn.Module):
         _checks.one_of("mode", mode, ("smooth", "sharpen"))
         _checks.number("tol", tol, closed=True)
         _checks.integer("max_iter", max_iter)
-        if isinstance(lam, int | float):
+        if isinstance(lam, (int, float)):
             _checks.number("lam", lam, closed=True)
             lam = torch.tensor(float(lam))
         weights = stored("lam", lam).detach().flatten()

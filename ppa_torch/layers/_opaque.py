@@ -15,6 +15,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from operator import index
 from typing import Any
 
 import torch
@@ -70,7 +71,9 @@ def describe(A: Any) -> tuple[Any, ...] | None:
     name = type(A).__name__
     if name not in _OPERATORS or type(A) is not getattr(operators, name):
         return None
-    return name, *[getattr(A, setting) for setting in _OPERATORS[name]]
+    settings = [getattr(A, setting) for setting in _OPERATORS[name]]
+    # Under dynamic=True an integer is a symbol, and only its value can be written as text.
+    return name, *[index(value) if type(value) is int else value for value in settings]
 
 
 @functools.lru_cache(maxsize=64)

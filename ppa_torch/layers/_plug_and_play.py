@@ -58,7 +58,9 @@ class PlugAndPlay(SolverLayer):
         penalty: float = 0.1,
         **options: Unpack[SolverOptions],
     ) -> None:
-        denoisers = list(denoiser) if isinstance(denoiser, Sequence | nn.ModuleList) else [denoiser]
+        denoisers = (
+            list(denoiser) if isinstance(denoiser, (Sequence, nn.ModuleList)) else [denoiser]
+        )
         _checks.number("penalty", penalty)
         implicit, max_iter = options.get("backward") in AT_FIXED_POINT, options.get("max_iter")
         if len(denoisers) != 1 and (implicit or max_iter not in (None, len(denoisers))):

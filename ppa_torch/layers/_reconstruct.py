@@ -47,7 +47,7 @@ def as_batch(y: Tensor, A: Operator, ndim: int) -> tuple[Tensor, tuple[int, ...]
     An operator between images also takes one image. Of any other, the first axis is the batch.
     """
     if type(A).__module__.startswith("ppa_torch") and (
-        rank_of(A) or isinstance(A, Identity | Diagonal)
+        rank_of(A) or isinstance(A, (Identity, Diagonal))
     ):
         return as_images(y, ndim), split_shape(y, ndim)[0]
     if y.ndim < 2:

@@ -33,7 +33,7 @@ def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
         )
     elif isinstance(value, np.ndarray) and or_complex and value.dtype.kind == "c":
         value = torch.tensor(value)
-    elif isinstance(value, np.ndarray | list) or is_labelled(value):
+    elif isinstance(value, (np.ndarray, list)) or is_labelled(value):
         value = as_tensor(name, np.array(value) if isinstance(value, list) else value)
     _checks.floating(name, value, or_complex=or_complex)
     if value.layout != torch.strided:  # Only this layout can be copied and stored.
@@ -78,7 +78,7 @@ class WeightedLayer(SolverLayer):
     ) -> Tensor:
         """The result of a call with the arguments ``given``, of which the first is the data."""
         data = next(iter(given.values()))
-        if isinstance(given["lam"], int | float):
+        if isinstance(given["lam"], (int, float)):
             given["lam"] = data.new_ones((), dtype=working(data).real.dtype) * given["lam"]
         places = {
             "call": given,
@@ -131,7 +131,7 @@ class WeightedLayer(SolverLayer):
 
     def _lams(self, lam: float | Tensor | None, like_name: str, like: Tensor) -> list[Tensor]:
         """The call's ``lam`` or else the layer's: one tensor, or one per step."""
-        if isinstance(lam, int | float | np.number):
+        if isinstance(lam, (int, float, np.number)):
             if not torch.compiler.is_compiling():
                 _checks.number("lam", lam, closed=True)
             return [constant(lam, like)[0]]

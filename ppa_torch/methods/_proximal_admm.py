@@ -30,7 +30,7 @@ def _rank(problem: Composite) -> int:
 
 def _with_circulant_f(problem: Composite) -> Recast:
     f = problem.f
-    if not isinstance(f, Zero | LeastSquares):
+    if not isinstance(f, (Zero, LeastSquares)):
         return f_as_term(problem)
     if isinstance(f, Zero) or is_circulant(f.operator, problem.x0, _rank(problem)):
         return Recast(problem)

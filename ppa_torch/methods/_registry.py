@@ -58,7 +58,7 @@ def default_name(problem: Problem) -> str:
     if problem.advice is not None and problem.advice.method is not None:
         return problem.advice.method
     method = ADMM()._choose(problem)
-    if type(method) is not ADMM or not isinstance(problem, Composite | Separable):
+    if type(method) is not ADMM or not isinstance(problem, (Composite, Separable)):
         return "admm"
     inner = method._recast(problem).problem
     equations = equations_of(inner.f, [A for _, A in inner.terms], inner.x0)

@@ -38,15 +38,21 @@ def _waves(size: int, count: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return angles.cos(), angles.sin()
 
 
+def _times(x: Tensor, matrix: Tensor) -> Tensor:
+    """``x @ matrix``, which torch 2.6 cannot export with a dynamic batch."""
+    return x.reshape(-1, len(matrix)).mm(matrix).view(*x.shape[:-1], matrix.shape[1])
+
+
 def _along(z: Pair, axis: int) -> Pair:
     a, b = z.real.transpose(axis, -1), z.imag.transpose(axis, -1)
     cos, sin = _waves(a.shape[-1], a.shape[-1], a)
-    return Pair((a @ cos + b @ sin).transpose(axis, -1), (b @ cos - a @ sin).transpose(axis, -1))
+    real, imag = _times(a, cos) + _times(b, sin), _times(b, cos) - _times(a, sin)
+    return Pair(real.transpose(axis, -1), imag.transpose(axis, -1))
 
 
 def rfftn(x: Tensor, ndim: int) -> Any:
     cos, sin = _waves(x.shape[-1], x.shape[-1] // 2 + 1, x)
-    z = Pair(x @ cos, -(x @ sin))
+    z = Pair(_times(x, cos), -_times(x, sin))
     for axis in range(-ndim, -1):
         z = _along(z, axis)
     return z
@@ -59,4 +65,4 @@ def irfftn(z: Pair, shape: Sequence[int]) -> Tensor:
     cos, sin = _waves(width, width // 2 + 1, z.real)
     twice = 2 * torch.arange(width // 2 + 1, device=cos.device) % width != 0
     weights = (1 + twice.to(cos.dtype)) / math.prod(shape)
-    return z.real @ (cos * weights).mT + z.imag @ (sin * weights).mT
+    return _times(z.real, (cos * weights).mT) + _times(z.imag, (sin * weights).mT)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks, fused
 from .._batch import along, dot, squared_norm
-from .._modes import free_to_read, readable, recorded, transformed
+from .._modes import free_to_read, only_compiling, readable, recorded, transformed
 from ._plain import Planes
 
 
@@ -136,11 +136,13 @@ class _Prox(torch.autograd.Function):
             return *run(grad, *ctx.saved_tensors, *ctx.options), None, None, None, None
 
 
+_solve_op.register_autograd(_Prox.backward, setup_context=_Prox.setup_context)
+
+
 def tv_prox(y: Tensor, lam: Tensor, ndim: int, isotropic: bool, accuracy: Accuracy) -> Tensor:
     """``argmin ½‖x − y‖² + lam·TV(x)`` over the last ``ndim`` axes; ``lam`` has the other ones."""
     weights = lam.expand(y.shape[:-ndim]).reshape(-1)
     if y.numel() == 0:
         return y + 0 * weights.sum()
-    return _Prox.apply(y.reshape(-1, *y.shape[-ndim:]), weights, isotropic, *accuracy)[0].view(
-        y.shape
-    )
+    run = _solve_op if only_compiling() else _Prox.apply
+    return run(y.reshape(-1, *y.shape[-ndim:]), weights, isotropic, *accuracy)[0].view(y.shape)

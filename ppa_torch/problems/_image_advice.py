@@ -202,7 +202,9 @@ class ImageAdvisor:
             # the contrast, and its misfit stands for the solution's.
             roughness, power, laplacian = self.spectra
             rho = self._penalties(pulls, contrast)[:, first]
-            symbol = torch.addcmul(power, along(rho, power), laplacian).clamp_min(tiny(rho) ** 0.5)
+            # Unless they are broadcast first, torch 2.6 cannot export this with a dynamic batch.
+            parts = torch.broadcast_tensors(power, along(rho, power), laplacian)
+            symbol = torch.addcmul(*parts).clamp_min(tiny(rho) ** 0.5)
             weighted = roughness / symbol.square()
             slope = (2 * total(weighted * power) / (self.count * self.pixels)).sqrt()
             contrast = WIENER[0] * contrast + WIENER[1] * slope * self.gain / self.steepness[first]

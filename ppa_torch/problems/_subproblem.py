@@ -15,7 +15,7 @@ from ..operators._normal import NormalEquations
 
 def is_easy(f: Function, operators: Sequence[Operator]) -> bool:
     """Whether the `Subproblem` is a linear system or a proximal map."""
-    return isinstance(f, Zero | LeastSquares) or all(A.gram_scale is not None for A in operators)
+    return isinstance(f, (Zero, LeastSquares)) or all(A.gram_scale is not None for A in operators)
 
 
 def equations_of(f: Function, operators: Sequence[Operator], like: Tensor) -> NormalEquations:
@@ -31,7 +31,9 @@ class Subproblem:
         self.f, self.like = f, like
         self.offset, self.equations = None, equations_of(f, operators, like)
         if isinstance(f, LeastSquares):
-            is_ridge = isinstance(f.operator, Matrix | Filters) and len(self.equations.general) == 1
+            is_ridge = (
+                isinstance(f.operator, (Matrix, Filters)) and len(self.equations.general) == 1
+            )
             self.offset = None if is_ridge else f.operator.adjoint(f.target)
 
     def solver(self, penalties: Sequence[Tensor]) -> Solver:
@@ -41,7 +43,7 @@ class Subproblem:
             return lambda w: solve(-w if offset is None else offset - w)
         scale = self.equations.scale(penalties)
         assert scale is not None, "callers check is_easy"
-        if isinstance(f, LeastSquares) and isinstance(f.operator, Matrix | Filters):
+        if isinstance(f, LeastSquares) and isinstance(f.operator, (Matrix, Filters)):
             return f.operator._ridge_solver(f.target, scale)
         step = along(1 / scale, self.like)
         return lambda w: f.prox(-step * w, step)
