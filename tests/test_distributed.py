@@ -13,8 +13,8 @@ def test_ranks_agree_with_one_process(ranks, checks):
     assert [output.count(f"{name} passed") for name in checks] == [ranks] * len(checks)
 
 
-def test_the_example_runs_under_torchrun():
-    output = python("examples/distributed_lasso.py", ranks=2).stdout
+def test_the_example_runs_under_torchrun(tmp_path):
+    output = python("examples/distributed_lasso.py", tmp_path / "a.png", ranks=2).stdout
     errors = [float(error) for error in re.findall(r"([\d.]+)% from the truth", output)]
     assert len(errors) == 2
     assert max(errors) < 10

@@ -2,15 +2,18 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
 import sys
+from operator import attrgetter
 
 import pytest
 import torch
 from helpers import ROOT, python
 from PIL import Image
+from test_surface import MODULES
 
 import ppa_torch as ppa
 
@@ -43,6 +46,25 @@ def test_docstring_examples():
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) > 20
     assert sum(result.failed for result in results) == 0
+
+
+def test_every_public_name_has_a_reference_entry_with_an_example():
+    pages = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
+    listed = [attrgetter(name)(ppa) for name in re.findall(r"::: ppa_torch\.(\w+)", pages)]
+    listed += [getattr(m, name) for m in listed if inspect.ismodule(m) for name in m.__all__]
+    public = {name: getattr(module, name) for module in MODULES for name in module.__all__}
+    assert [name for name, value in public.items() if value not in listed] == []
+    bare = [
+        name for name, value in public.items() if callable(value) and ">>>" not in value.__doc__
+    ]
+    assert bare == []
+
+
+def test_every_example_is_in_the_gallery_and_the_pictures_are_small():
+    text = (ROOT / "docs" / "gallery.md").read_text()
+    missing = [path.name for path in (ROOT / "examples").glob("*.py") if path.name not in text]
+    assert missing == ["pictures.py"]
+    assert sum(path.stat().st_size for path in (ROOT / "docs" / "pictures").iterdir()) < 3e6
 
 
 def figures(example, capsys, monkeypatch, *arguments):
@@ -84,9 +106,21 @@ def test_the_examples_with_pictures_gain(example, arguments, gain, capsys, monke
 
 
 def test_the_network_example_reports_both_networks(capsys, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", ["example", "--iterations=2"])
     runpy.run_path(str(ROOT / "examples" / "feature_tv_network.py"))
     assert capsys.readouterr().out.count("at noise 0.2") == 2
+
+
+def test_the_original_pdhg_cycles_where_cppa_arrives(capsys, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", ["example"])
+    runpy.run_path(str(ROOT / "examples" / "pdhg_cycle.py"))
+    assert re.findall(r"distance of ([\d.]+)", capsys.readouterr().out) == ["1.41", "0.00"]
+
+
+def test_the_learned_prior_serves_each_task(capsys, monkeypatch):
+    assert min(figures("learned_prior.py", capsys, monkeypatch)) > 22
 
 
 def test_ten_learned_lasso_steps_match_fifty_untrained(capsys, monkeypatch):
