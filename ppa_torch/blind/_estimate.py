@@ -12,7 +12,7 @@ from ._curve import acts_on_light
 from ._pyramid import Pyramid
 from ._region import best_part
 from ._search import CONVINCING, SHARP, SOFT, best_shake
-from ._support import centred, radius
+from ._support import centred, framed, radius, softened
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
@@ -72,6 +72,9 @@ def estimated(image: Tensor, seen: Tensor, size: int | None, with_curve: bool) -
     if score < CONVINCING:
         return Estimate(none, objection="no one kernel explains it")
 
+    # Pruning takes the soft flanks of a shake along with the haze. A true blur keeps some.
+    if kernel is not defocus and judge(soft := softened(framed(kernel, 1, largest))) > 0.97 * score:
+        kernel = soft
     kernel = centred(kernel)
     if not with_curve or image.min() < 0:
         return Estimate(kernel)
