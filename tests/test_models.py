@@ -111,3 +111,14 @@ def test_a_users_own_operator_and_prox():
     )
     expected = ppa.Lasso(weights.diag().diff(dim=0), 0.2, tol=1e-8)(b)
     assert distance(ppa.solve(problem, "cppa", tol=1e-8).x, expected) < 1e-5
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("length", [3, 20])
+def test_a_weight_that_flattens_the_signal_gives_its_polynomial_fit(order, length):
+    """The differences vanish there, so they must not set the penalty."""
+    y, times = 1 + torch.rand(length), np.arange(length)
+    solution = ppa.solve(ppa.models.trend_filter(y, 100.0, order))
+    assert solution.converged
+    fit = np.polyval(np.polyfit(times, y.numpy(), order - 1), times)
+    np.testing.assert_allclose(solution.x, fit, atol=1e-3)

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from .._batch import along, constant
+from .._batch import along, constant, squared_norm
 from ..functions import Zero
 from ..problems import Composite, Problem, Separable, Term, advice_for
 from ..problems._convert import Recast, for_other_terms, proximal_composite
 from ..problems._subproblem import Subproblem, is_easy
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from ._blocks import BlockADMM
-from ._pilot import pilot
+from ._pilot import discernible, pilot
 from ._schedule import Ramp, Schedule, balanced, first_schedule, ramp_of, steady
-from ._stacked import Functions, Operators, Stack, columns
+from ._stacked import Functions, Operators, Stack, columns, squared_norms
 from ._stop import residual_of
 
 
@@ -161,9 +161,11 @@ def first_penalties(
     if advice.penalties is not None:
         return advice.penalties, ramp_of(advice)
 
+    norms = squared_norms(problem).detach()
+
     def ratio(x: Tensor, duals: tuple[Tensor, ...]) -> Tensor:
         p, Ax = Stack(duals), Operators(problem.terms)(x)
-        return (p.dots(p) / Ax.dots(Ax)).sqrt()
+        return (p.dots(p) / discernible(Ax.dots(Ax), norms * squared_norm(x).unsqueeze(1))).sqrt()
 
     return pilot(problem, per_term(1.0, len(problem.terms), problem.x0), trial, ratio), None
 

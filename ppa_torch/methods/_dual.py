@@ -12,9 +12,8 @@ from .._batch import constant
 from ..problems import Composite, Problem
 from ..problems._convert import Misfit, Recast, proximal_composite
 from ._base import Method, Residual, Setting, Step
-from ._primal_dual import squared_norms
 from ._schedule import Schedule
-from ._stacked import Functions, Operators, Stack, columns
+from ._stacked import Functions, Operators, Stack, columns, squared_norms
 from ._stop import plain_residual, term_sums
 
 

@@ -27,7 +27,8 @@ from ._base import (
     per_term,
     relative,
 )
-from ._primal_dual import dual_steps, squared_norms
+from ._primal_dual import dual_steps
+from ._stacked import squared_norms
 
 _Vector = tuple[Tensor, ...]
 

@@ -14,6 +14,12 @@ from ._base import Method
 _ROUNDS, _STEPS, _LARGEST_CHANGE = 5, 10, 100.0
 
 
+def discernible(image: Tensor, largest: Tensor) -> Tensor:
+    """``‖Ax‖²``, or more if it is as good as zero beside ``‖A‖²‖x‖²``, as for a flat signal's
+    differences. A penalty chosen for so small an image would round the rest of the problem away."""
+    return image.maximum(10 * torch.finfo(image.dtype).eps * largest)
+
+
 def pilot(
     problem: Problem,
     penalty: Tensor,

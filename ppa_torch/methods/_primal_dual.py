@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from .. import _checks
@@ -27,7 +26,7 @@ from ._base import (
 )
 from ._pilot import pilot
 from ._schedule import Ramp, Schedule, first_schedule, ramp_of, steady
-from ._stacked import Functions, Operators, Stack, columns
+from ._stacked import Functions, Operators, Stack, columns, squared_norms
 from ._stop import residual_of
 
 _START, _PACE = 0.7, 0.3
@@ -47,12 +46,6 @@ class Prediction(NamedTuple):
     p: Stack
     images: Stack
     """The ``Aᵢx`` that the dual step used."""
-
-
-def squared_norms(problem: Composite) -> Tensor:
-    """``(N, terms)``: bounds on ``‖Aᵢ‖²``."""
-    size = problem.x0.shape[0]
-    return torch.stack([A.norm(problem.x0).expand(size) ** 2 for _, A in problem.terms], 1)
 
 
 def dual_steps(problem: Composite, norms: Tensor | None, steady_state: bool = False) -> Tensor:

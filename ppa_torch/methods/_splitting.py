@@ -16,7 +16,8 @@ from ..problems._convert import Misfit, Recast, as_composite, proximal_composite
 from ..problems._subproblem import Subproblem
 from ._admm import ADMM
 from ._base import POSITIVE, RELAXATION, Method, Residual, Setting, Step, relative
-from ._primal_dual import dual_steps, squared_norms
+from ._primal_dual import dual_steps
+from ._stacked import squared_norms
 
 
 class DouglasRachfordState(NamedTuple):

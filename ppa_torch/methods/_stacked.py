@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._batch import added, along, dot
-from ..problems import Term
+from ..problems import Composite, Term
 
 
 def _aligned(a: Any, b: Any) -> Any:
@@ -79,3 +79,9 @@ class Operators:
 
     def adjoint(self, p: Stack) -> Tensor:
         return added([A.adjoint(q) for A, q in zip(self.parts, p.parts, strict=True)])
+
+
+def squared_norms(problem: Composite) -> Tensor:
+    """``(N, terms)``: bounds on ``‖Aᵢ‖²``."""
+    size = problem.x0.shape[0]
+    return torch.stack([A.norm(problem.x0).expand(size) ** 2 for _, A in problem.terms], 1)

@@ -34,7 +34,7 @@ from ..problems import Composite, Term, advice_for
 from ..problems._advice import Stop
 from ._base import relative
 from ._schedule import Schedule
-from ._stacked import Stack
+from ._stacked import Stack, squared_norms
 
 CHANGE, DUAL, IMAGE, SLACK, VALUE = range(SUMS := 5)
 """A term's sums: the squared norms of ``p̃ − p``, ``p̃`` and ``Ax``, its slack and its value."""
@@ -61,9 +61,13 @@ def term_sums(
     return torch.stack(rows, 1)
 
 
-def plain_residual(sums: Tensor, penalty: Tensor, primal_change: Any = 0.0) -> Tensor:
+def plain_residual(
+    sums: Tensor, penalty: Tensor, primal_change: Any = 0.0, rounding: Any = 0.0
+) -> Tensor:
+    """``rounding`` is the squared rounding error of each ``Aᵢx``, which is no part of the step."""
     size = (sums[..., DUAL] / penalty + penalty * sums[..., IMAGE]).sum(1)
-    return relative((sums[..., CHANGE] / penalty).sum(1) + primal_change, size)
+    change = (sums[..., CHANGE] / penalty - penalty * rounding).clamp_min(0)
+    return relative(change.sum(1) + primal_change, size)
 
 
 def _at_least(x: Any, low: Any) -> Any:
@@ -104,10 +108,14 @@ def precision_of(like: Tensor) -> tuple[float, float]:
 
 def measure_of(problem: Composite) -> Measure:
     stop, precision = advice_for(problem).stop, precision_of(problem.x0)
+    grains: list[Tensor] = []  # The operators' norms are found only if a residual is read.
 
     def measure(sums: Tensor, schedule: Schedule, primal_change: Any, x: Tensor) -> Tensor:
         if stop is None:
-            return plain_residual(sums, schedule.penalty, primal_change)
+            if not grains:
+                grains.append((2 * precision[0]) ** 2 * squared_norms(problem).detach())
+            rounding = grains[0] * squared_norm(x).unsqueeze(1)
+            return plain_residual(sums, schedule.penalty, primal_change, rounding)
         f = problem.f.value(x) if stop.evaluates else 0.0
         parts = error_parts(stop, sums, schedule.penalty, primal_change, f, precision)
         return estimate(stop.margins, *parts, schedule.age[:, 0])
