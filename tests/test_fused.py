@@ -1,14 +1,16 @@
 """The fused steps against the plain ones: values, residuals and gradients."""
 
 import itertools
+import sys
 
+import numba
 import pytest
 import scipy.fft
 import torch
 from helpers import METHODS, python, rand, randn, small
 
 import ppa_torch as ppa
-from ppa_torch.fused._cpu import _fourier, _spectral, _terms, _threads, _tv, _tv_usual
+from ppa_torch.fused._cpu import _fourier, _numba, _spectral, _terms, _threads, _tv, _tv_usual
 
 CASES = {
     "even": ((2, 2, 6, 8), {}),
@@ -155,3 +157,16 @@ def test_shapes_left_to_torch_equal_the_plain_step(shape):
     with ppa.fused_kernels(False):
         expected = layer(y)
     torch.testing.assert_close(layer(y), expected)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_only_a_terminal_is_told_of_compiling_and_only_once(terminal, capsys, monkeypatch):
+    def nothing():
+        return 0
+
+    nothing.__module__ = "ppa_torch.fused"
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(_numba._Announcer, "told", False)
+    for _ in range(2):
+        numba.njit(nothing)()
+    assert capsys.readouterr().err.count("ppa-torch compile") == terminal

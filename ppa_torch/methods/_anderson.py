@@ -11,10 +11,9 @@ from torch import Tensor
 from .. import _checks
 from .._batch import along, tiny
 from .._tree import mapped
-from ..problems import Problem
-from ..problems._convert import Recast
 from ._base import Method, Residual, Step
 from ._coordinates import packed, scales_of, unpacked
+from ._wrapper import Wrapper
 
 
 class AndersonState(NamedTuple):
@@ -34,7 +33,7 @@ class AndersonState(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Anderson(Method[Any, AndersonState]):
+class Anderson(Wrapper[AndersonState]):
     """Starts each step of another method from the best mixture of its last outputs.
 
     This is Anderson's method (Walker and Ni 2011), with a safeguard: a mixture whose step is longer
@@ -64,21 +63,6 @@ class Anderson(Method[Any, AndersonState]):
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:  # type: ignore[override]
         return self.method.ranges
-
-    def _choose(self, problem: Problem) -> Self:
-        return replace(self, method=self.method._choose(problem))
-
-    def _recast(self, problem: Problem) -> Recast:
-        return self.method._recast(problem)
-
-    def configure(self, problem: Any) -> Self:
-        return replace(self, method=self.method.configure(problem))
-
-    def caveat(self, problem: Any) -> str | None:
-        return None if self.method.unchecked else self.method.caveat(problem)
-
-    def _combine(self, partial_sums: Tensor) -> Tensor:
-        return self.method._combine(partial_sums)
 
     def _perturbed(self, problem: Any, raw: Tensor) -> Self:
         return replace(self, method=self.method._perturbed(problem, raw))

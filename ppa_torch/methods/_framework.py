@@ -10,10 +10,9 @@ from torch import Tensor
 
 from .._batch import added, along, squared_norm
 from .._tree import mapped, tensors
-from ..problems import Problem
-from ..problems._convert import Recast
 from ._base import Method, Residual, Step, relative
 from ._schedule import Schedule
+from ._wrapper import Wrapper
 
 
 class Verdict(NamedTuple):
@@ -99,7 +98,7 @@ class AverageState(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Ergodic(Method[Any, AverageState]):
+class Ergodic(Wrapper[AverageState]):
     """Reports the running mean of another method's estimates, for which ``O(1/k)`` is proved.
 
     The last iterate is nearly always better. The residual includes the mean's distance from it.
@@ -113,21 +112,6 @@ class Ergodic(Method[Any, AverageState]):
 
     method: Method[Any, Any]
     _averaging: bool = field(default=True, repr=False, kw_only=True)
-
-    def _choose(self, problem: Problem) -> Self:
-        return replace(self, method=self.method._choose(problem))
-
-    def _recast(self, problem: Problem) -> Recast:
-        return self.method._recast(problem)
-
-    def configure(self, problem: Any) -> Self:
-        return replace(self, method=self.method.configure(problem))
-
-    def caveat(self, problem: Any) -> str | None:
-        return None if self.method.unchecked else self.method.caveat(problem)
-
-    def _combine(self, partial_sums: Tensor) -> Tensor:
-        return self.method._combine(partial_sums)
 
     def init(self, problem: Any) -> AverageState:
         inner = self.method.init(problem)

@@ -58,11 +58,13 @@ def small(args: Namespace) -> None:
 def start_up(args: Namespace) -> None:
     code = f"""
 print(timed(lambda: __import__('torch')), timed(lambda: __import__('ppa_torch')))
-import torch, ppa_torch as ppa
+import zlib, torch, ppa_torch as ppa
+torch.manual_seed(0)
 layer = ppa.TVDeblur(ppa.kernels.gaussian(2.0), tol=0, max_iter=30).to('{args.device}')
 y = torch.rand(512, 512, device='{args.device}')
 print(*(timed(lambda: layer(y).cpu()) for _ in range(2)))
 print(timed(lambda: layer(y.requires_grad_()).sum().backward()))
+print(zlib.crc32(torch.stack([layer(y).detach(), y.grad]).cpu().numpy()))
 """
     header(
         "kernel cache",
@@ -71,13 +73,12 @@ print(timed(lambda: layer(y.requires_grad_()).sum().backward()))
         "first call",
         "second call",
         "first backward",
+        "checksum of result and gradient",
     )
     with tempfile.TemporaryDirectory() as cache:
         for name in ("cold", "warm"):
-            row(
-                name,
-                *(f"{t:.2f} s" for t in fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)),
-            )
+            *seconds, checksum = fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)
+            row(name, *(f"{t:.2f} s" for t in seconds), f"{int(checksum):08x}")
 
 
 def scaling(args: Namespace) -> None:

@@ -80,7 +80,7 @@ class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
         module = happening.data["dispatcher"].py_func.__module__ or ""
         if not self.told and module.startswith("ppa_torch.") and sys.stderr and sys.stderr.isatty():
-            self.told = True
+            _Announcer.told = True
             print(
                 "ppa_torch is compiling CPU kernels, which takes some seconds for each kind of "
                 "layer. They are then cached; `ppa-torch compile` does them all ahead.",
