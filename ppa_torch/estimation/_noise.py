@@ -6,6 +6,7 @@ PSNR of TV on 426 crops of GB82 and CLIC photographs, with and without blur, und
 resized and median-filtered noise, JPEG and WebP.
 """
 
+import itertools
 import math
 
 import torch
@@ -90,6 +91,18 @@ def _coarse(bands: Tensor, fine: float, spread: float) -> float:
     return noise * min(1.0, (0.35 * spread / float(typical[0])) ** 4)
 
 
+def _without_holes(image: Tensor) -> Tensor | None:
+    """A large window of ``(C, H, W)`` in which no pixel is missing, as a spectrum needs."""
+    sound = image.isfinite().all(0)
+    for shares in sorted(itertools.product((1, 0.75, 0.5, 0.3), repeat=2), key=math.prod)[::-1]:
+        height, width = (math.ceil(a * b) for a, b in zip(shares, sound.shape, strict=True))
+        for down, across in itertools.product((0.5, 0, 1), repeat=2):
+            top, left = int(down * (len(sound) - height)), int(across * (sound.shape[1] - width))
+            if sound[top : top + height, left : left + width].all():
+                return image[:, top : top + height, left : left + width]
+    return None
+
+
 def noise_level(
     survey: Tensor, middle: Tensor, kernel: Tensor | None, caution: float = 1.0
 ) -> float:
@@ -107,8 +120,8 @@ def noise_level(
     found, white = [fine], False
     if kernel is not None:
         found.append(level / math.sqrt(12))
-        if middle.ndim == 3 and middle.isfinite().all():
-            at_zeros = float(noise_at_zeros(middle[None], kernel[None]))
+        if middle.ndim == 3 and (part := _without_holes(middle)) is not None:
+            at_zeros = float(noise_at_zeros(part[None], kernel[None]))
             white = 0.6 * fine < at_zeros <= 1.3 * fine
             found.append(at_zeros * (at_zeros > 1.3 * fine))
         if bands is not None and 0 < bands[2, 1] < 0.26 * level < bands[1, 2] > 1.25 * bands[2, 2]:
