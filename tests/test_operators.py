@@ -40,7 +40,7 @@ def test_adjoint_passes_the_dot_test(name):
 def test_norm_is_a_close_upper_bound(name):
     A, x = CASES[name]()
     units = torch.eye(x[0].numel(), dtype=x.dtype).view(-1, 1, *x.shape[1:])
-    dense = torch.stack([A(unit.expand_as(x)).flatten(1) for unit in units], 2)
+    dense = torch.stack([A(unit.expand_as(x).clone()).flatten(1) for unit in units], 2)
     ratio = A.norm(x) / torch.linalg.matrix_norm(dense, 2)
     assert ratio.min() >= 1 - 1e-12
     assert ratio.max() <= 1.11

@@ -25,6 +25,10 @@ def _torch_dtype(dtype: Any) -> torch.dtype:
     return found
 
 
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+"""torch 2.6 cannot pick rows of the unsigned types, but it can of the same bits as signed."""
+
+
 class Held(NamedTuple):
     original: Any
     axes: Axes
@@ -83,7 +87,13 @@ class Held(NamedTuple):
         return self._replace(images=self.images[index : index + 1])
 
     def read(self, index: tuple[Any, ...], device: torch.device) -> Tensor:
-        return self.images[index].to(device).to(self.precision).contiguous() / self.full_scale
+        dtype = self.images.dtype
+        part = (
+            self.images.view(_SIGNED[dtype])[index].view(dtype)
+            if dtype in _SIGNED
+            else self.images[index]
+        )
+        return part.to(device).to(self.precision).contiguous() / self.full_scale
 
     def same_kind(self, restored: Tensor) -> Any:
         """``restored``, which may be overwritten, in the original's units, layout and class."""

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, TypedDict
 
 import torch
@@ -145,8 +146,10 @@ def finished(
     """``solution`` in ``dtype``, and without the stand-in sample of an empty batch."""
     solution.x = solution.x.to(dtype)
     if empty_batch is not None:
-        names = ["x", "iterations", "converged", "residual", "gap", "objective"]
-        values = tuple(getattr(solution, name) for name in names)
-        emptied = mapped(lambda t: t[:0].reshape(empty_batch + t.shape[1:]), values)
-        vars(solution).update(zip(names, emptied, strict=True))
+        for name in ("gap", "objective", "x", "iterations", "converged", "residual"):
+            with suppress(NotImplementedError):  # A denoiser has no objective.
+                value = getattr(solution, name)
+                vars(solution)[name] = mapped(
+                    lambda t: t[:0].reshape(empty_batch + t.shape[1:]), value
+                )
     return solution
