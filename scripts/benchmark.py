@@ -33,6 +33,7 @@ SECTIONS = {
     "fft": transforms.run,
     "denoising": denoising.run,
     "reconstruction": reconstruction.run,
+    "tomography": reconstruction.ct,
     "features": features.run,
     "training": training.run,
     "implicit": gradients.implicit,

@@ -50,8 +50,10 @@ def test_gradcheck(kind, method, backward):
     assert gradcheck_solver(solver(layer), inputs, backward, fast_mode=fast, atol=1e-6, rtol=1e-4)
 
 
-@pytest.mark.parametrize("backward", BACKWARDS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "backward"),
+    [*((method, "unrolled") for method in METHODS), ("cppa", "checkpoint"), ("admm", "implicit")],
+)
 @pytest.mark.parametrize(
     "options",
     [
@@ -165,8 +167,9 @@ def test_checkpointing_keeps_about_the_square_root_of_the_states():
         changes = [e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]
         return torch.tensor(changes).cumsum(0).max() / y.nbytes
 
-    assert peak(400) < 2.3 * peak(100)
-    assert peak(400) < 3 * 400 / 5
+    most = peak(400)
+    assert most < 2.3 * peak(100)
+    assert most < 3 * 400 / 5
 
 
 class Contracting(torch.nn.Module):

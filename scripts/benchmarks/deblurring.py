@@ -109,10 +109,11 @@ def reference(args: Namespace) -> None:
 
 def others(args: Namespace) -> None:
     print_header()
-    for shape in [(1, 1, 1024, 1024), (1, 3, 321, 481), (16, 3, 128, 128)]:
-        for name, kernel, lam, rounds in [
-            ("shake", ppa.kernels.shake(21), 3e-4, 2),
-            ("streak", ppa.kernels.motion(15, 30), 1e-2, 1),
-        ]:
-            label = f"{'×'.join(str(n) for n in shape if n > 1)}, {name}, {lam:g}"
-            compare(Deblurring(shape, kernel, lam, args.device), label, rounds)
+    blurs = {"shake": (ppa.kernels.shake(21), 3e-4), "streak": (ppa.kernels.motion(15, 30), 1e-2)}
+    for shape, name in [
+        ((1, 1, 1024, 1024), "shake"),
+        ((1, 3, 321, 481), "shake"),
+        ((16, 3, 128, 128), "streak"),
+    ]:
+        label = f"{'×'.join(str(n) for n in shape if n > 1)}, {name}"
+        compare(Deblurring(shape, *blurs[name], args.device), label, rounds=1)

@@ -332,7 +332,12 @@ def run(args: Namespace) -> None:
         "Super-resolution ×4": partial(super_resolution, 4),
         "MRI, one coil": partial(mri, 1),
         "MRI, 8 coils": partial(mri, 8),
-        "CT, 30 views": tomography,
         "TGV denoising": tgv,
     }.items():
         compare(label, build())
+
+
+def ct(args: Namespace) -> None:
+    """On its own, since tuning the peers takes long."""
+    header("problem", "deepinv", "pyproximal", "ppa_torch", "its error", "ratio")
+    compare("CT, 30 views", tomography())
