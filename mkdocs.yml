@@ -29,12 +29,13 @@ plugins:
       handlers:
         python:
           options:
-            filters: public
+            filters: ["!^_"]
             members_order: __all__
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true
             show_source: false
+            show_bases: false
             docstring_section_style: list
 
 nav:

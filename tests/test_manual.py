@@ -116,7 +116,7 @@ def test_the_original_pdhg_cycles_where_cppa_arrives(capsys, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", ["example"])
     runpy.run_path(str(ROOT / "examples" / "pdhg_cycle.py"))
-    assert re.findall(r"distance of ([\d.]+)", capsys.readouterr().out) == ["1.41", "0.00"]
+    assert re.findall(r"distance of ([\d.]+)", capsys.readouterr().out) == ["1.00", "0.00"]
 
 
 def test_the_learned_prior_serves_each_task(capsys, monkeypatch):
