@@ -27,7 +27,7 @@ class Form(NamedTuple):
     Examples:
         >>> import ppa_torch as ppa
         >>> ppa.functions.L1(0.5).form().kind
-        'norm'
+        'absolute'
     """
 
     kind: str
