@@ -6,6 +6,7 @@ import scipy.ndimage
 import scipy.signal
 import torch
 from evaluate_deblur import psnr, shifted_psnr
+from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
@@ -68,6 +69,17 @@ def test_a_batch_gets_a_kernel_each_whatever_its_unit():
 def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
     with pytest.warns(ppa.InputWarning, match=reason):
         assert np.array_equal(ppa.deblur(image), image)
+
+
+def test_dense_print_on_white_paper_gives_up_its_kernel():
+    rng, page = np.random.default_rng(0), Image.new("L", (260, 260), 255)
+    top = 40
+    while top < 260:
+        size, letters = int(rng.integers(16, 50)), "".join(rng.choice(list("abdeghkmnprsw"), 30))
+        ImageDraw.Draw(page).text((0, top), letters, 40, font_size=size, stroke_width=size // 20)
+        top += int(0.8 * size)
+    kernel = ppa.kernels.shake(27, seed=1).numpy()
+    assert likeness(ppa.estimate_kernel(taken(np.asarray(page) / 255, kernel, 0.01)), kernel) > 0.9
 
 
 def test_a_white_frame_line_does_not_ring():

@@ -9,9 +9,10 @@ from torch.nn import functional as F  # noqa: N812
 from ..estimation import finest_noise
 from ..kernels import disk
 from ._curve import acts_on_light
+from ._ground import Ground
 from ._pyramid import Pyramid
 from ._region import best_part
-from ._search import CONVINCING, SHARP, SOFT, best_shake
+from ._search import CERTAIN, CONVINCING, SHARP, SOFT, best_shake
 from ._support import centred, framed, radius, softened
 
 LARGEST_PART = 1152
@@ -37,6 +38,12 @@ def _grey(image: Tensor, seen: Tensor) -> Tensor:
     return ((grey - low) / span.where(span > 0, 1.0)).nan_to_num(0.0, 0.0, 0.0).float()
 
 
+def _is_background(white: Tensor, grey: Tensor) -> bool:
+    """Whether the ``white`` pixels are paper or sky, whose edges are needed, and not highlights."""
+    ground = Ground.of(grey)
+    return bool(white.float().mean() > 0.3) or (ground.sign > 0 and ground.is_even)
+
+
 def _has_structure(grey: Tensor, seen: Tensor) -> bool:
     """Whether blocks of 4×4 pixels bend by more than their noise, both down and across."""
     grey = grey.where(seen, torch.nan)
@@ -46,19 +53,25 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
 
 
 def _is_sharp(kernel: Tensor, score: float) -> bool:
-    return radius(kernel) < (SHARP if score > 5 * CONVINCING else SOFT)
+    return radius(kernel) < (SHARP if score > CERTAIN else SOFT)
 
 
 @torch.no_grad()
-def estimated(image: Tensor, seen: Tensor, size: int | None, with_curve: bool) -> Estimate:
+def estimated(
+    image: Tensor, seen: Tensor, white: Tensor, size: int | None, with_curve: bool
+) -> Estimate:
     """The blur of ``(1, C, H, W)``, from its ``seen`` pixels; no wider than ``size`` if given.
 
+    ``white`` marks what is clipped in every channel.
     Without ``with_curve``, nothing is found out about the sRGB curve.
     """
     none, side = image.new_ones(1, 1).float(), min(image.shape[2:])
     if side < _LEAST_SIDE:
         return Estimate(none, objection=f"it is under {_LEAST_SIDE} pixels on a side")
-    image, seen = (each[..., _FRAME:-_FRAME, _FRAME:-_FRAME] for each in (image, seen))
+    inner = ..., slice(_FRAME, -_FRAME), slice(_FRAME, -_FRAME)
+    image, seen, white = image[inner], seen[inner], white[inner]
+    if (seen & white).any() and not _is_background(white, _grey(image, seen)):
+        seen = seen & ~white
     if seen.sum() < _LEAST_SIDE**2 / 2 or not _has_structure(grey := _grey(image, seen), seen):
         return Estimate(none, objection="it has too little structure to show a blur")
     largest = min(size or min(side // 5, _LARGEST_KERNEL), side // 2)

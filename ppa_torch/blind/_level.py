@@ -6,14 +6,14 @@ photograph must be the kernel's.
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F  # noqa: N812
 
 from ..operators import Convolution, Gradient
 from ..operators._fourier import fast_size, pad_end, power_of
+from ._ground import Ground
 
 _GROWTH, _LAST_PENALTY = 2.8, 8.0
 _FIT_STEPS, _RIDGE, _ROUGHNESS = 14, 0.02, 0.003
-_GROUND_CELL, _INK_COST = 24, 1.5
+_INK_COST = 1.5
 _SOFTNESS = 0.3
 """Even a sharp photograph's edges are about this many pixels wide, which is no part of the blur."""
 
@@ -29,24 +29,18 @@ def _periodic(image: Tensor, margin: int) -> Tensor:
     return image
 
 
-def ground_of(image: Tensor) -> Tensor:
-    """The paper behind the print, or the night behind the lights, as a smooth image."""
-    sign = 1 if image.median() > image.mean() else -1
-    cells = [max(side // _GROUND_CELL, 1) for side in image.shape[2:]]
-    extremes = F.adaptive_max_pool2d(F.avg_pool2d(sign * image, 2), cells)
-    return sign * F.interpolate(extremes, image.shape[2:], mode="bilinear")
-
-
 class Level:
     """A grey ``(1, 1, H, W)`` image that spans about 1, of which the ``seen`` pixels are sound.
 
     What is not seen, beyond the frame too, is filled in from the last cartoon. With ``ink``, a
-    pixel of the cartoon also pays for differing from the ground.
+    pixel of the cartoon also pays for being a mark on the ground, and none lies beyond it.
     """
 
     def __init__(self, image: Tensor, seen: Tensor, margin: int, ink: float) -> None:
         self.y, self.D = _periodic(image, margin), Gradient()
-        self.ink, self.ground = ink, _periodic(ground_of(image), margin) if ink else None
+        self.ink, self.ground = ink, Ground.of(image) if ink else None
+        if self.ground is not None:
+            self.ground = self.ground._replace(image=_periodic(self.ground.image, margin))
         self.shape = self.y.shape[2:]
         self.seen = pad_end(seen, self.shape)
         self.slopes_seen = torch.stack([self.seen & self.seen.roll(-1, axis) for axis in (2, 3)], 1)
@@ -67,8 +61,9 @@ class Level:
                 return edges
             pull = self.D.adjoint(edges)
             if self.ground is not None:
-                marked = (x - self.ground).square_() > _INK_COST * lam / (self.ink * penalty)
-                pull.add_(x.where(marked, self.ground), alpha=self.ink)
+                ground, sign = self.ground
+                marked = (ground - x).mul_(sign) > (_INK_COST * lam / (self.ink * penalty)) ** 0.5
+                pull.add_(x.where(marked, ground), alpha=self.ink)
             spectrum = torch.fft.rfft2(pull).mul_(penalty).add_(data)
             spectrum *= torch.add(blur._power, self.stiffness, alpha=penalty).reciprocal_()
             x, penalty = torch.fft.irfft2(spectrum, self.shape), penalty * _GROWTH

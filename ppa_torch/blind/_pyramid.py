@@ -1,6 +1,6 @@
 """A kernel of any shape, found from coarse to fine in a window that follows its size.
 
-The constants were chosen on CLIC and GB82 photographs under `kernels.shake`.
+The constants were chosen on CLIC and GB82 photographs, and on drawn print, under random shakes.
 """
 
 import math
@@ -11,13 +11,15 @@ from torch.nn import functional as F  # noqa: N812
 
 from ..estimation import finest_noise
 from ._evidence import Evidence
-from ._level import Level, ground_of
+from ._ground import Ground
+from ._level import Level
 from ._region import best_part
 from ._support import cleaned, enlarged, framed
 
 RATIO = 2**0.5
 _FIRST_WINDOW, _MARGIN = 7, 3
 _COARSE_LAM, _FINE_LAM, _SWING = 4e-3, 5.5e-4, 6.0
+_REGROWING, _CREEP = (8e-3, 5e-3, 3e-3, 2e-3, 1e-3), 2
 
 
 class Temper(NamedTuple):
@@ -33,10 +35,8 @@ class Temper(NamedTuple):
 
 
 _FOR_SCENES = (Temper(1.0, 0.0, 0.7), Temper(0.45, 1.2, 0.45), Temper(2.5, 0.5, 0.5))
-_FOR_PRINT = (Temper(0.5, 0.0, 0.9, 1.0), Temper(1.0, 0.0, 0.6, 1.0))
+_FOR_PRINT = (Temper(0.5, 0.0, 0.9, 1.0), Temper(2.5, 0.0, 0.8, 1.0), Temper(2.5, 1.0, 0.8, 1.0))
 FOR_GRAIN = Temper(30.0, -1.0, 1.0)
-_EVEN = 0.075
-"""A ground that varies by less may be paper."""
 
 
 class Pyramid:
@@ -48,7 +48,7 @@ class Pyramid:
     def __init__(self, image: Tensor, seen: Tensor, largest: int, scope: int) -> None:
         self.largest, self.scope, self.levels = largest, scope, {0: (image, seen)}
         self.noise = float(finest_noise(best_part(image, seen, 384)[0]))
-        even = ground_of(self.part(0, largest)[0]).std() < _EVEN
+        even = Ground.of(self.part(0, largest)[0]).is_even
         self.tempers = (*_FOR_SCENES[:2], *_FOR_PRINT) if even else _FOR_SCENES
 
     def part(self, depth: int, width: int) -> tuple[Tensor, Tensor]:
@@ -89,3 +89,15 @@ class Pyramid:
             weight = high * (low / high) ** (k / (rounds - 1))
             kernel = cleaned(level.improved(framed(kernel, _MARGIN, limit), weight, 0.035, caution))
         return framed(kernel, 0, limit)
+
+    def regrown(self, kernel: Tensor) -> Tensor:
+        """Where the camera rested, a faithful cartoon keeps the faint rest of the path as detail.
+        A bold one gives it back, and does no harm while the kernel can only creep outwards."""
+        width = max(kernel.shape)
+        level = Level(*self.part(0, width), min(self.largest, width + 12), 0.0)
+        for lam in _REGROWING:
+            kernel = framed(kernel, _CREEP, self.largest)
+            near = F.max_pool2d(kernel[None], 2 * _CREEP + 1, 1, _CREEP)[0] > 0
+            fit = level.improved(kernel, max(lam, 4 * self.noise**2), 0.005, 0.7)
+            kernel = cleaned(near * fit, 0.02)
+        return framed(kernel, 0, self.largest)

@@ -14,8 +14,8 @@ _HALF = 2
 """The depth, of half resolution, at which the tempers are compared."""
 SHARP, SOFT = 0.7, 1.3
 """Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
-CONVINCING = 0.004
-"""The evidence that a kernel needs, for each pixel."""
+CONVINCING, CERTAIN = 0.004, 0.02
+"""The evidence that a kernel needs, for each pixel, and what puts it beyond doubt."""
 
 
 class _Guess(NamedTuple):
@@ -61,6 +61,17 @@ def _settled(pyramid: Pyramid, evidence: Evidence | _Judge, depth: int, guess: _
     return guess
 
 
+def _regrown(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
+    """Only a blur that is beyond doubt may grow, since a bold cartoon finds one in any image."""
+    for _ in range(2 if guess.score > CERTAIN and radius(guess.kernel) > SOFT else 0):
+        kernel, before = pyramid.regrown(guess.kernel), guess.score
+        if (score := judge(kernel)) > 1.05 * before:
+            guess = _Guess(score, kernel, guess.temper)
+        if score < 1.2 * before:
+            break
+    return guess
+
+
 def best_shake(pyramid: Pyramid) -> tuple[_Judge, _Guess]:
     """The tempers race to half resolution, and the best goes on.
 
@@ -87,4 +98,4 @@ def best_shake(pyramid: Pyramid) -> tuple[_Judge, _Guess]:
     else:
         kernel = cleaned(enlarged(lead.kernel, RATIO**depth) ** 1.25)
         found.append(_Guess(judge(kernel), kernel, lead.temper))
-    return judge, max(found, key=_score)
+    return judge, _regrown(pyramid, judge, max(found, key=_score))

@@ -17,14 +17,6 @@ _BAND = 256
 """Rows that are read at once. The blocks of `structure` divide it."""
 
 
-def _sound(y: Tensor, mask: Tensor | None, white: Tensor, span: Tensor) -> Tensor:
-    """The pixels that the mask admits, and that are not clipped in every channel."""
-    seen = y.isfinite() if mask is None else mask.to(y.device) != 0
-    plateaus = clipped(y, white, span)
-    seen = seen.all(1, keepdim=True)
-    return seen if plateaus is None else seen & ~with_rim(plateaus.all(1, keepdim=True))
-
-
 def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: Any) -> Estimate:
     """For one image. Only a band of it is held in floating point at a time."""
 
@@ -44,10 +36,10 @@ def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: A
         window = best_window(torch.cat(blocks, 2), shape, LARGEST_PART)
     y, part = read(*window)
     low, white = y.flatten(1).aminmax(dim=1)
-    seen = _sound(y, part, white, white - low)
-    if seen.float().mean() < 0.7:  # So much white is paper or sky, and its edges are needed.
-        seen = _sound(y, part, white + torch.inf, white - low)
-    return estimated(y, seen, *options)
+    seen = (y.isfinite() if part is None else part != 0).all(1, keepdim=True)
+    plateaus = clipped(y, white, white - low)
+    blown = torch.zeros_like(seen) if plateaus is None else with_rim(plateaus.all(1, keepdim=True))
+    return estimated(y, seen, blown, *options)
 
 
 def estimates(
