@@ -76,9 +76,9 @@ def test_dense_print_on_white_paper_gives_up_its_kernel():
     top = 40
     while top < 260:
         size, letters = int(rng.integers(16, 50)), "".join(rng.choice(list("abdeghkmnprsw"), 30))
-        ImageDraw.Draw(page).text((0, top), letters, 40, font_size=size, stroke_width=size // 20)
-        top += int(0.8 * size)
-    kernel = ppa.kernels.shake(27, seed=1).numpy()
+        ImageDraw.Draw(page).text((0, top), letters, 40, font_size=size, stroke_width=size // 16)
+        top += int(0.7 * size)
+    kernel = ppa.kernels.shake(37, seed=2).numpy()
     assert likeness(ppa.estimate_kernel(taken(np.asarray(page) / 255, kernel, 0.01)), kernel) > 0.9
 
 

@@ -12,6 +12,8 @@ from ._support import cleaned, enlarged, halved, radius
 _MORE_PASSES = 4
 _HALF = 2
 """The depth, of half resolution, at which the tempers are compared."""
+_ENOUGH_EDGES = 384**2
+"""With fewer pixels, a bold cartoon has too few edges left to improve a kernel."""
 SHARP, SOFT = 0.7, 1.3
 """Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
 CONVINCING, CERTAIN = 0.004, 0.02
@@ -63,7 +65,8 @@ def _settled(pyramid: Pyramid, evidence: Evidence | _Judge, depth: int, guess: _
 
 def _regrown(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
     """Only a blur that is beyond doubt may grow, since a bold cartoon finds one in any image."""
-    for _ in range(2 if guess.score > CERTAIN and radius(guess.kernel) > SOFT else 0):
+    large = pyramid.levels[0][0].numel() > _ENOUGH_EDGES
+    for _ in range(2 if large and guess.score > CERTAIN and radius(guess.kernel) > SOFT else 0):
         kernel, before = pyramid.regrown(guess.kernel), guess.score
         if (score := judge(kernel)) > 1.05 * before:
             guess = _Guess(score, kernel, guess.temper)
