@@ -13,9 +13,12 @@ from ..operators import Convolution
 from ..problems._canvas import Canvas
 from ..problems._tv import TVModel, tv_family
 from ..solver._solve import Options, solve_stages
+from ._holes import interpolated
 from ._stages import Denoise, alternated
 
 TV_STEPS = 25
+_GUESSED = 1e-6
+"""The weight of a guess in a hole. It sways nothing, but the solve starts from it."""
 
 
 class Filled(NamedTuple):
@@ -30,12 +33,17 @@ class Filled(NamedTuple):
 
 def filled(y: Tensor, kernels: Tensor, mask: Tensor | None, model: TVModel, lam: Tensor) -> Filled:
     """TV supplies the scene beyond the frame of ``(N, C, H, W)`` images, and under the mask."""
-    tv = tv_family(y, kernels, mask, model, (len(y),), tuple(y.shape[1:]))(along(lam, y))
+    weights = mask
+    if mask is not None:
+        known = (mask > 0).to(y).expand_as(y)
+        y = y.where(mask > 0, interpolated(y.where(mask > 0, 0.0), known))
+        weights = mask.where(mask > 0, _GUESSED)
+    tv = tv_family(y, kernels, weights, model, (len(y),), tuple(y.shape[1:]))(along(lam, y))
     whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
     x0 = solve_stages([whole], "admm", None, Options(TV_STEPS, 0.0)).x
     blur, seen = Convolution(kernels, tv.canvas.shape), tv.canvas.observed(y)
     if mask is not None:
-        y, seen = y.where(mask > 0, 0.0), seen * tv.canvas.embed(mask).clamp(0, 1)
+        seen = seen * tv.canvas.embed(mask).clamp(0, 1)
     return Filled(tv.canvas, blur, torch.lerp(blur(x0), tv.canvas.embed(y), seen), x0)
 
 
