@@ -79,6 +79,8 @@ class Pyramid:
 
     def improved(self, kernel: Tensor, depth: int, temper: Temper, rounds: int) -> Tensor:
         """The cartoon starts bold at each depth, and ends faithful, but above the noise."""
+        if depth == 0 and temper.ink:  # It helps to find a kernel, but distorts its last detail.
+            temper = _FOR_SCENES[0]
         limit, width = max(math.ceil(self.largest / RATIO**depth), 3), max(kernel.shape)
         level = Level(*self.part(depth, width), min(limit, width + 12), temper.ink)
         lam = _FINE_LAM * (_COARSE_LAM * temper.boldness / _FINE_LAM) ** min(depth / 5, 1)
