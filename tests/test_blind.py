@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
-from ppa_torch.blind import _curve, _support
+from ppa_torch.blind import _curve, _estimate, _support
 from ppa_torch.imaging import Picture, _misfits, read_image, read_kernel, write_image
 from ppa_torch.imaging._cli import main
 
@@ -69,6 +69,13 @@ def test_a_batch_gets_a_kernel_each_whatever_its_unit():
 def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
     with pytest.warns(ppa.InputWarning, match=reason):
         assert np.array_equal(ppa.deblur(image), image)
+
+
+def test_a_point_with_faint_arms_is_no_blur_but_a_short_streak_is():
+    cross = torch.zeros(19, 19)
+    cross[9], cross[:, 9], cross[9, 9] = 0.01, 0.01, 0.64
+    assert _estimate._is_sharp(cross, 0.05)
+    assert not _estimate._is_sharp(ppa.kernels.motion(3), 0.05)
 
 
 def test_dense_print_on_white_paper_gives_up_its_kernel():

@@ -53,6 +53,10 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
 
 
 def _is_sharp(kernel: Tensor, score: float) -> bool:
+    """A point with faint arms counts too, since a sharp scene of straight lines gives that."""
+    core = kernel * (kernel > 0.2 * kernel.max())
+    if core.sum() > 0.45 and radius(core / core.sum()) < SHARP:
+        return True
     return radius(kernel) < (SHARP if score > CERTAIN else SOFT)
 
 
