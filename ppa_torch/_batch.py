@@ -4,12 +4,14 @@ Inside the library the first axis of a variable is the batch, and a per-sample n
 of shape ``(N,)``, or ``(1,)`` when all samples share it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import add
 
 import torch
 from torch import Tensor
+
+from . import _modes
 
 Scalar = float | Tensor
 
@@ -21,11 +23,21 @@ def real_dtype(like: Tensor) -> torch.dtype:
     )
 
 
+def _filled(like: Tensor, value: float) -> Tensor:
+    return torch.full((1,), value, dtype=real_dtype(like), device=like.device)
+
+
+_filled_once = _modes.kept(_filled, 64)
+
+
 def constant(value: Scalar, like: Tensor) -> Tensor:
-    """``value`` as a real tensor with at least one axis, in ``like``'s precision and device."""
+    """``value`` as a real tensor with at least one axis, in ``like``'s precision and device.
+
+    It may be shared, so it must not be changed in place.
+    """
     if isinstance(value, Tensor):
         return torch.atleast_1d(value.to(like.device, real_dtype(like)))
-    return torch.full((1,), value, dtype=real_dtype(like), device=like.device)
+    return _filled(like, value) if _modes.on_host(like) else _filled_once(like, value)
 
 
 def along(values: Tensor, like: Tensor) -> Tensor:
@@ -41,6 +53,17 @@ def with_axes(x: Tensor, count: int) -> Tensor:
 def total(x: Tensor) -> Tensor:
     """The sum over each sample."""
     return x.flatten(1).sum(1)
+
+
+def mean_of(x: Tensor) -> Tensor:
+    """The mean over each sample."""
+    x = x.flatten(1)
+    return x.squeeze(1) if x.shape[1] == 1 else x.mean(1)
+
+
+def as_columns(parts: Sequence[Tensor]) -> Tensor:
+    """Per-sample numbers side by side, as ``(N, parts)``."""
+    return parts[0].unsqueeze(1) if len(parts) == 1 else torch.stack(tuple(parts), 1)
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
@@ -105,7 +128,7 @@ def seeded_noise(like: Tensor, seed: int = 0) -> Tensor:
 
 def widened(x: Tensor) -> Tensor:
     """A real or complex ``x`` in double precision, and so on the CPU if its device has none."""
-    x = x.cpu() if x.device.type == "mps" else x
+    x = x.cpu() if x.is_mps else x
     return (
         x.to(torch.promote_types(x.dtype, torch.float64))
         if x.is_floating_point() or x.is_complex()

@@ -116,11 +116,11 @@ def exporting_onnx() -> bool:
     return any(name.startswith("torch.onnx.") for name in callers)
 
 
-def kept(make: Callable[..., T]) -> Callable[..., T]:
-    """Keeps the last results of ``make(like, *settings)``, which are constants that nothing may
-    change. They depend only on the settings and on ``like``'s type and device."""
+def kept(make: Callable[..., T], count: int = 4) -> Callable[..., T]:
+    """Keeps the last ``count`` results of ``make(like, *settings)``, which are constants that
+    nothing may change. They depend only on the settings and on ``like``'s type and device."""
 
-    @functools.lru_cache(maxsize=4)
+    @functools.lru_cache(maxsize=count)
     def cached(dtype: torch.dtype, device: torch.device, stream: Any, *settings: Any) -> T:
         with torch.inference_mode(False):
             return make(torch.empty(0, dtype=dtype, device=device), *settings)

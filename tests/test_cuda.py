@@ -29,6 +29,7 @@ def interpreted():
     for name, method in zip(SMALL, itertools.cycle(["admm", "cppa"]), strict=False):
         torch.testing.assert_close(*outputs(name, method, steps=3), rtol=1e-9, atol=1e-10)
         print(name, "agrees")
+    _modes.on_host = lambda x: False  # From here on, the formulas are kernels too.
     for prior, boundary in [("huber", "reflect"), ("tgv", "circular")]:
         y, results = rand(2, 1, 4, 5).requires_grad_(), []
         options = {"boundary": boundary, "tol": 0, "max_iter": 3, "learn": ["lam", "steps"]}
@@ -40,6 +41,18 @@ def interpreted():
             results.append((found.x, found.residual, *grads))
         torch.testing.assert_close(*results)
         print(prior, "agrees")
+    for dtype, huge in (torch.float32, 1e25), (torch.float64, 1e200):
+        y = rand(4, 1, 4, 6).to(dtype)
+        y, lam = torch.stack([y[0] * huge, y[1] + 1e3, 0 * y[2], y[3] * torch.nan]), 0.01
+        layer, results = ppa.TVDeblur(rand(3, 3), tol=0, max_iter=2).to(dtype), []
+        for fused in (True, False):
+            with ppa.fused_kernels(fused), warnings.catch_warnings(action="ignore"):
+                found = layer.solve(y, lam=y.new_tensor([lam * huge, lam, 0.0, lam]))
+            results.append((found.x, found.residual, found.state.schedule.penalty))
+        close = {"rtol": 1e4 * torch.finfo(dtype).eps, "atol": 0, "equal_nan": True}
+        torch.testing.assert_close(*results, **close)
+        assert not _switch._broken
+        print("unusual data agrees")
     for shape, isotropic in [((1, 2, 3, 5), False), ((1, 2, 2, 3, 2), True)]:
         torch.testing.assert_close(*with_and_without_kernels(shape, isotropic, tol=0.03))
         print(shape, "agrees")
@@ -55,7 +68,7 @@ def test_interpreted_triton_equals_the_plain_step():
         TRITON_INTERPRET="1",
         PYTHONPATH=os.pathsep.join(sys.path),
     )
-    assert result.stdout.count("agrees") == len(SMALL) + 4
+    assert result.stdout.count("agrees") == len(SMALL) + 6
 
 
 VARIANTS = [
@@ -64,7 +77,6 @@ VARIANTS = [
     (_triton.tv_update, {"NDIM": 3, "ISOTROPIC": False, "MEMBERS": 1, "BACKWARD": True}, "fp64"),
     (_triton.tv_pull, {"NDIM": 3}, "fp32"),
     (_triton_step.divide, {"BLURS": True, "OFFSET": True}, "fp32"),
-    *((_triton_step.residual, {"MOVED": True}, dtype) for dtype in ("fp32", "fp64")),
     *((_triton.pointwise_update, {"KIND": kind, "BACKWARD": True}, "fp32") for kind in range(4)),
     (_triton.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
     *((_triton.group_update, {"MASKED": way, "BACKWARD": way}, "fp32") for way in (False, True)),
@@ -77,14 +89,20 @@ VARIANTS = [
 
 @pytest.mark.parametrize(("kernel", "constants", "dtype"), VARIANTS)
 def test_kernels_compile_for_sm_80(kernel, constants, dtype):
-    from triton.backends.compiler import GPUTarget
-
     if kernel is _triton_planes.planes and not hasattr(triton.language, "gather"):
         pytest.skip("this Triton cannot gather, so FeatureTV takes the plain path")
+    check_compiles(kernel, constants, dtype)
+
+
+def check_compiles(kernel, constants, dtype):
+    from triton.backends.compiler import GPUTarget
+
     constants = {**constants, "BLOCK": _cuda.BLOCK}
     signature = {
         p.name: "constexpr"
         if p.name in constants
+        else "i64"
+        if p.name.startswith("bits")
         else "i32"
         if p.do_not_specialize
         else "*i32"
@@ -124,11 +142,13 @@ class Counted(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-def counted(monkeypatch, layer, y, backward=False):
+def counted(monkeypatch, layer, y, backward=False, formulas=None, residual=1.0):
     def launch(kernel, like, *arguments, **constants):
         mode.launches += 1
-        if kernel is _triton_step.residual:
-            like.fill_(1.0)
+        if kernel.__name__ == "entrywise":
+            if formulas is not None:
+                formulas[id(kernel)] = kernel
+            like.fill_(residual)
             mode.launches -= 1
 
     monkeypatch.setattr(_cuda, "_launch", launch)
@@ -140,19 +160,32 @@ def counted(monkeypatch, layer, y, backward=False):
             x = layer.solve(y).x
             if backward:
                 x.sum().backward()
+    assert not _switch._broken
     return mode.launches, mode.reads
 
 
 def test_launches_and_host_reads_are_few(monkeypatch):
-    def deblur(steps, **options):
+    def deblur(steps, residual=1.0, **options):
         layer = ppa.TVDeblur(ppa.kernels.gaussian(1.5), max_iter=steps, **options)
-        return counted(monkeypatch, layer, torch.rand(1, 1, 64, 64))
+        return counted(monkeypatch, layer, torch.rand(1, 1, 64, 64), residual=residual)
 
     (eight, _), (sixteen, _), (tested, reads) = deblur(8, tol=0), deblur(16, tol=0), deblur(24)
     assert sixteen - eight == 5 * 8
-    assert eight - 5 * 8 <= 175, "the set-up, and the end"
+    assert deblur(None, residual=1e-9)[0] - 5 * 8 < 60, "the set-up, one test and the end"
     assert tested - deblur(16)[0] <= 5 * 8 + 5, "a stopping test"
     assert reads - deblur(16)[1] == 1
+
+
+def test_each_formula_is_one_kernel_for_all_sizes_and_compiles_for_sm_80(monkeypatch):
+    def formulas(shape, lam):
+        layer, found = ppa.TVDeblur(ppa.kernels.disk(1), lam, tol=0, max_iter=1), {}
+        counted(monkeypatch, layer, torch.rand(shape), formulas=found)
+        return found
+
+    kernels = formulas((1, 1, 8, 8), 0.01)
+    assert kernels.keys() == formulas((3, 2, 9, 12), 0.2).keys()
+    for kernel, dtype in zip(kernels.values(), itertools.cycle(["fp32", "fp64"])):
+        check_compiles(kernel, {}, dtype)
 
 
 @pytest.mark.parametrize("kind", LAYERS)

@@ -10,14 +10,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import constant, dot
+from .._batch import added, constant, dot
+from .._formulas import formula
 from .._modes import kept
+from .._tree import mapped, tensors
 from ..methods._schedule import Schedule
-from ..methods._stop import measure_of, precision_of
+from ..methods._stop import (
+    CHANGE,
+    IMAGE,
+    SLACK,
+    VALUE,
+    estimate,
+    measure_of,
+    over_objective,
+    precision_of,
+    squared_step,
+)
 from ..operators import Gradient
 from ..problems import Composite, advice_for
-from . import _torch_fourier, _triton, _triton_planes, _triton_step
-from ._layout import COEFFICIENTS, SUMS, Geometry, KernelError, attempt
+from . import _torch_fourier, _triton, _triton_formulas, _triton_planes, _triton_step
+from ._layout import COEFFICIENTS, SUMS, Geometry, attempt
 
 BLOCK = 256
 
@@ -105,13 +117,13 @@ class Pointwise:
         backward = given is not None
         outputs = [torch.empty_like(s) if k < 2 or backward else s for k in range(4)]
         sums = g.new_empty(len(g), _blocks(self.size), COEFFICIENTS if backward else SUMS)
-        tensors = g, s, *self.parameters, coef, *(given or (s, s)), *outputs, sums
+        arrays = g, s, *self.parameters, coef, *(given or (s, s)), *outputs, sums
         strides = [stride for t in self.parameters for stride in _strides(t)]
         _launch(
             _triton.pointwise_update,
             g,
             self.size,
-            *tensors,
+            *arrays,
             *strides,
             KIND=self.kind,
             BACKWARD=backward,
@@ -145,9 +157,9 @@ class Groups:
         outputs = [torch.empty_like(s), torch.empty_like(s)]
         outputs += [s.new_empty(self.groups) if backward else s for _ in range(2)]
         sums = g.new_empty(len(g), _blocks(size), COEFFICIENTS if backward else SUMS)
-        tensors = g, s, *self.parameters, s if self.counted is None else self.counted, self.floor
+        arrays = g, s, *self.parameters, s if self.counted is None else self.counted, self.floor
         strides = _strides(self.parameters[0])[0], *_strides(self.parameters[1])
-        arguments = *tensors, coef, *(given or (s, s)), *outputs, sums, *strides, *self.shape[2:]
+        arguments = *arrays, coef, *(given or (s, s)), *outputs, sums, *strides, *self.shape[2:]
         _launch(
             _triton.group_update,
             g,
@@ -208,29 +220,42 @@ def coupled(*tables: Any) -> None:
 aliased = paired = coupled
 
 
+def evaluated(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """The result of a `formula`, in one launch."""
+    inputs = torch.broadcast_tensors(*map(torch.atleast_1d, tensors(arguments)))
+    like, key = inputs[0], mapped(lambda _: _triton_formulas.SLOT, arguments)
+    kernel, numbers, result = attempt(
+        _triton_formulas.program, function, key, like.dtype, like.ndim
+    )
+    result = mapped(lambda _: like.new_empty(like.shape), result)
+    outputs, strides = tensors(result), [stride for x in inputs for stride in x.stride()]
+    given = *inputs, *outputs, *numbers, *like.shape, *strides
+    _launch(kernel, outputs[0][None], like.numel(), *given)
+    return result
+
+
 def residual(problem: Composite) -> Callable[..., Tensor]:
-    stop, like, measure = advice_for(problem).stop, problem.x0, measure_of(problem)
-    eps, least = precision_of(like)
+    stop, precision, plain = advice_for(problem).stop, precision_of(problem.x0), measure_of(problem)
 
-    def fused(rows: Sequence[Tensor], schedule: Schedule, moved: Any, x: Tensor) -> Tensor:
-        sums = rows[0].sum(1, True) if len(rows) == 1 else torch.stack([r.sum(1) for r in rows], 1)
+    def measure(rows: Sequence[Tensor], schedule: Schedule, moved: Any, x: Tensor) -> Tensor:
+        sums = [each.sum(1) for each in rows]
         if stop is None:
-            return measure(sums, schedule, moved, x)
-        floor = stop.floor + problem.f.value(x) if stop.evaluates else stop.floor
-        floor, out = constant(floor, like).expand(len(sums)).contiguous(), sums.new_empty(len(sums))
-        tables = [constant(t, like) for t in (*schedule, stop.rounding)]
-        tables = [
-            t.expand(len(t), n).contiguous()
-            for t, n in zip(tables, (len(rows), 1, len(rows)), strict=True)
-        ]
-        numbers = _numbers(like, *stop.margins, (32 * eps) ** 2, least)
-        given = isinstance(moved, Tensor)
-        arguments = sums, *tables, floor, moved if given else out, numbers, out
-        sizes = *(_strides(t)[0] for t in tables), len(rows)
-        try:
-            _launch(_triton_step.residual, out[None], len(out), *arguments, *sizes, MOVED=given)
-        except KernelError:  # A step that fails warns and falls back, but this is no step.
-            return measure(sums, schedule, moved, x)
-        return out
+            return plain(torch.stack(sums, 1), schedule, moved, x)
+        columns = (t.expand(-1, len(sums)).unbind(1) for t in (schedule.penalty, stop.rounding))
+        terms = tuple(zip((each.unbind(1) for each in sums), *columns, strict=True))
+        f = problem.f.value(x) if stop.evaluates else 0.0
+        return _residual(schedule.age[:, 0], terms, moved, stop.floor, f, stop.margins, precision)
 
-    return fused
+    return measure
+
+
+@formula
+def _residual(
+    age: Tensor, terms: Any, moved: Any, floor: Tensor, f: Any, margins: Any, precision: Any
+) -> Tensor:
+    """`error_parts` and `estimate`, with each term's sums, penalty and rounding given apart."""
+    eps, least = precision
+    change = added(squared_step(s[CHANGE], s[IMAGE], rho, noise, eps) for s, rho, noise in terms)
+    slack, value = (added(s[k] for s, *_ in terms) for k in (SLACK, VALUE))
+    parts = over_objective(slack, change + moved, value, floor, f + least)
+    return estimate(margins, *parts, age)

@@ -139,6 +139,11 @@ _Table = Callable[[Schedule, Tensor], tuple[Tensor, list[Tensor], Tensor]]
 """Given ages ``(K, N, 1)``: penalties, the six coefficients and weights, all with that axis."""
 
 
+@_modes.kept
+def _counting(like: Tensor, count: int) -> Tensor:
+    return torch.arange(count, device=like.device).view(-1, 1, 1)
+
+
 def _upcoming(table: _Table, constant_steps: bool) -> Callable[[Schedule], _Sizes]:
     """The sizes of the step after a schedule. Small tensor operations are slow one at a time, so
     a run of steps gets its sizes from a table."""
@@ -147,7 +152,7 @@ def _upcoming(table: _Table, constant_steps: bool) -> Callable[[Schedule], _Size
         # A stepper may be used only once, and on the host a longer table costs more.
         count, fixed = 1 if _modes.on_host(schedule.age) else _AHEAD, None
         while True:
-            ages = schedule.age + torch.arange(count, device=schedule.age.device).view(-1, 1, 1)
+            ages = schedule.age + _counting(schedule.age, count)
             penalties, columns, weights = table(schedule, ages)
             coefs = torch.stack(torch.broadcast_tensors(ages, *columns)[1:], 3).transpose(1, 2)
             flat, terms = coefs.contiguous().flatten(0, 1).unbind(), coefs.shape[1]

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._checks import warn
-from .._modes import readable, recorded
-from .._tree import mapped
+from .._modes import differentiated, readable, recorded
+from .._tree import mapped, tensors
 from ._layout import KernelError
 
 _enabled = os.environ.get("PPA_TORCH_FUSED", "1") != "0"
@@ -97,8 +97,29 @@ def on_planes(name: str, like: Tensor, *arguments: Any) -> Any:
     def build(backend: ModuleType) -> Any:
         return lambda given: getattr(backend.planes, name)(*given)
 
-    run = guarded(like, build, lambda: lambda given: None)
+    run = guarded(like, build, lambda: _nothing)
     return run and run((like, *arguments))
+
+
+def as_one_kernel(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """The result of a `formula`, if the backend can give it. It records no gradient."""
+    like = arguments[0]
+    if not wanted(like):
+        return None
+    inputs = tensors(arguments)
+    alike = ((x.dtype, x.device) == (like.dtype, like.device) and readable(x) for x in inputs)
+    if not all(alike) or any(differentiated(x) or not x.numel() for x in inputs):
+        return None
+
+    def build(backend: ModuleType) -> Any:
+        return lambda given: backend.evaluated(function, given)
+
+    run = guarded(like, build, lambda: _nothing)
+    return run and run(arguments)
+
+
+def _nothing(given: Any) -> None:
+    """In place of a kernel, this sends the caller down its own plain path."""
 
 
 def _give_up(like: Tensor, error: BaseException) -> None:

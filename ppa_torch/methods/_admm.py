@@ -87,9 +87,7 @@ class ADMM(Method[Composite, ADMMState]):
         assert isinstance(self.penalty, Tensor)
         if self.balance:
             return schedule.penalty.where(schedule.age > 0, self.penalty)
-        return (
-            self.penalty if self._ramp is None else self.penalty * self._ramp.factor(schedule.age)
-        )
+        return self.penalty if self._ramp is None else self._ramp.grown(self.penalty, schedule.age)
 
     def stepper(self, problem: Composite) -> Step[ADMMState]:
         h, A, residual = Functions(problem.terms), Operators(problem.terms), residual_of(problem)

@@ -131,7 +131,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         tau, first, norms = self._configured()
         if self._ramp is None:
             return tau, first
-        sigma = first * self._ramp.factor(_PACE * age)
+        sigma = self._ramp.grown(first, _PACE * age)
         return tau * (first * norms).sum(-1) / (sigma * norms).sum(-1), sigma
 
     def init(self, problem: Composite) -> PrimalDualState:

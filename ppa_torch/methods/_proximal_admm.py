@@ -81,7 +81,7 @@ class ProximalADMM(Method[Composite, PrimalDualState]):
 
     def _penalties(self, age: Tensor) -> Tensor:
         assert isinstance(self.penalty, Tensor)
-        return self.penalty if self._ramp is None else self.penalty * self._ramp.factor(age)
+        return self.penalty if self._ramp is None else self._ramp.grown(self.penalty, age)
 
     def _metric(self, problem: Composite) -> list[Operator]:
         """The operators of ``M``, and then that of ``f``, whose weight is one."""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._batch import constant
+from .._formulas import formula
 from ..problems import Advice
 from ._stacked import Stack
 
@@ -21,7 +23,13 @@ class Schedule(NamedTuple):
 
 
 def first_schedule(penalty: Tensor) -> Schedule:
-    return Schedule(torch.zeros_like(penalty), penalty.new_zeros(penalty.shape[0], 1))
+    zero = constant(0.0, penalty)
+    return Schedule(zero.expand_as(penalty), zero.expand(penalty.shape[0], 1))
+
+
+@formula
+def _grown(age: Tensor, first: Tensor, growth: Tensor, length: float) -> Tensor:
+    return first * (1 + growth * age.clamp_max(length))
 
 
 class Ramp(NamedTuple):
@@ -31,8 +39,8 @@ class Ramp(NamedTuple):
     growth: Tensor
     length: float
 
-    def factor(self, age: Tensor) -> Tensor:
-        return 1 + self.growth * age.clamp_max(self.length)
+    def grown(self, first: Tensor, age: Tensor) -> Tensor:
+        return _grown(age, first, self.growth, self.length)
 
 
 def ramp_of(advice: Advice) -> Ramp | None:
@@ -43,7 +51,7 @@ def steady(advice: Advice) -> Tensor:
     """The advised penalties, for a method that keeps them constant."""
     first, ramp = advice.penalties, ramp_of(advice)
     assert first is not None
-    return first if ramp is None else first * ramp.factor(first.new_full((), 30.0))
+    return first if ramp is None else ramp.grown(first, first.new_full((), 30.0))
 
 
 def balanced(schedule: Schedule, Ax: Stack, p: Stack, violation: Stack, move: Stack) -> Tensor:

@@ -78,17 +78,25 @@ def _at_most(x: Any, high: Any) -> Any:
     return x.clamp_max(high) if isinstance(x, Tensor) else np.minimum(x, high)
 
 
+def squared_step(change: Any, image: Any, penalty: Any, rounding: Any, eps: float) -> Any:
+    """A term's share, from two of its sums, less what rounding alone would give."""
+    return change / penalty - penalty * (rounding + (32 * eps) ** 2 * image)
+
+
+def over_objective(slack: Any, change: Any, value: Any, floor: Any, f: Any) -> tuple[Any, Any]:
+    objective = floor + _at_least(value - slack, 0) + f
+    poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
+    return _at_least(slack, 0) / objective, _at_least(change, 0) / objective + poison
+
+
 def error_parts(
     stop: Stop, sums: Any, penalty: Any, primal_change: Any, f: Any, precision: tuple[float, float]
 ) -> tuple[Any, Any]:
     """The slack and the squared step, each over the objective, from tensors or NumPy arrays."""
     eps, least = precision
-    rounding = stop.rounding + (32 * eps) ** 2 * sums[..., IMAGE]
-    change = (sums[..., CHANGE] / penalty - penalty * rounding).sum(1) + primal_change
+    steps = squared_step(sums[..., CHANGE], sums[..., IMAGE], penalty, stop.rounding, eps)
     slack, value = sums[..., SLACK:].sum(1).T
-    objective = stop.floor + _at_least(value - slack, 0) + (f + least)
-    poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
-    return _at_least(slack, 0) / objective, _at_least(change, 0) / objective + poison
+    return over_objective(slack, steps.sum(1) + primal_change, value, stop.floor, f + least)
 
 
 def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:

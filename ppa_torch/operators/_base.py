@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._batch import along, constant, seeded_noise, snap, squared_norm, tiny
+from .._formulas import formula
 from .._tree import Node, changed
 
 Solver = Callable[[Tensor], Tensor]
@@ -96,6 +97,7 @@ class Operator(Node, ABC):
         return None
 
 
+@formula
 def rounded_up(norm: Tensor) -> Tensor:
     """A positive, locally constant upper bound on ``norm``, at most 0.3% above it."""
     return snap(norm.clamp_min(tiny(norm) ** 0.5), per_octave=256)

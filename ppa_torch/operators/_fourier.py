@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch import added, along, constant, real_dtype, widened, with_axes
+from .._formulas import formula
 from .._modes import differentiated, exporting_onnx, free_to_read, kept
 from . import _real_dft
 from ._base import Operator, Solver, rounded_up
@@ -36,9 +37,13 @@ def pad_end(x: Tensor, shape: Sequence[int]) -> Tensor:
     return pad(x, [side for size in extra[::-1] for side in (0, size)])
 
 
-def power_of(spectrum: Tensor) -> Tensor:
-    real, imaginary = spectrum.real, spectrum.imag
+@formula
+def _squared_modulus(real: Tensor, imaginary: Tensor) -> Tensor:
     return torch.addcmul(real * real, imaginary, imaginary)
+
+
+def power_of(spectrum: Tensor) -> Tensor:
+    return _squared_modulus(spectrum.real, spectrum.imag)
 
 
 def spectrum_of(x: Tensor, ndim: int) -> Tensor:

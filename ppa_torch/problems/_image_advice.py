@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, snap, squared_norm, tiny, total, with_axes
+from .._batch import along, as_columns, constant, mean_of, squared_norm, tiny, total, with_axes
+from .._formulas import formula
 from ..functions import Form, Function, LeastSquares, Set, TVNorm, Zero
 from ..operators import Convolution, Gradient, Operator
 from ..operators._base import is_identity
 from ..operators._bound import rank_of
 from ..operators._fourier import last_axes, power_of, spectrum_of
 from ._advice import Advice, Stop
-from ._fitted import MARGINS, RAMPS, RULES, WIENER
+from ._fitted import MARGINS, RAMPS, RULES
 from ._forms import Term
+from ._penalties import Wiener, first_penalty, penalties_and_floor, scales_of, wiener_filter
 
 
 class Roles(NamedTuple):
@@ -68,20 +70,38 @@ def centre(y: Tensor, seen: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     return (torch.where(seen, y, 0.0) / counts).sum(last_axes(ndim), keepdim=True), counts
 
 
-def _statistics(y: Tensor, weight: float | Tensor, ndim: int) -> tuple[Tensor, Tensor, Tensor]:
+class _Statistics(NamedTuple):
     """The mean, the spread and the mean weight of each sample's observed pixels."""
+
+    mean: Tensor
+    spread: Tensor
+    level: Tensor
+
+
+@formula
+def _squared_distance(y: Tensor, middle: Tensor) -> Tensor:
+    return (y - middle).abs().square()
+
+
+def _statistics(y: Tensor, weight: float | Tensor, ndim: int) -> _Statistics:
+    count: Any
     weights = with_axes(constant(weight, y).detach(), y.ndim)
     if weights.numel() == len(weights):
         level, middle = weights.flatten(), y.mean(last_axes(ndim), keepdim=True)
-        variance = squared_norm(y - middle) / math.prod(y.shape[1:])
+        squares, count = total(_squared_distance(y, middle)), math.prod(y.shape[1:])
     else:
         seen = (weights > 0).expand_as(y)
         middle, counts = centre(y, seen, ndim)
-        variance = squared_norm((y - middle) * seen) / total(counts)
-        level = total(weights.expand_as(y)) / total(counts)
-    mean = middle.abs().flatten(1).mean(1)
-    spread = variance.sqrt().maximum(1e-6 * mean).clamp_min(tiny(y) ** 0.5)
-    return mean.maximum(1e-3 * spread), spread, level.clamp_min(tiny(y) ** 0.5)
+        squares, count = squared_norm((y - middle) * seen), total(counts)
+        level = total(weights.expand_as(y)) / count
+    return _positive(mean_of(middle.abs()), squares, count, level)
+
+
+@formula
+def _positive(mean: Tensor, squares: Tensor, count: Any, level: Tensor) -> _Statistics:
+    least = tiny(mean) ** 0.5
+    spread = (squares / count).sqrt().maximum(1e-6 * mean).clamp_min(least)
+    return _Statistics(mean.maximum(1e-3 * spread), spread, level.clamp_min(least))
 
 
 def _rule_names(terms: Sequence[Term], roles: Roles, A: Operator, exact: bool) -> list[str]:
@@ -138,31 +158,22 @@ class ImageAdvisor:
         A = roles.operator if roles.place is None else terms[roles.place].A
         kind, y, weight = roles.fit.kind, roles.fit.data, roles.fit.weight
         assert isinstance(y, Tensor)
-        self.rules = [RULES[name] for name in _rule_names(terms, roles, A, exact)]
-        self.gain, y = A.norm(like).expand(like.shape[0]), y.detach()
+        rules = tuple(RULES[name] for name in _rule_names(terms, roles, A, exact))
+        gain, y = A.norm(like).expand(like.shape[0]), y.detach()
         if is_identity(A) or isinstance(A, Convolution):
             y = y.to(like.dtype).expand_as(like)
-            mean, self.spread, level = in_data = _statistics(y, weight, roles.ndim)
+            mean, spread, _ = in_data = _statistics(y, weight, roles.ndim)
         else:  # The data is no image, so its contrast is that of the image behind it.
             with torch.no_grad():
                 estimate = back_projection(A, y) if estimate is None else estimate.detach()
-            mean, self.spread = (self.gain * t for t in _statistics(estimate, 1.0, roles.ndim)[:2])
+            mean, spread = (gain * t for t in _statistics(estimate, 1.0, roles.ndim)[:2])
             in_data = _statistics(y, weight, y.ndim - 1)
-            level = in_data[2]
-        curvature = {"squares": torch.ones_like(mean), "absolute": 1 / in_data[1]}.get(kind)
-        self.curvature = (1 / in_data[0] if curvature is None else curvature) * (
-            level if weighed else 1
-        )
-
-        # A gradient in two dimensions, of norm √8, has steepness 1.
-        self.steepness = {i: terms[i].A.norm(like) / 8**0.5 for i in roles.priors}
-        units = [(self.gain / self.steepness.get(i, 1.0)) ** 2 for i in range(len(terms))]
-        if roles.place is not None:
-            units[roles.place] = torch.ones_like(mean)
-        self.units = torch.stack(units, 1)
-        size = (mean**2 + self.spread**2) * self.count
-        self.rounding = (8 * torch.finfo(like.dtype).eps) ** 2 * size.unsqueeze(1) / self.units
-        self.growth = torch.stack([constant(rule.growth, like) for rule in self.rules], 1)
+        unit = {"absolute": in_data.spread, "poisson": in_data.mean}.get(kind)
+        norms = tuple(B.norm(like) if i in roles.priors else None for i, (_, B) in enumerate(terms))
+        level = in_data.level if weighed else 1.0
+        self.scales = scales_of(gain, mean, spread, unit, level, norms, roles.place, self.count)
+        self.rules, self.rounding = rules, as_columns(self.scales.rounding)
+        self.growth = as_columns([constant(rule.growth, like) for rule in rules])
 
         group = kind
         if roles.place is None:  # A large image averages over its hard and its easy parts.
@@ -180,40 +191,21 @@ class ImageAdvisor:
             spectrum = spectrum_of(y, A.ndim) if f._spectrum is None else f._spectrum.detach()
             power = with_axes(A._power.detach(), like.ndim)
             energy = power_of(spectrum).sum_to_size(y.shape[0], *power.shape[1:])
-            self.spectra = energy * slopes[0], power, slopes[0]
+            self.spectra = energy, power, slopes[0]
             self.pixels = math.prod(like.shape[-A.ndim :])
 
-    def _penalties(self, pulls: dict[int, Tensor], contrast: Tensor) -> Tensor:
-        """A term that is no prior takes the strength of the first that is."""
-        strengths = {i: (pull / contrast).clamp(1e-6, 1e3) for i, pull in pulls.items()}
-        first = strengths[self.roles.priors[0]]
-        shares = [r.scale * strengths.get(i, first) ** r.power for i, r in enumerate(self.rules)]
-        return torch.stack(shares, 1) * self.units * self.curvature.unsqueeze(1)
-
     def __call__(self, weights: Sequence[Tensor]) -> Advice:
-        roles, first = self.roles, self.roles.priors[0]
-        pulls = {
-            i: weight * self.steepness[i] / (self.gain * self.curvature)
-            for i, weight in zip(roles.priors, weights, strict=True)
-        }
-        contrast, floor = self.spread, 1e-7 * self.count * self.curvature * self.spread**2
+        roles, wiener = self.roles, None
+        given = tuple(zip(roles.priors, weights, strict=True))
+        rules = self.scales, self.rules, given
         if self.spectra is not None:
-            # The first step is a Wiener filter. Its gradients show how far deblurring will raise
-            # the contrast, and its misfit stands for the solution's.
-            roughness, power, laplacian = self.spectra
-            rho = self._penalties(pulls, contrast)[:, first]
-            # Unless they are broadcast first, torch 2.6 cannot export this with a dynamic batch.
-            parts = torch.broadcast_tensors(power, along(rho, power), laplacian)
-            symbol = torch.addcmul(*parts).clamp_min(tiny(rho) ** 0.5)
-            weighted = roughness / symbol.square()
-            slope = (2 * total(weighted * power) / (self.count * self.pixels)).sqrt()
-            contrast = WIENER[0] * contrast + WIENER[1] * slope * self.gain / self.steepness[first]
-            floor = floor + WIENER[2] * rho**2 * total(weighted * laplacian) / self.pixels
+            rho = first_penalty(self.scales.spread, *rules)
+            parts = wiener_filter(along(rho, self.spectra[1]), *self.spectra)
+            wiener = Wiener(rho, total(parts[0]), total(parts[1]), self.pixels)
+        penalties, floor = penalties_and_floor(self.scales.spread, *rules, wiener, self.count)
         evaluates = roles.place is None and self.spectra is None
         every = 4 if evaluates and not is_identity(roles.operator) else 2
         stop = Stop(floor, evaluates, self.rounding, self.margins, every)
-        penalties = snap(self._penalties(pulls, contrast))
         method = "admm" if self.exact else "proximal-admm"
-        return Advice(
-            penalties, self.growth, RAMPS[roles.fit.kind], method, stop=stop, divisible=True
-        )
+        ramp = RAMPS[roles.fit.kind]
+        return Advice(as_columns(penalties), self.growth, ramp, method, stop=stop, divisible=True)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along
+from .._batch import along, mean_of
+from .._formulas import formula
 from ..functions import (
     L1,
     Box,
@@ -101,14 +102,27 @@ def data_term(fidelity: str, y: Tensor, weight: Tensor) -> Function:
     return Shifted(L1(weight), y) if fidelity == "l1" else Poisson(y, weight)
 
 
+@formula
+def _mean_passed(gain: Tensor, size: Tensor, shiftable: bool) -> tuple[Tensor, Tensor]:
+    """Positive where a kernel whose sum is ``gain`` passes an offset, and by what factor."""
+    excess = gain.abs() - 0.1 * size
+    return excess * shiftable, torch.where(excess > 0, gain, 1.0)
+
+
+@formula
+def _without_gain(y: Tensor, gain: Tensor, peak: Tensor) -> Tensor:
+    """Undoes a kernel's gain, unless it passes almost no mean."""
+    return y / torch.where(gain.abs() > 0.1 * peak, gain, peak)
+
+
 def _in_good_units(
     y: Tensor, kernel: Tensor | None, gain: Tensor | None, model: TVModel
 ) -> tuple[Tensor, Units]:
     """``y`` in good units, and the units of ``x``. Counts have a true zero, so they keep it."""
     shiftable: Tensor | bool = model.fidelity != "poisson"
     if kernel is not None and gain is not None:
-        passes_mean = gain.abs() > 0.1 * kernel.abs().sum(last_axes(model.ndim), keepdim=True)
-        shiftable, gain = passes_mean & shiftable, gain.where(passes_mean, 1.0)
+        size = torch.linalg.vector_norm(kernel.detach(), 1, last_axes(model.ndim), keepdim=True)
+        shiftable, gain = _mean_passed(gain, size, model.fidelity != "poisson")
     units = units_of(y, model.ndim, shiftable)
     if units.scale is None:
         return y, units
@@ -160,13 +174,12 @@ def tv_family(
     roles = roles_of(f, terms(1.0), y)
     assert roles is not None
     advise, x0 = ImageAdvisor(f, terms(1.0), y, roles, weighed=False), y
-    if gain is not None:  # Undo the kernel's gain, unless it passes almost no mean.
-        peak = along(advise.gain, y)
-        x0 = y / torch.where(gain.abs() > 0.1 * peak, gain, peak)
+    if gain is not None:
+        x0 = _without_gain(y, gain, along(advise.scales.gain, y))
 
     def problem(lam: Tensor) -> TVProblem:
         lam = units.of_weight(lam)
-        advice = advise([lam.detach().flatten(1).mean(1)])
+        advice = advise([mean_of(lam.detach())])
         return TVProblem(
             f,
             terms(canvas.embed(lam)),

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import along
+from .._batch import along, constant
+from .._formulas import formula
 from .._modes import free_to_read
 
 _OCTAVES, _CENTRE = 36, 4
@@ -17,6 +18,16 @@ _OCTAVES, _CENTRE = 36, 4
 FAINT = 64
 """An offset is taken out where it is this many times the signal on it."""
 _FEW = 2**15
+
+
+@formula
+def _removed(offset: Tensor, scale: Tensor, x: Any) -> Tensor:
+    return (x - offset) / scale
+
+
+@formula
+def _restored(offset: Tensor, scale: Tensor, x: Tensor) -> Tensor:
+    return x * scale + offset
 
 
 class Units(NamedTuple):
@@ -28,10 +39,10 @@ class Units(NamedTuple):
     """The power of the data's unit that the objective has."""
 
     def remove(self, x: Any) -> Any:
-        return x if self.scale is None else (x - self.offset) / along(self.scale, self.offset)
+        return x if self.scale is None else _removed(self.offset, along(self.scale, self.offset), x)
 
     def restore(self, x: Tensor) -> Tensor:
-        return x if self.scale is None else x * along(self.scale, x) + self.offset
+        return x if self.scale is None else _restored(self.offset, along(self.scale, x), x)
 
     def restore_cost(self, value: Tensor) -> Tensor:
         return value if self.scale is None else value * self.scale * self.scale ** (self.degree - 1)
@@ -51,20 +62,32 @@ def _is_ordinary(y: Any, axes: tuple[int, ...]) -> bool:
     return bool(((reach > 2.0**-10) & (reach < 2.0**12) & (abs(low) < FAINT / 2 * reach)).all())
 
 
+@formula
+def _offset_and_size(low: Tensor, high: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    low, high = low / 2, high / 2
+    middle, reach = high + low, high - low
+    offset = torch.where((middle.abs() / FAINT > reach) & (free > 0), middle, 0.0)
+    return offset, (middle - offset).abs() + reach
+
+
+@formula
+def _scale_for(size: Tensor) -> Tensor:
+    octaves = ((size.log2() - _CENTRE) / _OCTAVES).round().nan_to_num(0.0, 0.0, 0.0) * _OCTAVES
+    limit = 1008 if size.dtype == torch.float64 else 108
+    return torch.exp2(octaves.clamp(-limit, limit))
+
+
 def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units:
     """Good units for ``y``.
 
-    The last ``ndim`` axes share an offset, which is zero except where ``shiftable``.
+    The last ``ndim`` axes share an offset, which is zero except where ``shiftable`` is positive.
     """
-    axes = tuple(range(-ndim, 0))
-    if free_to_read(y) and y.numel() <= _FEW and _is_ordinary(y.detach().numpy(), axes):
+    y, axes = y.detach(), tuple(range(-ndim, 0))
+    if free_to_read(y) and y.numel() <= _FEW and _is_ordinary(y.numpy(), axes):
         return OWN_UNITS
-    low, high = y.detach().amin(axes, keepdim=True) / 2, y.detach().amax(axes, keepdim=True) / 2
-    middle, reach = high + low, high - low
-    offset = torch.where((middle.abs() / FAINT > reach) & shiftable, middle, 0.0)
-    size = ((middle - offset).abs() + reach).flatten(1).amax(1)
-    octaves = ((size.log2() - _CENTRE) / _OCTAVES).round().nan_to_num(0.0, 0.0, 0.0) * _OCTAVES
-    if free_to_read(y) and not (octaves.any() or offset.any()):
+    free = constant(shiftable, y).detach()
+    offset, size = _offset_and_size(y.amin(axes, keepdim=True), y.amax(axes, keepdim=True), free)
+    scale = _scale_for(size.flatten(1).amax(1))
+    if free_to_read(y) and not ((scale != 1).any() or offset.any()):
         return OWN_UNITS
-    limit = 1008 if y.dtype == torch.float64 else 108
-    return Units(torch.exp2(octaves.clamp(-limit, limit)), offset)
+    return Units(scale, offset)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _modes, fused
-from .._batch import along
+from .._batch import along, constant
 from .._modes import any_true, readable
 from .._tree import T, mapped, select
 from ..methods._base import Method, Residual, Step
@@ -44,9 +44,8 @@ class Run(NamedTuple):
 
 def begin(state: Any, like: Tensor) -> Run:
     iterations = torch.zeros(like.shape[0], dtype=torch.int64, device=like.device)
-    residual = torch.full_like(iterations, torch.inf, dtype=like.real.dtype)
-    growth = Growth(torch.zeros_like(residual), torch.ones_like(residual))
-    return Run(state, iterations, residual, iterations == 0, growth)
+    residual, *growth = (constant(v, like).expand(like.shape[0]) for v in (torch.inf, 0.0, 1.0))
+    return Run(state, iterations, residual, iterations == 0, Growth(*growth))
 
 
 def make_step(stage: Stage, shared: fused.Shared) -> Step[Any]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import added
+from .._batch import added, total
 from .._modes import forward_mode, free_to_read, has_tangent, readable, transformed
 from .._tree import changed, mapped, tensors
 from ..methods._base import Method, Residual
@@ -216,5 +216,5 @@ def _starting_state(stage: Stage, start: Any) -> Any:
 
 def _only_if_finite(run: Run, x: Any) -> Run:
     """``run``, with a residual of NaN wherever the answer ``x`` is not finite."""
-    poison = added((0 * part.detach()).flatten(1).sum(1).abs() for part in tensors(x))
+    poison = added(total(0 * part.detach()).real for part in tensors(x))
     return run._replace(residual=run.residual + poison.to(run.residual))
