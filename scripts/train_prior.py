@@ -29,7 +29,13 @@ def parse() -> argparse.Namespace:
     parser = parser_for(__doc__, validate_every=500)
     add = parser.add_argument
     add("--images", type=Path, help="folder of sharp images, beside scikit-image's photographs")
-    add("--iterations", type=int, default=6500, help="default: %(default)s")
+    add("--iterations", type=int, default=14500, help="default: %(default)s")
+    add(
+        "--restart",
+        type=int,
+        default=6500,
+        help="of a second leg, at half the rate and twice the batch (default: %(default)s)",
+    )
     add(
         "--warm", type=int, default=2000, help="iterations that only denoise (default: %(default)s)"
     )
@@ -67,14 +73,18 @@ def train(args: argparse.Namespace, device: torch.device) -> None:
 
     def loss(k: int, seed: list[int]) -> Tensor:
         rng = np.random.default_rng(seed)
+        batch = args.batch * (1 if k < args.restart else 2)
         denoising = drawn(tasks.denoising, 2 * args.batch, rng, images)
         if k < args.warm:
             return denoising + drawn(tasks.denoising, 2 * args.batch, rng, images)
         make = rng.choice(list(tasks.SHARES), p=list(tasks.SHARES.values()))
-        return denoising + drawn(make, args.batch, rng, images)
+        return denoising + drawn(make, batch, rng, images)
 
     def rate(k: int) -> float:
-        return args.rate * min((k + 1) / 200, 1, (args.iterations - k) / (0.6 * args.iterations))
+        start, end, peak = 0, min(args.restart, args.iterations), args.rate
+        if k >= args.restart:
+            start, end, peak = args.restart, args.iterations, args.rate / 2
+        return peak * min((k - start + 1) / 200, 1, (end - k) / (0.6 * (end - start)))
 
     def validate() -> dict[str, float]:
         def mean(make: tasks.Maker, rounds: int = 3) -> float:
