@@ -128,14 +128,12 @@ def test_blown_highlights_cost_little_away_from_them(kernel, lamp, model):
     assert with_lamps > without - 2
 
 
-@pytest.mark.parametrize(
-    "model", ["learned", ppa.LearnedDeblur.pretrained()], ids=["prior", "deblur"]
-)
-def test_a_large_blown_sky_leaves_no_stain(model):
+@pytest.mark.parametrize("kind", [ppa.PlugAndPlay, ppa.LearnedDeblur])
+def test_a_large_blown_sky_leaves_no_stain(kind):
     scene = 0.4 * SCENE[..., 1:2]
     scene[:110] = 1.1
     scene[20:24, 100:104] = scene[108:112, 40:44] = 9
-    restored = ppa.deblur(taken(scene, SHAKE, 0.01), SHAKE, model=model) / 255
+    restored = ppa.deblur(taken(scene, SHAKE, 0.01), SHAKE, model=kind.pretrained()) / 255
     assert restored[:100].min() > 0.85
     assert psnr(restored[130:], scene[130:]) > 33
 

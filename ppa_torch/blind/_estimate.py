@@ -13,7 +13,7 @@ from ._ground import Ground
 from ._pyramid import Pyramid
 from ._region import best_part
 from ._search import CERTAIN, CONVINCING, SHARP, SOFT, best_shake
-from ._support import centred, framed, radius, softened
+from ._support import centred, radius
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
@@ -54,10 +54,8 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
 
 def _is_sharp(kernel: Tensor, score: float) -> bool:
     """A point with faint arms counts too, since a sharp scene of straight lines gives that."""
-    core = kernel * (kernel > 0.2 * kernel.max())
-    if core.sum() > 0.45 and radius(core / core.sum()) < SHARP:
-        return True
-    return radius(kernel) < (SHARP if score > CERTAIN else SOFT)
+    whole, core = radius(kernel), radius(kernel**2 / kernel.square().sum())
+    return core < min(2, whole / 2) or whole < (SHARP if score > CERTAIN else SOFT)
 
 
 @torch.no_grad()
@@ -89,9 +87,6 @@ def estimated(
     if score < CONVINCING:
         return Estimate(none, objection="no one kernel explains it")
 
-    # Pruning takes the soft flanks of a shake along with the haze. A true blur keeps some.
-    if kernel is not defocus and judge(soft := softened(framed(kernel, 1, largest))) > 0.97 * score:
-        kernel = soft
     kernel = centred(kernel)
     if not with_curve or image.min() < 0:
         return Estimate(kernel)

@@ -4,18 +4,33 @@ The cartoon has few and sharp edges (Xu, Zheng and Jia 2013), so all the blur th
 photograph must be the kernel's.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn import functional as F  # noqa: N812
 
 from ..operators import Convolution, Gradient
-from ..operators._fourier import fast_size, pad_end, power_of
+from ..operators._fourier import fast_size, filtered, pad_end, power_of
 from ._ground import Ground
+from ._support import cleaned, in_window
 
-_GROWTH, _LAST_PENALTY = 2.8, 8.0
-_FIT_STEPS, _RIDGE, _ROUGHNESS = 14, 0.02, 0.003
-_INK_COST = 1.5
-_SOFTNESS = 0.3
-"""Even a sharp photograph's edges are about this many pixels wide, which is no part of the blur."""
+_GROWTH, _INK_COST = 2.8, 1.5
+_FIT_STEPS, _RIDGE, _ROUGHNESS = 14, 0.03, 0.05
+
+
+class Manner(NamedTuple):
+    last_penalty: float
+    """Where the cartoon's splitting ends. A lower one keeps fewer edges."""
+    sparsity: float
+    """The share of a typical entry that is taken from each entry of the kernel."""
+    relief: float
+    """How much less is taken along the kernel's path."""
+    floor: float
+    """Entries under this share of a typical one are dropped."""
+
+
+SEARCHING, POLISHING = Manner(8.0, 0.02, 0.0, 0.04), Manner(2.0, 0.0, 20.0, 0.025)
 
 
 def _periodic(image: Tensor, margin: int) -> Tensor:
@@ -36,8 +51,10 @@ class Level:
     pixel of the cartoon also pays for being a mark on the ground, and none lies beyond it.
     """
 
-    def __init__(self, image: Tensor, seen: Tensor, margin: int, ink: float) -> None:
-        self.y, self.D = _periodic(image, margin), Gradient()
+    def __init__(
+        self, image: Tensor, seen: Tensor, margin: int, ink: float, manner: Manner
+    ) -> None:
+        self.y, self.D, self.manner = _periodic(image, margin), Gradient(), manner
         self.ink, self.ground = ink, Ground.of(image) if ink else None
         if self.ground is not None:
             self.ground = self.ground._replace(image=_periodic(self.ground.image, margin))
@@ -45,7 +62,6 @@ class Level:
         self.seen = pad_end(seen, self.shape)
         self.slopes_seen = torch.stack([self.seen & self.seen.roll(-1, axis) for axis in (2, 3)], 1)
         self.slopes, self.laplacian = self.D(self.y), self.D.gram_spectrum(self.y)[0]
-        self.softening = torch.exp(-(_SOFTNESS**2) / 2 * self.laplacian)
         self.sharp, self.stiffness = self.y, self.laplacian + ink
 
     def _cartoon(self, blur: Convolution, lam: float) -> Tensor:
@@ -56,7 +72,7 @@ class Level:
             edges = self.D(x)
             strength = edges[:, 0].square().addcmul_(edges[:, 1], edges[:, 1])
             edges *= strength.gt_(lam / penalty)
-            if penalty > _LAST_PENALTY:
+            if penalty > self.manner.last_penalty:
                 self.sharp = x
                 return edges
             pull = self.D.adjoint(edges)
@@ -68,24 +84,50 @@ class Level:
             spectrum *= torch.add(blur._power, self.stiffness, alpha=penalty).reciprocal_()
             x, penalty = torch.fft.irfft2(spectrum, self.shape), penalty * _GROWTH
 
-    def improved(self, kernel: Tensor, lam: float, sparsity: float, caution: float) -> Tensor:
+    def contrast(self, kernel: Tensor) -> float:
+        """How steep the scene's stronger edges are, where 1 is usual. It scales the cartoon's
+        weight, so that a soft scene keeps enough edges and a busy one does not keep all."""
+        blur = Convolution(kernel, self.shape)
+        x = filtered(self.y, blur.spectrum.conj() / (blur._power + 0.02 * self.laplacian), 2)
+        squares = (self.D(x).square() * self.slopes_seen).sum(1).flatten()[::3]
+        steep = float(squares.kthvalue(int(0.95 * len(squares))).values)
+        return min(max((steep / 0.01) ** 0.7, 0.25), 3.0)
+
+    def _whitening(self, misfit: Tensor, kernel: Tensor) -> Tensor:
+        """A weight for each frequency. Where the cartoon misses much, such as at the rhythm of
+        lines of print, the photograph says little about the kernel."""
+        down, across = (
+            (1 - torch.fft.fftfreq(size, 1 / size).abs().to(kernel) / reach).relu_()
+            for size, reach in zip(self.shape, kernel.shape, strict=True)
+        )
+        auto = torch.fft.irfft2(power_of(misfit).sum((0, 1, 2)), self.shape)
+        smooth = torch.fft.rfft2(auto * down.outer(across)).real.relu() / (auto[0, 0] + 1e-20)
+        return smooth.add_(0.2) ** -1.2
+
+    def improved(self, kernel: Tensor, lam: float, caution: float) -> Tensor:
         """The kernel, of the same size, that best takes the cartoon's gradient to the image's.
 
-        An entry must exceed ``sparsity`` times a typical one, plus ``caution`` times what the
-        image's texture would give it by chance.
+        An entry must exceed ``caution`` times what the image's texture would give it by chance.
         """
         blur = Convolution(kernel, self.shape)
-        edges = torch.fft.rfft2(self._cartoon(blur, lam)) * self.softening
+        edges = torch.fft.rfft2(self._cartoon(blur, lam))
         guessed = torch.fft.irfft2(edges * blur.spectrum, self.shape)
-        slopes = torch.fft.rfft2(self.slopes.where(self.slopes_seen, guessed))
-        power, products = power_of(edges).sum((0, 1, 2)), (edges.conj() * slopes).sum((0, 1, 2))
+        misfit = torch.fft.rfft2((self.slopes - guessed).mul_(self.slopes_seen))
+        weights = self._whitening(misfit, kernel)
+        power = weights * power_of(edges).sum((0, 1, 2))
+        left = weights * (edges.conj() * misfit).sum((0, 1, 2))
         auto, cross, left = (
             torch.fft.irfft2(each, self.shape)
-            for each in (power, products, products - power * blur.spectrum)
+            for each in (power, left + power * blur.spectrum, left)
         )
-        energy = auto[0, 0].clamp_min(1e-12)
-        cross = (cross - caution * left.std()) / energy - sparsity * kernel.square().sum()
-        return _non_negative_fit(auto / energy, cross, kernel)
+        energy, typical = auto[0, 0].clamp_min(1e-12), kernel.square().sum()
+        hurdle = caution * left.std() / energy + self.manner.sparsity * typical
+        hurdle = hurdle / (
+            1 + self.manner.relief * F.avg_pool2d(kernel[None], 3, 1, 1)[0] / typical
+        )
+        cross = _around_zero(cross, tuple(size // 2 for size in kernel.shape)) / energy - hurdle
+        fit = _non_negative_fit(auto / energy, cross, kernel)
+        return in_window(cleaned(fit, self.manner.floor), fit.shape)
 
 
 def _around_zero(table: Tensor, reach: tuple[int, ...]) -> Tensor:
@@ -104,7 +146,7 @@ def _non_negative_fit(auto: Tensor, cross: Tensor, start: Tensor) -> Tensor:
     symbol = Convolution(_around_zero(auto, (height - 1, width - 1)), grid).spectrum.real
     symbol = symbol + _RIDGE + _ROUGHNESS * Gradient().gram_spectrum(start.new_empty(1, *grid))[0]
     step = 1 / symbol.amax()
-    kept, target = 1 - step * symbol, step * _around_zero(cross, (height // 2, width // 2))
+    kept, target = 1 - step * symbol, step * cross
     kernel = ahead = start
     for k in range(_FIT_STEPS):
         moved = torch.fft.irfft2(torch.fft.rfft2(ahead, grid) * kept, grid)[:height, :width]

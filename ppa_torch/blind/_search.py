@@ -6,14 +6,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ._evidence import Evidence
-from ._pyramid import FOR_GRAIN, RATIO, Pyramid, Temper
+from ._pyramid import FOR_GRAIN, FOR_POLISH, RATIO, Pyramid, Temper
 from ._support import cleaned, enlarged, halved, radius
 
 _MORE_PASSES = 4
 _HALF = 2
 """The depth, of half resolution, at which the tempers are compared."""
-_ENOUGH_EDGES = 384**2
-"""With fewer pixels, a bold cartoon has too few edges left to improve a kernel."""
 SHARP, SOFT = 0.7, 1.3
 """Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
 CONVINCING, CERTAIN = 0.004, 0.02
@@ -56,22 +54,25 @@ def _pruned(judge: _Judge, kernel: Tensor) -> tuple[float, Tensor]:
 def _settled(pyramid: Pyramid, evidence: Evidence | _Judge, depth: int, guess: _Guess) -> _Guess:
     """Further passes at one depth, for as long as they help much. Print needs them."""
     for _ in range(_MORE_PASSES if guess.score > CONVINCING else 0):
-        kernel, before = pyramid.improved(guess.kernel, depth, guess.temper, 5), guess.score
+        kernel, before = pyramid.improved(guess.kernel, depth, guess.temper), guess.score
         guess = max(guess, _Guess(evidence(kernel), kernel, guess.temper), key=_score)
         if guess.score < 1.08 * before:
             break
     return guess
 
 
-def _regrown(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
-    """Only a blur that is beyond doubt may grow, since a bold cartoon finds one in any image."""
-    large = pyramid.levels[0][0].numel() > _ENOUGH_EDGES
-    for _ in range(2 if large and guess.score > CERTAIN and radius(guess.kernel) > SOFT else 0):
-        kernel, before = pyramid.regrown(guess.kernel), guess.score
-        if (score := judge(kernel)) > 1.05 * before:
-            guess = _Guess(score, kernel, guess.temper)
-        if score < 1.2 * before:
-            break
+def _polished(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
+    """Where the camera rested, the search keeps the faint rest of the path as the scene's detail.
+    This gives it back, but only to a plain blur, since a bold cartoon finds one in any image."""
+    if guess.score < CONVINCING or radius(guess.kernel) < SOFT:
+        return guess
+    for temper in FOR_POLISH:
+        for _ in range(_MORE_PASSES):
+            kernel, before = pyramid.improved(guess.kernel, 0, temper), guess.score
+            if (score := judge(kernel)) > 0.95 * before:
+                guess = _Guess(score, kernel, temper)
+            if score < 1.1 * before:
+                break
     return guess
 
 
@@ -96,9 +97,9 @@ def best_shake(pyramid: Pyramid) -> tuple[_Judge, _Guess]:
         if temper is FOR_GRAIN and (score := judge(kernel)) > 2 * lead.score:
             kernel = _settled(pyramid, judge, 0, _Guess(score, kernel, temper)).kernel
         found.append(_Guess(*_pruned(judge, kernel), temper))
-        if found[-1].score > max(0.6 * lead.score, CONVINCING) or radius(lead.kernel) < SHARP:
+        if found[-1].score > max(0.6 * lead.score, CONVINCING) or radius(lead.kernel) < SOFT:
             break
     else:
         kernel = cleaned(enlarged(lead.kernel, RATIO**depth) ** 1.25)
         found.append(_Guess(judge(kernel), kernel, lead.temper))
-    return judge, _regrown(pyramid, judge, max(found, key=_score))
+    return judge, _polished(pyramid, judge, max(found, key=_score))

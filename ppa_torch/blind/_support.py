@@ -74,13 +74,6 @@ def halved(kernel: Tensor) -> Tensor:
     return kernel / kernel.sum()
 
 
-def softened(kernel: Tensor) -> Tensor:
-    """Blurred by about half a pixel, within its window."""
-    taps = kernel.new_tensor([0.1, 0.8, 0.1])
-    kernel = F.conv2d(kernel[None], taps.outer(taps)[None, None], padding=1)[0]
-    return kernel / kernel.sum()
-
-
 def radius(kernel: Tensor) -> float:
     """The root-mean-square distance from the centre of mass."""
     variance = 0.0
