@@ -35,8 +35,8 @@ class Temper(NamedTuple):
     manner: Manner = SEARCHING
 
 
-_FOR_SCENES = (Temper(1.2, 0.7, 0.7), Temper(0.5, 1.0, 0.5))
-_FOR_PRINT = (Temper(0.75, 0.0, 0.9, 1.0), Temper(1.5, 0.7, 0.7, 1.0))
+_FOR_SCENES = (Temper(0.5, 0.5, 1.5), Temper(0.8, 1.0, 0.5))
+_FOR_PRINT = (Temper(0.75, 0.0, 0.9, 1.0), Temper(1.0, 0.3, 1.2, 1.0))
 FOR_GRAIN = Temper(4.0, 0.0)
 FOR_POLISH = (Temper(1.5, 2.3, manner=POLISHING), Temper(0.3, 2.0, manner=POLISHING))
 
