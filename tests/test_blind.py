@@ -60,6 +60,7 @@ def test_a_batch_gets_a_kernel_each_whatever_its_unit():
     ("image", "reason"),
     [
         (data.camera()[60:220, 160:320], "looks sharp"),
+        (data.brick(), "looks sharp|no one kernel"),
         (data.grass()[:128, :128], "looks sharp|no one kernel"),
         (taken(np.full((90, 90), 0.5), SHAKE, 0.02), "too little structure"),
         (np.tile(np.arange(90, dtype=np.uint8) // 30 * 90, (90, 1)), "too little structure"),
@@ -76,6 +77,25 @@ def test_a_point_with_faint_arms_is_no_blur_but_a_short_streak_is():
     cross[9], cross[:, 9], cross[9, 9] = 0.01, 0.01, 0.64
     assert _estimate._is_sharp(cross, 0.05)
     assert not _estimate._is_sharp(ppa.kernels.motion(3), 0.05)
+
+
+def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
+    lines, rested = torch.zeros(2, 21, 21)
+    lines[10], lines[:, 10], rested[10, 10:] = 1, 1, 1
+    lines[9:12, 9:12] = rested[9:12, 9:12] = 4
+    rested[10:, 20] = 1
+    assert _estimate._is_the_scenes_own(lines / lines.sum())
+    for blur in (rested / rested.sum(), ppa.kernels.disk(4), ppa.kernels.motion(9)):
+        assert not _estimate._is_the_scenes_own(blur)
+
+
+def test_even_lines_of_print_do_not_enter_the_kernel():
+    rng, page = np.random.default_rng(0), Image.new("L", (300, 300), 255)
+    for top in range(0, 300, 24):
+        letters = "".join(rng.choice(list("abdeghkmnprsw  "), 40))
+        ImageDraw.Draw(page).text((0, top), letters, 20, font_size=20)
+    kernel = ppa.kernels.shake(35, seed=1).numpy()
+    assert likeness(ppa.estimate_kernel(taken(np.asarray(page) / 255, kernel, 0.01)), kernel) > 0.9
 
 
 def test_dense_print_on_white_paper_gives_up_its_kernel():

@@ -1,5 +1,6 @@
 """From a photograph to its kernel, or to the reason why there is none."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from ._ground import Ground
 from ._pyramid import Pyramid
 from ._region import best_part
 from ._search import CERTAIN, CONVINCING, SHARP, SOFT, best_shake
-from ._support import centred, radius
+from ._support import centre, centred, radius
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
@@ -52,10 +53,21 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
     return all(int(each.sum()) >= max(12, 5e-4 * each.numel()) for each in bends)
 
 
+def _brightest(kernel: Tensor) -> Tensor:
+    return kernel**4 / (kernel**4).sum()
+
+
 def _is_sharp(kernel: Tensor, score: float) -> bool:
     """A point with faint arms counts too, since a sharp scene of straight lines gives that."""
-    whole, core = radius(kernel), radius(kernel**2 / kernel.square().sum())
-    return core < min(2, whole / 2) or whole < (SHARP if score > CERTAIN else SOFT)
+    whole, peak = radius(kernel), radius(_brightest(kernel))
+    return peak < min(SHARP, whole / 2) or whole < (SHARP if score > CERTAIN else SOFT)
+
+
+def _is_the_scenes_own(kernel: Tensor) -> bool:
+    """One peak with light on all sides of it comes from the scene's lines and rhythms. Where a
+    camera rests, the rest of its path lies to one side."""
+    peak, whole = _brightest(kernel), radius(kernel)
+    return radius(peak) < whole / 2 and math.dist(centre(peak), centre(kernel)) < 0.42 * whole
 
 
 @torch.no_grad()
@@ -84,7 +96,7 @@ def estimated(
         score, kernel = disk_score, defocus
     if _is_sharp(kernel, score):
         return Estimate(none, objection="it looks sharp, or sharp in parts")
-    if score < CONVINCING:
+    if score < CONVINCING or _is_the_scenes_own(kernel):
         return Estimate(none, objection="no one kernel explains it")
 
     kernel = centred(kernel)

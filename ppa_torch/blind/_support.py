@@ -36,12 +36,17 @@ def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:
     return kernel / kernel.sum().clamp_min(1e-12)
 
 
+def centre(kernel: Tensor) -> list[float]:
+    """The row and the column of the centre of mass."""
+    sums = kernel.sum(1), kernel.sum(0)
+    return [float(each @ torch.arange(len(each)).to(kernel)) for each in sums]
+
+
 def centred(kernel: Tensor) -> Tensor:
     """In the least window with its centre of mass in the middle, so that nothing seems to move."""
     kernel = framed(kernel, 0, 2 * max(kernel.shape))
-    for axis in (0, 1):
-        size = kernel.shape[axis]
-        shift = 2 * round(float(kernel.sum(1 - axis) @ torch.arange(size).to(kernel)) - size // 2)
+    for axis, middle in enumerate(centre(kernel)):
+        shift = 2 * round(middle - kernel.shape[axis] // 2)
         sides = [max(-shift, 0), max(shift, 0)]
         kernel = F.pad(kernel, sides if axis else [0, 0, *sides])
     return kernel
