@@ -12,6 +12,8 @@ from ._support import cleaned, enlarged, halved, radius
 _MORE_PASSES = 4
 _HALF = 2
 """The depth, of half resolution, at which the tempers are compared."""
+_LONG = 2.5
+"""A kernel of a smaller radius has no faint ends, and a polish would add the scene's own."""
 SHARP, SOFT = 0.7, 1.3
 """Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
 CONVINCING, CERTAIN = 0.004, 0.02
@@ -63,8 +65,8 @@ def _settled(pyramid: Pyramid, evidence: Evidence | _Judge, depth: int, guess: _
 
 def _polished(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
     """Where the camera rested, the search keeps the faint rest of the path as the scene's detail.
-    This gives it back, but only to a plain blur, since a bold cartoon finds one in any image."""
-    if guess.score < CONVINCING or radius(guess.kernel) < SOFT:
+    This gives it back, but only to a long blur, since a bold cartoon finds one in any image."""
+    if guess.score < CONVINCING or radius(guess.kernel) < _LONG:
         return guess
     for temper in FOR_POLISH:
         for _ in range(_MORE_PASSES):
