@@ -61,6 +61,7 @@ def test_a_batch_gets_a_kernel_each_whatever_its_unit():
     [
         (data.camera()[60:220, 160:320], "looks sharp"),
         (data.brick(), "looks sharp|no one kernel"),
+        (data.brick().T[:300, :300], "looks sharp|no one kernel"),
         (data.grass()[:128, :128], "looks sharp|no one kernel"),
         (taken(np.full((90, 90), 0.5), SHAKE, 0.02), "too little structure"),
         (np.tile(np.arange(90, dtype=np.uint8) // 30 * 90, (90, 1)), "too little structure"),
@@ -75,8 +76,9 @@ def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
 def test_a_point_with_faint_arms_is_no_blur_but_a_short_streak_is():
     cross = torch.zeros(19, 19)
     cross[9], cross[:, 9], cross[9, 9] = 0.01, 0.01, 0.64
-    assert _estimate._is_sharp(cross, 0.05)
-    assert not _estimate._is_sharp(ppa.kernels.motion(3), 0.05)
+    assert "looks sharp" in _estimate._objection(cross, 0.05)
+    assert "looks sharp" in _estimate._objection(ppa.kernels.gaussian(0.75), 0.01)
+    assert _estimate._objection(ppa.kernels.motion(3), 0.01) is None
 
 
 def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
@@ -84,9 +86,22 @@ def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
     lines[10], lines[:, 10], rested[10, 10:] = 1, 1, 1
     lines[9:12, 9:12] = rested[9:12, 9:12] = 4
     rested[10:, 20] = 1
-    assert _estimate._is_the_scenes_own(lines / lines.sum())
+    assert _support.Shape.of(lines / lines.sum()).has_halo
     for blur in (rested / rested.sum(), ppa.kernels.disk(4), ppa.kernels.motion(9)):
-        assert not _estimate._is_the_scenes_own(blur)
+        assert not _support.Shape.of(blur).has_halo
+
+
+@pytest.mark.parametrize("kernel", [ppa.kernels.motion(3), ppa.kernels.motion(5, 40)])
+def test_a_short_streak_is_found_and_removed(kernel):
+    scene = data.astronaut()[:400:2, :400:2] / 255  # A scene's own softness would count as blur.
+    y = taken(scene, kernel.numpy())
+    assert gain(ppa.deblur(y), y, scene) > 3
+
+
+def test_a_kernel_moves_onto_the_grid_as_scipy_moves_it():
+    kernel = ppa.kernels.gaussian(1.5, 15).double()
+    moved = torch.from_numpy(scipy.ndimage.shift(kernel.numpy(), (0.3, -0.4)))
+    torch.testing.assert_close(_support.on_grid(moved), kernel, rtol=0, atol=2e-3)
 
 
 def test_even_lines_of_print_do_not_enter_the_kernel():

@@ -1,6 +1,5 @@
 """From a photograph to its kernel, or to the reason why there is none."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -13,13 +12,15 @@ from ._curve import acts_on_light
 from ._ground import Ground
 from ._pyramid import Pyramid
 from ._region import best_part
-from ._search import CERTAIN, CONVINCING, SHARP, SOFT, best_shake
-from ._support import centre, centred, radius
+from ._search import CERTAIN, CONVINCING, SHARP, SOFT, best_shake, finished
+from ._support import Shape, centred
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
 _FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
+_POINT, _STREAK, _MOST_SMEAR = 0.7, 0.6, 0.08
+_UNEXPLAINED = "no one kernel explains it"
 
 
 class Estimate(NamedTuple):
@@ -53,21 +54,14 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
     return all(int(each.sum()) >= max(12, 5e-4 * each.numel()) for each in bends)
 
 
-def _brightest(kernel: Tensor) -> Tensor:
-    return kernel**4 / (kernel**4).sum()
-
-
-def _is_sharp(kernel: Tensor, score: float) -> bool:
-    """A point with faint arms counts too, since a sharp scene of straight lines gives that."""
-    whole, peak = radius(kernel), radius(_brightest(kernel))
-    return peak < min(SHARP, whole / 2) or whole < (SHARP if score > CERTAIN else SOFT)
-
-
-def _is_the_scenes_own(kernel: Tensor) -> bool:
-    """One peak with light on all sides of it comes from the scene's lines and rhythms. Where a
-    camera rests, the rest of its path lies to one side."""
-    peak, whole = _brightest(kernel), radius(kernel)
-    return radius(peak) < whole / 2 and math.dist(centre(peak), centre(kernel)) < 0.42 * whole
+def _objection(kernel: Tensor, score: float) -> str | None:
+    """A point with faint arms counts as sharp, since a scene of straight lines gives that."""
+    shape, certain = Shape.of(kernel), score > CERTAIN
+    lens = shape.radius < (SHARP if certain else SOFT) and shape.streak < _STREAK
+    point = shape.peak < min(_POINT, 0.36 * shape.radius) and shape.offset < shape.radius / 2
+    if lens or point:
+        return "it looks sharp, or sharp in parts"
+    return _UNEXPLAINED if score < CONVINCING or (shape.has_halo and not certain) else None
 
 
 @torch.no_grad()
@@ -90,14 +84,18 @@ def estimated(
         return Estimate(none, objection="it has too little structure to show a blur")
     largest = min(size or min(side // 5, _LARGEST_KERNEL), side // 2)
     scope = largest if size is None else min(2 * size, side // 2)  # A given size is mostly filled.
-    judge, (score, kernel, _) = best_shake(Pyramid(grey, seen, largest, scope))
+    pyramid = Pyramid(grey, seen, largest, scope)
+    judge, guess = best_shake(pyramid)
+    if guess.score > CONVINCING and Shape.of(guess.kernel).peak > _POINT / 2:
+        if judge.fine.smear(guess.kernel) > _MOST_SMEAR:
+            return Estimate(none, objection=_UNEXPLAINED)
+        guess = finished(pyramid, judge, guess)
+    score, kernel, _ = guess
     defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
     if judge.fine(defocus) > 0 and (disk_score := judge(defocus)) > max(score, CONVINCING):
         score, kernel = disk_score, defocus
-    if _is_sharp(kernel, score):
-        return Estimate(none, objection="it looks sharp, or sharp in parts")
-    if score < CONVINCING or _is_the_scenes_own(kernel):
-        return Estimate(none, objection="no one kernel explains it")
+    if objection := _objection(kernel, score):
+        return Estimate(none, objection=objection)
 
     kernel = centred(kernel)
     if not with_curve or image.min() < 0:

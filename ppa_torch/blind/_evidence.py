@@ -8,6 +8,7 @@ nothing, so softness, coloured noise and a scene of stripes are no evidence for 
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +25,12 @@ _LEAST_NOISE = 0.008
 _NOISE_RATIOS = (3e-4, 3e-3, 3e-2)
 
 
+class _Cost(NamedTuple):
+    whole: float
+    density: float
+    """The part that depends on how evenly the field's energy is spread; 0 at the most."""
+
+
 def _fast_below(size: int) -> int:
     return next(side for side in range(size, 0, -1) if fast_size(side) == side)
 
@@ -36,7 +43,8 @@ class Evidence:
         D, own = Gradient(), finest_noise(image)
         image = image + (_LEAST_NOISE**2 - own**2).relu().sqrt() * seeded_noise(image)
         slopes = D(image)[0, :, 0, :height, :width]
-        self.counted = seen[0, 0, 1 : height - 1, 1 : width - 1].to(image)
+        counted = seen[0, 0, 1 : height - 1, 1 : width - 1].to(image)
+        self.shares = counted / counted.sum().clamp_min(1)
         self.spectrum, self.laplacian = torch.fft.rfft2(slopes), D.gram_spectrum(slopes)[0]
         self.power = power_of(self.spectrum).sum(0)
         rows, columns = (
@@ -50,7 +58,7 @@ class Evidence:
         self.hats = [(1 - distance.abs()).relu() for distance in (outward, around)]
         self.none = self._cost(image.new_ones(1, 1), _NOISE_RATIOS[:1])
 
-    def _cost(self, kernel: Tensor, ratios: tuple[float, ...]) -> float:
+    def _cost(self, kernel: Tensor, ratios: tuple[float, ...]) -> _Cost:
         blur, costs = Convolution(kernel, self.shape), []
         turned = self.spectrum * blur.spectrum.sgn().conj()
         for ratio in ratios:
@@ -61,13 +69,18 @@ class Evidence:
             field = torch.fft.irfft2(turned * torch.exp(-model / 2), self.shape)
             energy = F.avg_pool2d(field.square().sum(0, keepdim=True), 3, 1)[0]
             energy = energy + 0.01 * energy.mean() + 1e-30
-            spread = (energy.log() * self.counted).sum() / self.counted.sum().clamp_min(1)
-            costs.append(spread + model.mean())
-        return float(torch.stack(costs).min())
+            spread, mean = ((each * self.shares).sum() for each in (energy.log(), energy))
+            costs.append(torch.stack([spread + model.mean(), spread - mean.log()]))
+        return _Cost(*min(torch.stack(costs).tolist()))
 
     def __call__(self, kernel: Tensor) -> float:
         """The gain in log-likelihood for each pixel, over no blur at all."""
-        return (self.none - self._cost(kernel, _NOISE_RATIOS)) / 2
+        return (self.none.whole - self._cost(kernel, _NOISE_RATIOS).whole) / 2
+
+    def smear(self, kernel: Tensor) -> float:
+        """How much of that gain is lost to edges that are less sparse once ``kernel`` is undone.
+        A kernel that only matches the scene's rhythm spreads echoes of each edge."""
+        return (self._cost(kernel, _NOISE_RATIOS).density - self.none.density) / 2
 
     def likeliest_disk(self, largest: float) -> float:
         """The radius of the defocus whose rings of zeros best match the spectrum's."""

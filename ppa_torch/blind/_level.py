@@ -16,7 +16,7 @@ from ._ground import Ground
 from ._support import cleaned, in_window
 
 _GROWTH, _INK_COST = 2.8, 1.5
-_FIT_STEPS, _RIDGE, _ROUGHNESS = 14, 0.03, 0.05
+_FIT_STEPS = 14
 
 
 class Manner(NamedTuple):
@@ -28,9 +28,13 @@ class Manner(NamedTuple):
     """How much less is taken along the kernel's path."""
     floor: float
     """Entries under this share of a typical one are dropped."""
+    ridge: float = 0.03
+    roughness: float = 0.05
+    """These two are what the kernel pays for its squared entries and for its squared slopes."""
 
 
 SEARCHING, POLISHING = Manner(8.0, 0.02, 0.0, 0.04), Manner(2.0, 0.0, 20.0, 0.025)
+FINISHING = Manner(2.0, 0.0, 13.0, 0.025, 0.01, 0.01)
 
 
 def _periodic(image: Tensor, margin: int) -> Tensor:
@@ -126,7 +130,7 @@ class Level:
             1 + self.manner.relief * F.avg_pool2d(kernel[None], 3, 1, 1)[0] / typical
         )
         cross = _around_zero(cross, tuple(size // 2 for size in kernel.shape)) / energy - hurdle
-        fit = _non_negative_fit(auto / energy, cross, kernel)
+        fit = _non_negative_fit(auto / energy, cross, kernel, self.manner)
         return in_window(cleaned(fit, self.manner.floor), fit.shape)
 
 
@@ -136,7 +140,7 @@ def _around_zero(table: Tensor, reach: tuple[int, ...]) -> Tensor:
     return table
 
 
-def _non_negative_fit(auto: Tensor, cross: Tensor, start: Tensor) -> Tensor:
+def _non_negative_fit(auto: Tensor, cross: Tensor, start: Tensor, manner: Manner) -> Tensor:
     """Least squares, from its correlations, by accelerated projected gradients.
 
     The normal matrix is Toeplitz, so a product costs only an FFT of twice the kernel's size.
@@ -144,7 +148,8 @@ def _non_negative_fit(auto: Tensor, cross: Tensor, start: Tensor) -> Tensor:
     height, width = start.shape
     grid = fast_size(2 * height), fast_size(2 * width)
     symbol = Convolution(_around_zero(auto, (height - 1, width - 1)), grid).spectrum.real
-    symbol = symbol + _RIDGE + _ROUGHNESS * Gradient().gram_spectrum(start.new_empty(1, *grid))[0]
+    laplacian = Gradient().gram_spectrum(start.new_empty(1, *grid))[0]
+    symbol = symbol + manner.ridge + manner.roughness * laplacian
     step = 1 / symbol.amax()
     kept, target = 1 - step * symbol, step * cross
     kernel = ahead = start

@@ -13,9 +13,9 @@ from torch.nn import functional as F  # noqa: N812
 from ..estimation import finest_noise
 from ._evidence import Evidence
 from ._ground import Ground
-from ._level import POLISHING, SEARCHING, Level, Manner
+from ._level import FINISHING, POLISHING, SEARCHING, Level, Manner
 from ._region import best_part
-from ._support import enlarged, framed
+from ._support import enlarged, framed, on_grid
 
 RATIO = 2**0.5
 _FIRST_WINDOW, _MARGIN = 7, 5
@@ -33,12 +33,15 @@ class Temper(NamedTuple):
     ink: float = 0.0
     """How firmly the cartoon is asked to have few marks on an even ground (Pan et al. 2014)."""
     manner: Manner = SEARCHING
+    last: bool = False
+    """A last pass sees the whole image, and holds the kernel's centre on a pixel."""
 
 
 _FOR_SCENES = (Temper(0.5, 0.5, 1.5), Temper(0.8, 1.0, 0.5))
 _FOR_PRINT = (Temper(0.75, 0.0, 0.9, 1.0), Temper(1.0, 0.3, 1.2, 1.0))
 FOR_GRAIN = Temper(4.0, 0.0)
 FOR_POLISH = (Temper(1.5, 2.3, manner=POLISHING), Temper(0.3, 2.0, manner=POLISHING))
+FOR_FINISH = Temper(0.3, 2.3, manner=FINISHING, last=True)
 
 
 class Pyramid:
@@ -82,13 +85,16 @@ class Pyramid:
     def improved(self, kernel: Tensor, depth: int, temper: Temper) -> Tensor:
         """The cartoon starts bold at each depth, and ends faithful, but above the noise."""
         limit, width = max(math.ceil(self.largest / RATIO**depth), 3), max(kernel.shape)
-        level = Level(*self.part(depth, width), min(limit, width + 12), temper.ink, temper.manner)
+        part = self.levels[depth] if temper.last else self.part(depth, width)
+        level = Level(*part, min(limit, width + 12), temper.ink, temper.manner)
         kernel = ahead = framed(kernel, _MARGIN, limit)
         high = _LAM * temper.boldness * level.contrast(kernel)
         low = max(high / _SWING, 4 * (self.noise / RATIO**depth) ** 2)
         high = max(high, 2 * low)
         for k in range(_ROUNDS):
             lam = high * (low / high) ** (k / (_ROUNDS - 1))
+            if temper.last:
+                kernel, ahead = on_grid(kernel), on_grid(ahead)
             kernel, before = level.improved(ahead, lam, temper.caution), kernel
             ahead = torch.lerp(before, kernel, 1 + _MOMENTUM).relu()
             ahead = ahead / ahead.sum()

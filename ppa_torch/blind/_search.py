@@ -6,15 +6,15 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ._evidence import Evidence
-from ._pyramid import FOR_GRAIN, FOR_POLISH, RATIO, Pyramid, Temper
-from ._support import cleaned, enlarged, halved, radius
+from ._pyramid import FOR_FINISH, FOR_GRAIN, FOR_POLISH, RATIO, Pyramid, Temper
+from ._support import Shape, cleaned, enlarged, halved, radius
 
 _MORE_PASSES = 4
 _HALF = 2
 """The depth, of half resolution, at which the tempers are compared."""
 _LONG = 2.5
 """A kernel of a smaller radius has no faint ends, and a polish would add the scene's own."""
-SHARP, SOFT = 0.7, 1.3
+SHARP, SOFT = 0.88, 1.3
 """Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
 CONVINCING, CERTAIN = 0.004, 0.02
 """The evidence that a kernel needs, for each pixel, and what puts it beyond doubt."""
@@ -27,6 +27,11 @@ class _Guess(NamedTuple):
 
 
 _score = attrgetter("score")
+
+
+def _promise(guess: _Guess) -> float:
+    """A halo fits the scene too, so some of its evidence is not the blur's."""
+    return guess.score * (0.7 if Shape.of(guess.kernel).has_halo else 1.0)
 
 
 class _Judge(NamedTuple):
@@ -78,6 +83,25 @@ def _polished(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
     return guess
 
 
+def finished(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
+    """A last, faithful pass. Doubtful light around a peak is cut off first, and must grow back:
+    a camera's path does, and what the scene put there does not."""
+
+    def passed(kernel: Tensor, count: int) -> _Guess:
+        for _ in range(count):
+            kernel = pyramid.improved(kernel, 0, FOR_FINISH)
+        return _Guess(judge(kernel), kernel, FOR_FINISH)
+
+    shape = Shape.of(guess.kernel)
+    if not shape.has_halo or guess.score > 5 * CERTAIN:
+        last = passed(guess.kernel, 1 if shape.radius > _LONG else 2)
+        if shape.radius < _LONG or last.score > 0.87 * guess.score:
+            return last._replace(score=guess.score)
+        if not shape.is_peaked or last.score > 0.6 * guess.score:
+            return guess
+    return passed(cleaned(guess.kernel, 0.5), 2)
+
+
 def best_shake(pyramid: Pyramid) -> tuple[_Judge, _Guess]:
     """The tempers race to half resolution, and the best goes on.
 
@@ -93,7 +117,7 @@ def best_shake(pyramid: Pyramid) -> tuple[_Judge, _Guess]:
     judge = _Judge(pyramid.evidence(0, 2 * width), pyramid.evidence(_HALF, width))
     evidence = judge.coarse if depth == _HALF else pyramid.evidence(depth, width)
     guesses = [_Guess(evidence(kernel), kernel, temper) for temper, kernel in kernels.items()]
-    lead, found = _settled(pyramid, evidence, depth, max(guesses, key=_score)), []
+    lead, found = _settled(pyramid, evidence, depth, max(guesses, key=_promise)), []
     for temper in (lead.temper, FOR_GRAIN):
         kernel = pyramid.refined(lead.kernel, range(depth - 1, -1, -1), temper)
         if temper is FOR_GRAIN and (score := judge(kernel)) > 2 * lead.score:

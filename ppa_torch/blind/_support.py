@@ -1,6 +1,7 @@
 """Which pixels belong to a kernel, and the window that holds them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -52,6 +53,16 @@ def centred(kernel: Tensor) -> Tensor:
     return kernel
 
 
+def on_grid(kernel: Tensor) -> Tensor:
+    """Moved by under a pixel, so that its centre of mass is a pixel's. A kernel that straddles
+    two pixels is softer than the blur, and the cartoon would make up for that."""
+    for middle in centre(kernel):
+        places = torch.arange(len(kernel)).to(kernel)
+        apart = places - places.unsqueeze(1) - (middle - round(middle))
+        kernel = ((torch.sinc(apart) * torch.sinc(apart / 3) * (apart.abs() < 3)) @ kernel).T
+    return kernel.relu() / kernel.relu().sum()
+
+
 def in_window(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     """Padded or cut to ``shape``, with its centre at ``size // 2`` as before."""
     (top, bottom), (left, right) = (
@@ -79,10 +90,43 @@ def halved(kernel: Tensor) -> Tensor:
     return kernel / kernel.sum()
 
 
+def _places(kernel: Tensor) -> Tensor:
+    """Where each entry lies from the centre of mass, as a complex number."""
+    down, across = (
+        torch.arange(size).to(kernel) - middle
+        for size, middle in zip(kernel.shape, centre(kernel), strict=True)
+    )
+    return torch.complex(*torch.meshgrid(down, across, indexing="ij"))
+
+
 def radius(kernel: Tensor) -> float:
     """The root-mean-square distance from the centre of mass."""
-    variance = 0.0
-    for weights in (kernel.sum(0), kernel.sum(1)):
-        places = torch.arange(len(weights)).to(kernel)
-        variance += float(weights @ (places - weights @ places) ** 2)
-    return variance**0.5
+    kernel = kernel.cpu()
+    return float((kernel * _places(kernel).abs() ** 2).sum()) ** 0.5
+
+
+class Shape(NamedTuple):
+    radius: float
+    peak: float
+    """The radius of the brightest part."""
+    offset: float
+    """The distance of that part from the centre of mass."""
+    streak: float
+    """The radius for a straight line, and 0 for anything round."""
+
+    @classmethod
+    def of(cls, kernel: Tensor) -> "Shape":
+        kernel = kernel.cpu()
+        bright, places = kernel**4 / (kernel**4).sum(), _places(kernel)
+        offset, streak = (float(each.sum().abs()) for each in (bright * places, kernel * places**2))
+        return cls(radius(kernel), radius(bright), offset, streak**0.5)
+
+    @property
+    def is_peaked(self) -> bool:
+        return self.peak < self.radius / 2
+
+    @property
+    def has_halo(self) -> bool:
+        """A scene's own lines and rhythms put light on all sides of one peak. Where a camera
+        rests, the rest of its path lies to one side."""
+        return self.radius > 1.5 and self.is_peaked and self.offset < 0.42 * self.radius

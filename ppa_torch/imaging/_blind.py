@@ -106,7 +106,7 @@ def estimate_kernel(
         >>> generator = torch.Generator().manual_seed(0)
         >>> scene = torch.rand(12, 12, generator=generator).kron(torch.ones(11, 11))
         >>> photo = ppa.operators.Convolution(ppa.kernels.motion(7), scene.shape)(scene)
-        >>> round(1 / float(ppa.estimate_kernel(photo).sum(0).max()))  # The streak's length.
+        >>> int((ppa.estimate_kernel(photo).sum(0) > 0.05).sum())  # The streak's length.
         7
     """
     as_tensor("image", image)
