@@ -70,6 +70,17 @@ def test_the_noise_estimate_and_the_chosen_weight_are_good(noise):
     assert psnr(ppa.deblur(y, KERNEL), truth) > best - 0.3
 
 
+@pytest.mark.parametrize("smoothing", [0, 0.55, 0.7])
+def test_caution_raises_only_a_noise_that_grows_towards_low_frequencies(smoothing):
+    kernel = ppa.kernels.disk(5)
+    grain = np.random.default_rng(0).standard_normal((256, 256))
+    grain = 0.01 * scipy.ndimage.gaussian_filter(grain, smoothing)
+    y = (blurred(photograph(256), kernel, 0) + torch.from_numpy(grain))[None]
+    plain, cautious = (noise_level(y, y, kernel[None], caution) for caution in (1, 1.6))
+    assert cautious > 1.2 * plain if smoothing else cautious == plain
+    assert cautious <= 0.0105  # Smoothing leaves the lowest frequencies as they were.
+
+
 def test_denoising_and_inpainting():
     truth = photograph().numpy()
     y, seen = (

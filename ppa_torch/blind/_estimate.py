@@ -19,7 +19,9 @@ LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
 _FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
-_POINT, _STREAK, _MOST_SMEAR = 0.7, 0.6, 0.08
+_POINT, _STREAK = 0.7, 0.6
+"""The radius of a peak that is one point, and the least streak that no lens makes."""
+_MOST_SMEAR = 0.08
 _UNEXPLAINED = "no one kernel explains it"
 
 

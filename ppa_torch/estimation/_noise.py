@@ -109,7 +109,8 @@ def noise_level(
     """For one image ``(C, *space)``, blurred by ``kernel``, in which NaN is a missing pixel.
 
     ``survey`` holds rows from all over the image, and ``middle`` an unbroken part of it. Noise
-    that is plainly not white is multiplied by ``caution``, for a model that is hurt more by it.
+    that grows from the finest frequencies to the middle ones goes on growing below them. For a
+    model that is hurt more by that, it is extrapolated, by a factor of ``caution`` at the most.
     """
     values = survey[survey.isfinite()]
     if len(values) < 2:
@@ -123,11 +124,12 @@ def noise_level(
         if middle.ndim == 3 and (part := _without_holes(middle)) is not None:
             at_zeros = float(noise_at_zeros(part[None], kernel[None]))
             white = 0.6 * fine < at_zeros <= 1.3 * fine
-            found.append(at_zeros * (at_zeros > 1.3 * fine))
+            growth = math.sqrt(max(at_zeros / max(*found, 1e-30), 1))
+            found.append(at_zeros * (at_zeros > 1.3 * fine) * min(growth, caution))
         if bands is not None and 0 < bands[2, 1] < 0.26 * level < bands[1, 2] > 1.25 * bands[2, 2]:
             found.append(2.5 * level)  # Smoother than rounding leaves it, so it was compressed.
     if bands is not None and not (white and bands[1, 0] < 1.8 * fine):
         found.append(_coarse(bands, fine, float(values.std())))
     if middle.ndim == 3 and 0 < high - low < 256 * level:
         found.append(0.4 * level * jpeg_step(middle / level))
-    return max(found) * (caution if max(found) > 2.2 * max(fine, level / math.sqrt(12)) else 1.0)
+    return max(found)

@@ -23,7 +23,7 @@ _TOL = 3e-3
 _TRAINED_CONTRAST, _TRAINED_NOISE = 0.85, 0.12
 """The learned models know photographs of about this contrast, and bear noise up to this level."""
 _CAUTION = 1.6
-"""They know mostly white noise, and take what compression leaves for detail."""
+"""They know mostly white noise, and take the coarser grain of a camera for detail."""
 _KERNEL_ERROR = 0.007
 """An estimated kernel's error does about as much harm as noise of this share of the contrast."""
 _SEEN_BY_NETWORK = 17
