@@ -124,6 +124,14 @@ def test_dense_print_on_white_paper_gives_up_its_kernel():
     assert likeness(ppa.estimate_kernel(taken(np.asarray(page) / 255, kernel, 0.01)), kernel) > 0.9
 
 
+def test_a_search_that_sticks_at_one_spot_starts_again(data):
+    if not (data / "lai").is_dir():
+        pytest.skip("the public test images hold no lai/")
+    photo = read_image(data / "lai" / "blurred" / "text_01_kernel_04.png").pixels
+    kernel = read_kernel(data / "lai" / "kernels" / "kernel_04.png").numpy()
+    assert likeness(ppa.estimate_kernel(photo), kernel) > 0.9
+
+
 def test_a_white_frame_line_does_not_ring():
     y = taken(0.6 * SCENE, SHAKE)
     framed = y.copy()

@@ -19,8 +19,10 @@ LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
 _FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
-_POINT, _STREAK = 0.7, 0.6
-"""The radius of a peak that is one point, and the least streak that no lens makes."""
+_STREAK = 0.6
+"""The least streak that no lens makes."""
+_LEAST_PEAK = 0.35
+"""A kernel whose brightest part has a smaller radius is one pixel, and not worth finishing."""
 _MOST_SMEAR = 0.08
 _UNEXPLAINED = "no one kernel explains it"
 
@@ -57,11 +59,9 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
 
 
 def _objection(kernel: Tensor, score: float) -> str | None:
-    """A point with faint arms counts as sharp, since a scene of straight lines gives that."""
     shape, certain = Shape.of(kernel), score > CERTAIN
     lens = shape.radius < (SHARP if certain else SOFT) and shape.streak < _STREAK
-    point = shape.peak < min(_POINT, 0.36 * shape.radius) and shape.offset < shape.radius / 2
-    if lens or point:
+    if lens or shape.is_point:
         return "it looks sharp, or sharp in parts"
     return _UNEXPLAINED if score < CONVINCING or (shape.has_halo and not certain) else None
 
@@ -88,7 +88,7 @@ def estimated(
     scope = largest if size is None else min(2 * size, side // 2)  # A given size is mostly filled.
     pyramid = Pyramid(grey, seen, largest, scope)
     judge, guess = best_shake(pyramid)
-    if guess.score > CONVINCING and Shape.of(guess.kernel).peak > _POINT / 2:
+    if guess.score > CONVINCING and Shape.of(guess.kernel).peak > _LEAST_PEAK:
         if judge.fine.smear(guess.kernel) > _MOST_SMEAR:
             return Estimate(none, objection=_UNEXPLAINED)
         guess = finished(pyramid, judge, guess)

@@ -15,9 +15,11 @@ from ._evidence import Evidence
 from ._ground import Ground
 from ._level import FINISHING, POLISHING, SEARCHING, Level, Manner
 from ._region import best_part
-from ._support import enlarged, framed, on_grid
+from ._support import enlarged, framed, on_grid, radius
 
 RATIO = 2**0.5
+LONG = 2.5
+"""A kernel of a smaller radius has no faint ends, and a polish would add the scene's own."""
 _FIRST_WINDOW, _MARGIN = 7, 5
 _LAM, _SWING, _ROUNDS, _MOMENTUM = 8e-3, 6.0, 5, 0.5
 
@@ -34,7 +36,7 @@ class Temper(NamedTuple):
     """How firmly the cartoon is asked to have few marks on an even ground (Pan et al. 2014)."""
     manner: Manner = SEARCHING
     last: bool = False
-    """A last pass sees the whole image, and holds the kernel's centre on a pixel."""
+    """A last pass sees the whole image, and holds a short kernel's centre on a pixel."""
 
 
 _FOR_SCENES = (Temper(0.5, 0.5, 1.5), Temper(0.8, 1.0, 0.5))
@@ -93,7 +95,7 @@ class Pyramid:
         high = max(high, 2 * low)
         for k in range(_ROUNDS):
             lam = high * (low / high) ** (k / (_ROUNDS - 1))
-            if temper.last:
+            if temper.last and radius(kernel) < LONG:
                 kernel, ahead = on_grid(kernel), on_grid(ahead)
             kernel, before = level.improved(ahead, lam, temper.caution), kernel
             ahead = torch.lerp(before, kernel, 1 + _MOMENTUM).relu()

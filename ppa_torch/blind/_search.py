@@ -1,19 +1,20 @@
 """Several guesses at a shake, and the choice among them."""
 
+import math
 from operator import attrgetter
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ._evidence import Evidence
-from ._pyramid import FOR_FINISH, FOR_GRAIN, FOR_POLISH, RATIO, Pyramid, Temper
+from ._pyramid import FOR_FINISH, FOR_GRAIN, FOR_POLISH, LONG, RATIO, Pyramid, Temper
 from ._support import Shape, cleaned, enlarged, halved, radius
 
 _MORE_PASSES = 4
+_LEVELLED_WIDTH = 16
+"""The width in pixels at which a second start cuts a kernel's bright spot down."""
 _HALF = 2
 """The depth, of half resolution, at which the tempers are compared."""
-_LONG = 2.5
-"""A kernel of a smaller radius has no faint ends, and a polish would add the scene's own."""
 SHARP, SOFT = 0.88, 1.3
 """Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
 CONVINCING, CERTAIN = 0.004, 0.02
@@ -68,10 +69,23 @@ def _settled(pyramid: Pyramid, evidence: Evidence | _Judge, depth: int, guess: _
     return guess
 
 
+def _second_start(pyramid: Pyramid, depth: int, guess: _Guess) -> Tensor:
+    """Once one spot of a kernel is too bright, the cartoon keeps the blur and the spot only grows.
+    So the search is run again, and the spot is cut down while the kernel is still small."""
+    temper, deepest = guess.temper, pyramid.deepest(guess.temper)
+    coarser = round(math.log(max(guess.kernel.shape) / _LEVELLED_WIDTH, RATIO))
+    turn = min(depth + max(coarser, 0), deepest)
+    kernel = pyramid.refined(None, range(deepest, turn - 1, -1), temper)
+    for _ in range(3):
+        kernel = kernel.clamp_max(kernel[kernel > 0].quantile(0.8))
+        kernel = pyramid.improved(kernel / kernel.sum(), turn, temper)
+    return pyramid.refined(kernel, range(turn - 1, depth - 1, -1), temper)
+
+
 def _polished(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
     """Where the camera rested, the search keeps the faint rest of the path as the scene's detail.
     This gives it back, but only to a long blur, since a bold cartoon finds one in any image."""
-    if guess.score < CONVINCING or radius(guess.kernel) < _LONG:
+    if guess.score < CONVINCING or radius(guess.kernel) < LONG:
         return guess
     for temper in FOR_POLISH:
         for _ in range(_MORE_PASSES):
@@ -94,8 +108,9 @@ def finished(pyramid: Pyramid, judge: _Judge, guess: _Guess) -> _Guess:
 
     shape = Shape.of(guess.kernel)
     if not shape.has_halo or guess.score > 5 * CERTAIN:
-        last = passed(guess.kernel, 1 if shape.radius > _LONG else 2)
-        if shape.radius < _LONG or last.score > 0.87 * guess.score:
+        last = passed(guess.kernel, 1 if shape.radius > LONG else 2)
+        sound = last.score > 0.87 * guess.score and not Shape.of(last.kernel).is_point
+        if sound or shape.radius < LONG:
             return last._replace(score=guess.score)
         if not shape.is_peaked or last.score > 0.6 * guess.score:
             return guess
@@ -118,6 +133,11 @@ def best_shake(pyramid: Pyramid) -> tuple[_Judge, _Guess]:
     evidence = judge.coarse if depth == _HALF else pyramid.evidence(depth, width)
     guesses = [_Guess(evidence(kernel), kernel, temper) for temper, kernel in kernels.items()]
     lead, found = _settled(pyramid, evidence, depth, max(guesses, key=_promise)), []
+    if (shape := Shape.of(lead.kernel)).is_peaked and shape.radius > LONG:
+        kernel = _second_start(pyramid, depth, lead)
+        score = evidence(kernel)
+        if score > max(1.3 * lead.score, CERTAIN) and not Shape.of(kernel).is_peaked:
+            lead = _settled(pyramid, evidence, depth, _Guess(score, kernel, lead.temper))
     for temper in (lead.temper, FOR_GRAIN):
         kernel = pyramid.refined(lead.kernel, range(depth - 1, -1, -1), temper)
         if temper is FOR_GRAIN and (score := judge(kernel)) > 2 * lead.score:

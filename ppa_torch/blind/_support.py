@@ -126,6 +126,11 @@ class Shape(NamedTuple):
         return self.peak < self.radius / 2
 
     @property
+    def is_point(self) -> bool:
+        """Faint arms do not count, since a sharp scene of straight lines gives them."""
+        return self.peak < min(0.7, 0.36 * self.radius)
+
+    @property
     def has_halo(self) -> bool:
         """A scene's own lines and rhythms put light on all sides of one peak. Where a camera
         rests, the rest of its path lies to one side."""
