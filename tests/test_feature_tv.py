@@ -37,6 +37,22 @@ def test_values_and_gradients_are_those_of_the_solution(shape, isotropic):
     )
 
 
+@pytest.mark.parametrize("lam", [0.05, 0.9, 30.0], ids=["many cuts", "few cuts", "no cut"])
+def test_a_long_signal_meets_the_conditions_of_optimality(lam):
+    torch.manual_seed(0)
+    y = randn(2, 70_001) * torch.linspace(1, 0.3, 70_001)
+    layer = ppa.FeatureTV(2, torch.tensor(lam, dtype=y.dtype), ndim=1)
+    x = layer(y.requires_grad_())
+    dual, jumps = (x - y).cumsum(1) / lam, x.diff().sign()
+    assert dual.abs().max() < 1 + 1e-7
+    assert dual[:, -1].abs().max() < 1e-7
+    assert (dual[:, :-1] - jumps)[jumps != 0].abs().max() < 1e-7
+    assert distance(torch.autograd.grad(x, y, x.detach())[0], x) < 1e-12  # It averages the flats.
+    y = y.detach().index_fill(1, torch.tensor(60_000), torch.nan)
+    with pytest.warns(ppa.ConvergenceWarning, match="not finite"):
+        assert layer(y).isnan().all()
+
+
 def with_and_without_kernels(shape, isotropic, **options):
     torch.manual_seed(0)
     layer, y, grad, results = (

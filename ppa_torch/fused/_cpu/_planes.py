@@ -291,9 +291,9 @@ def solve(y: Tensor, lam: Tensor, isotropic: bool, *goals: Any) -> tuple[Tensor,
     x, t = torch.empty_like(y), y.new_empty(len(y), y.ndim - 1, *y.shape[1:])
     steps = torch.zeros(len(y), dtype=torch.int32)
     if y.ndim == 2:
-        launch(
-            _strings.solve, len(y), 4 * y.numel(), as_array(y), as_array(lam), x.numpy(), _rows(t)
-        )
+        tasks = len(y) * -(-y.shape[1] // _strings.STRETCH)
+        launch(_strings.solve, tasks, 4 * y.numel(), _rows(y), as_array(lam), _rows(x), _rows(t))
+        _rows(x)[~np.isfinite(as_array(y.detach().sum(1)))] = np.nan
     else:
         given = (
             _rows(y),
