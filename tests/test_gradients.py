@@ -124,6 +124,27 @@ def test_implicit_defaults_are_accurate_on_a_photograph(method, converged_gradie
     assert max(errors[1:]) < 0.01
 
 
+def soft_photograph(**options):
+    torch.manual_seed(0)
+    kernel = ppa.kernels.gaussian(1.5).double()
+    return ppa.TVDeblur(kernel, 5e-3, **options).solve(blurred(photograph(), kernel))
+
+
+def test_sweeps_of_the_penalty_reach_the_fixed_point_in_a_third_of_the_steps():
+    swept, steady = soft_photograph(backward="implicit"), soft_photograph(tol=4e-6)
+    assert 3 * swept.iterations < steady.iterations
+    assert distance(swept.x, steady.x) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::ppa_torch.ConvergenceWarning")
+def test_reflecting_edges_keep_converging_in_implicit_mode():
+    """Sweeps would make them diverge."""
+    early, late = (
+        soft_photograph(boundary="reflect", backward="implicit", max_iter=n) for n in (255, 512)
+    )
+    assert late.residual < early.residual / 2
+
+
 def test_the_implicit_solve_warns_when_it_falls_short():
     with pytest.warns(ppa.ConvergenceWarning, match="backward_tol=1e-12"):
         photograph_gradients(torch.float32, backward="implicit", tol=1e-3, backward_tol=1e-12)

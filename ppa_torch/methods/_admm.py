@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from .._batch import along, constant, squared_norm
-from ..functions import Zero
+from ..functions import LeastSquares, Zero
 from ..problems import Composite, Problem, Separable, Term, advice_for
 from ..problems._convert import Recast, for_other_terms, proximal_composite
 from ..problems._subproblem import Subproblem, is_easy
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from ._blocks import BlockADMM
 from ._pilot import discernible, pilot
-from ._schedule import Ramp, Schedule, balanced, first_schedule, ramp_of, steady
+from ._schedule import PERIOD, Ramp, Schedule, balanced, first_schedule, ramp_of, steady
 from ._stacked import Functions, Operators, Stack, columns, squared_norms
 from ._stop import residual_of
 
@@ -122,6 +122,16 @@ class ADMM(Method[Composite, ADMMState]):
 
     def settled(self, problem: Composite, state: ADMMState) -> Self:
         return replace(self, penalty=state.schedule.penalty, balance=False, _ramp=None)
+
+    def _sweeping(self, problem: Composite, steps: int) -> Self:
+        """Without squares in the x-step, errors rotate undamped, and a sweep can amplify them."""
+        if self._ramp is None or not isinstance(problem.f, LeastSquares):
+            return self
+        return replace(self, _ramp=self._ramp.sweeping(steps))
+
+    @property
+    def _period(self) -> int:
+        return PERIOD if self._ramp and self._ramp.periods else 1
 
 
 class _Rearranged(Composite):

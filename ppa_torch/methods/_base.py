@@ -99,6 +99,15 @@ class Method(Node, ABC, Generic[P, S]):
         """The method and the state whose fixed point is differentiated."""
         return self.settled(problem, state), state
 
+    def _sweeping(self, problem: P, steps: int) -> Self:
+        """The method for a cold run of at most ``steps``, in which ``x`` itself must converge."""
+        return self
+
+    @property
+    def _period(self) -> int:
+        """The residual can be trusted only after a multiple of so many steps."""
+        return 1
+
     def _combine(self, partial_sums: Tensor) -> Tensor:
         """Add up a sum over the state across the processes that share it."""
         return partial_sums

@@ -11,6 +11,11 @@ from ..problems import Advice
 from ._stacked import Stack
 
 _BALANCING_STEPS = 200
+PERIOD, _SWEEP, _MOST_PERIODS = 256, 96, 2
+"""A period is two sweeps and a rest, in steps. One sweep alone would deceive the stop, since it
+leaves only errors that move too slowly to be seen."""
+_SPAN, _BELOW = 1e4, 0.38
+"""A sweep's largest penalty over its least, and the share of its way that lies below the rest."""
 
 
 class Schedule(NamedTuple):
@@ -32,15 +37,35 @@ def _grown(age: Tensor, first: Tensor, growth: Tensor, length: float) -> Tensor:
     return first * (1 + growth * age.clamp_max(length))
 
 
+def _swept(age: Tensor, penalty: Tensor, growth: Tensor, end: float) -> Tensor:
+    """From its rest the penalty falls to the least, jumps to the largest, and falls back."""
+    phase = ((age + 1) % PERIOD / _SWEEP).clamp_max(2)
+    active = (age < end) & (growth > 0)
+    return penalty * _SPAN ** torch.where(active, (_BELOW - phase) % 1 - _BELOW, 0.0)
+
+
 class Ramp(NamedTuple):
     """Penalties that grow for a while. Small ones move edges fast, and large ones settle flat
-    regions. Geometric growth was no faster, and froze the iteration whenever it overshot."""
+    regions. Geometric growth was no faster, and froze the iteration whenever it overshot.
+
+    Each penalty damps one band of the error quickly, and the others slowly. So where ``x`` itself
+    must converge, *sweeps* take the penalty through all bands, as the parameters of the alternating
+    direction implicit method do (Wachspress 1962). They end too, so the usual theory applies.
+    """
 
     growth: Tensor
     length: float
+    periods: int = 0
 
     def grown(self, first: Tensor, age: Tensor) -> Tensor:
-        return _grown(age, first, self.growth, self.length)
+        penalty = _grown(age, first, self.growth, self.length)
+        if not self.periods:
+            return penalty
+        return _swept(age, penalty, self.growth, PERIOD * self.periods)
+
+    def sweeping(self, steps: int) -> "Ramp":
+        """With the sweeps that fit into so many steps."""
+        return self._replace(periods=min(steps // PERIOD, _MOST_PERIODS))
 
 
 def ramp_of(advice: Advice) -> Ramp | None:

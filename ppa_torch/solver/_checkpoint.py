@@ -27,7 +27,7 @@ def checkpointed(stages: Sequence[Stage], run: Run, max_iter: int, tol: float) -
     start, length = 0, 2
     while start < max_iter and (tol == 0 or any_true(run.running)):
         end = start + length
-        while tol > 0 and not is_measured(end, test_spacing(stages[0].problem)):
+        while tol > 0 and not is_measured(end, test_spacing(stages[0])):
             end += 1  # A segment's last step is measured, and must not let a sample stop sooner.
         steps = range(start, min(end, max_iter))
         run = checkpoint(segment, stages, run, steps, tol, None, prepared, use_reentrant=False)

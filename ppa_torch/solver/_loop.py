@@ -63,7 +63,7 @@ def advance(
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
     state, size, shared = run.state, run.running.shape[0], fused.Shared(observer is None, prepared)
-    problem, every = stages[0].problem, test_spacing(stages[0].problem)
+    problem, every = stages[0].problem, test_spacing(stages[0])
     may_drop = tol > 0 and observer is None and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     alive = size if steps.start == 0 else _count(run.running)
@@ -114,9 +114,9 @@ def _count(flags: Tensor) -> int | None:
     return int(flags.count_nonzero()) if readable(flags) else None
 
 
-def test_spacing(problem: Problem) -> int:
-    stop = advice_for(problem).stop
-    every = 1 if stop is None else stop.every
+def test_spacing(stage: Stage) -> int:
+    problem, stop = stage.problem, advice_for(stage.problem).stop
+    every = max(1 if stop is None else stop.every, stage.method._period)
     return every if _modes.on_host(problem.like) else max(every, _STEPS_BETWEEN_READS)
 
 

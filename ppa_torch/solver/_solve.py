@@ -113,6 +113,8 @@ def solve_stages(
             "torch.jit.trace would fix the number of steps at this example's; set tol=0 and "
             "max_iter, or use torch.export"
         )
+    if implicit and tol > 0 and start is None:
+        stages = [Stage(p, m._sweeping(p, options.max_iter)) for p, m in stages]
     if raw_steps is not None:
         raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))

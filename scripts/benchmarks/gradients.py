@@ -1,5 +1,6 @@
 """Implicit gradients beside unrolled ones, and Anderson acceleration beside torchdeq's."""
 
+import warnings
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -30,13 +31,18 @@ def gradients(case: tuple[Tensor, ...], dtype: torch.dtype = torch.float32, **op
 
 
 def implicit(args: Namespace) -> None:
-    """The reference is the implicit gradient after 8,000 steps in double precision."""
+    """The reference is the implicit gradient after 8,000 steps in double precision.
+
+    Any ``tol`` above zero lets the penalty sweep. Without that, so many steps leave errors of 6%.
+    """
     modes = {"unrolled, tol 1e-4": {"tol": 1e-4}, "implicit": {"backward": "implicit"}}
     times, errors = [], []
     for case in crops():
-        exact = gradients(
-            case, torch.float64, tol=0, max_iter=8000, backward="implicit", backward_tol=2e-4
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*stopped at max_iter", ppa.ConvergenceWarning)
+            exact = gradients(
+                case, torch.float64, tol=1e-9, max_iter=8000, backward="implicit", backward_tol=2e-5
+            )
         runs = {name: partial(gradients, case, **options) for name, options in modes.items()}
         times.append(list(race(runs, 1).values()))
         found = (zip(run(), exact, strict=True) for run in runs.values())
