@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
-from ppa_torch.blind import _curve, _estimate, _support
+from ppa_torch.blind import _curve, _evidence, _support, _verdict
 from ppa_torch.imaging import Picture, _misfits, read_image, read_kernel, write_image
 from ppa_torch.imaging._cli import main
 
@@ -76,9 +76,9 @@ def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
 def test_a_point_with_faint_arms_is_no_blur_but_a_short_streak_is():
     cross = torch.zeros(19, 19)
     cross[9], cross[:, 9], cross[9, 9] = 0.01, 0.01, 0.64
-    assert "looks sharp" in _estimate._objection(cross, 0.05)
-    assert "looks sharp" in _estimate._objection(ppa.kernels.gaussian(0.75), 0.01)
-    assert _estimate._objection(ppa.kernels.motion(3), 0.01) is None
+    assert "looks sharp" in _verdict.objection_to(cross, 0.05)
+    assert "looks sharp" in _verdict.objection_to(ppa.kernels.gaussian(0.75), 0.01)
+    assert _verdict.objection_to(ppa.kernels.motion(3), 0.01) is None
 
 
 def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
@@ -130,6 +130,43 @@ def test_a_search_that_sticks_at_one_spot_starts_again(data):
     photo = read_image(data / "lai" / "blurred" / "text_01_kernel_04.png").pixels
     kernel = read_kernel(data / "lai" / "kernels" / "kernel_04.png").numpy()
     assert likeness(ppa.estimate_kernel(photo), kernel) > 0.9
+
+
+def test_the_few_edges_of_an_empty_scene_are_enough():
+    page = Image.new("L", (765, 765), 20)
+    ImageDraw.Draw(page).ellipse((300, 300, 540, 540), 220)
+    y = taken(np.asarray(page.reduce(3)) / 255, SHAKE, 0.02)[None, None, ..., 0] / 255
+    evidence = _evidence.Evidence(torch.from_numpy(y).float(), torch.from_numpy(y >= 0))
+    assert evidence(torch.from_numpy(SHAKE)) > _verdict.CERTAIN
+    assert evidence(torch.from_numpy(SHAKE.T.copy())) < 0
+
+
+def test_a_cloud_has_many_specks_and_a_path_few():
+    specks = torch.rand(41, 41, generator=torch.Generator().manual_seed(0)) ** 4
+    assert _support.speck_count(specks / specks.sum()) > 100
+    assert _support.speck_count(ppa.kernels.shake(21, seed=1)) < 15
+
+
+def test_the_rim_of_a_wide_defocus_is_not_taken_for_specks():
+    disk = ppa.kernels.disk(9).numpy()
+    assert likeness(ppa.estimate_kernel(taken(SCENE, disk)), disk) > 0.98
+
+
+@pytest.mark.parametrize("score", [-0.01, 0.01])
+def test_a_halo_never_raises_a_guess(score):
+    cross = torch.zeros(19, 19)
+    cross[9], cross[:, 9], cross[9, 9] = 0.01, 0.01, 0.64
+    assert _verdict.Guess(score, cross, None).promise < score
+    assert _verdict.Guess(score, ppa.kernels.disk(3), None).promise == score
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_soft_line_along_one_side_is_a_frame(turns):
+    grey = torch.from_numpy(taken(0.6 * SCENE[:150], SHAKE).mean(2) / 255)
+    grey[0], grey[1] = 1, 0.8
+    lines = _misfits._frame_lines(grey.rot90(turns)[None, None], torch.ones(1))[0, 0].rot90(-turns)
+    assert lines[:2].all()
+    assert not lines[2:].any()
 
 
 def test_a_white_frame_line_does_not_ring():

@@ -12,19 +12,14 @@ from ._curve import acts_on_light
 from ._ground import Ground
 from ._pyramid import Pyramid
 from ._region import best_part
-from ._search import CERTAIN, CONVINCING, SHARP, SOFT, best_shake, finished
-from ._support import Shape, centred
+from ._search import best_shake, finished
+from ._support import centred
+from ._verdict import CONVINCING, UNEXPLAINED, objection_to
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
 _FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
-_STREAK = 0.6
-"""The least streak that no lens makes."""
-_LEAST_PEAK = 0.35
-"""A kernel whose brightest part has a smaller radius is one pixel, and not worth finishing."""
-_MOST_SMEAR = 0.08
-_UNEXPLAINED = "no one kernel explains it"
 
 
 class Estimate(NamedTuple):
@@ -58,14 +53,6 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
     return all(int(each.sum()) >= max(12, 5e-4 * each.numel()) for each in bends)
 
 
-def _objection(kernel: Tensor, score: float) -> str | None:
-    shape, certain = Shape.of(kernel), score > CERTAIN
-    lens = shape.radius < (SHARP if certain else SOFT) and shape.streak < _STREAK
-    if lens or shape.is_point:
-        return "it looks sharp, or sharp in parts"
-    return _UNEXPLAINED if score < CONVINCING or (shape.has_halo and not certain) else None
-
-
 @torch.no_grad()
 def estimated(
     image: Tensor, seen: Tensor, white: Tensor, size: int | None, with_curve: bool
@@ -88,15 +75,16 @@ def estimated(
     scope = largest if size is None else min(2 * size, side // 2)  # A given size is mostly filled.
     pyramid = Pyramid(grey, seen, largest, scope)
     judge, guess = best_shake(pyramid)
-    if guess.score > CONVINCING and Shape.of(guess.kernel).peak > _LEAST_PEAK:
-        if judge.fine.smear(guess.kernel) > _MOST_SMEAR:
-            return Estimate(none, objection=_UNEXPLAINED)
+    if guess.is_worth_finishing:
+        if judge.finds_echoes(guess.kernel):
+            return Estimate(none, objection=UNEXPLAINED)
         guess = finished(pyramid, judge, guess)
     score, kernel, _ = guess
     defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
-    if judge.fine(defocus) > 0 and (disk_score := judge(defocus)) > max(score, CONVINCING):
+    disk_score = judge(defocus, fitted=False) if judge.fine(defocus, fitted=False) > 0 else 0.0
+    if disk_score > max(score, CONVINCING):
         score, kernel = disk_score, defocus
-    if objection := _objection(kernel, score):
+    if objection := objection_to(kernel, score):
         return Estimate(none, objection=objection)
 
     kernel = centred(kernel)

@@ -18,11 +18,14 @@ from .._batch import seeded_noise
 from ..estimation import finest_noise
 from ..operators import Convolution, Gradient
 from ..operators._fourier import fast_size, power_of
+from ._support import speck_count
 
 _KNOTS = 8
 _LEAST_NOISE = 0.008
 """Noise is made up to this. Compression leaves flat blocks, which any filter makes less sparse."""
 _NOISE_RATIOS = (3e-4, 3e-3, 3e-2)
+_SPECK_PRICE, _FREE_SPECKS = 15.0, 8
+"""A cloud of specks can fit any scene. So each pays this much log-likelihood, but for a few."""
 
 
 class _Cost(NamedTuple):
@@ -35,6 +38,16 @@ def _fast_below(size: int) -> int:
     return next(side for side in range(size, 0, -1) if fast_size(side) == side)
 
 
+def _is_busy(slopes: Tensor, noise: float) -> Tensor:
+    """Where the slopes are more than noise, or else the steepest. Flat sky shows no blur, and
+    would outvote the few edges that do."""
+    energy = F.avg_pool2d(slopes, 3, 1).square().sum(0, keepdim=True)
+    for window in (9, 1), (1, 9):
+        energy = F.avg_pool2d(energy, window, 1, [side // 2 for side in window])
+    steep = energy.flatten()[::7].quantile(0.85)
+    return energy[0] >= steep.clamp_max(0.45 * noise**2)
+
+
 class Evidence:
     """For one grey ``(1, 1, H, W)`` image, of which the ``seen`` pixels are sound."""
 
@@ -43,8 +56,10 @@ class Evidence:
         D, own = Gradient(), finest_noise(image)
         image = image + (_LEAST_NOISE**2 - own**2).relu().sqrt() * seeded_noise(image)
         slopes = D(image)[0, :, 0, :height, :width]
-        counted = seen[0, 0, 1 : height - 1, 1 : width - 1].to(image)
-        self.shares = counted / counted.sum().clamp_min(1)
+        busy = _is_busy(slopes, max(float(own), _LEAST_NOISE))
+        counted = seen[0, 0, 1 : height - 1, 1 : width - 1] & busy
+        self.count = max(int(counted.sum()), 1)
+        self.shares = counted.to(image) / self.count
         self.spectrum, self.laplacian = torch.fft.rfft2(slopes), D.gram_spectrum(slopes)[0]
         self.power = power_of(self.spectrum).sum(0)
         rows, columns = (
@@ -73,9 +88,11 @@ class Evidence:
             costs.append(torch.stack([spread + model.mean(), spread - mean.log()]))
         return _Cost(*min(torch.stack(costs).tolist()))
 
-    def __call__(self, kernel: Tensor) -> float:
-        """The gain in log-likelihood for each pixel, over no blur at all."""
-        return (self.none.whole - self._cost(kernel, _NOISE_RATIOS).whole) / 2
+    def __call__(self, kernel: Tensor, fitted: bool = True) -> float:
+        """The gain in log-likelihood for each busy pixel, over no blur at all. A kernel that was
+        ``fitted`` entry by entry pays for its specks."""
+        price = fitted * _SPECK_PRICE * max(speck_count(kernel) - _FREE_SPECKS, 0) / self.count
+        return (self.none.whole - self._cost(kernel, _NOISE_RATIOS).whole) / 2 - price
 
     def smear(self, kernel: Tensor) -> float:
         """How much of that gain is lost to edges that are less sparse once ``kernel`` is undone.

@@ -35,15 +35,18 @@ class Temper(NamedTuple):
     ink: float = 0.0
     """How firmly the cartoon is asked to have few marks on an even ground (Pan et al. 2014)."""
     manner: Manner = SEARCHING
-    last: bool = False
-    """A last pass sees the whole image, and holds a short kernel's centre on a pixel."""
+
+    @property
+    def last(self) -> bool:
+        """A last pass sees the whole image, and holds a short kernel's centre on a pixel."""
+        return self.manner is FINISHING
 
 
 _FOR_SCENES = (Temper(0.5, 0.5, 1.5), Temper(0.8, 1.0, 0.5))
 _FOR_PRINT = (Temper(0.75, 0.0, 0.9, 1.0), Temper(1.0, 0.3, 1.2, 1.0))
 FOR_GRAIN = Temper(4.0, 0.0)
 FOR_POLISH = (Temper(1.5, 2.3, manner=POLISHING), Temper(0.3, 2.0, manner=POLISHING))
-FOR_FINISH = Temper(0.3, 2.3, manner=FINISHING, last=True)
+FOR_FINISH = Temper(0.3, 2.3, manner=FINISHING)
 
 
 class Pyramid:

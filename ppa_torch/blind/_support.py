@@ -26,6 +26,12 @@ def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
     return kernel / kernel.sum()
 
 
+def speck_count(kernel: Tensor) -> int:
+    """The entries that stand out from their neighbours. A camera's path has only a few."""
+    most, mean = (pool(kernel[None], 3, 1, 1)[0] for pool in (F.max_pool2d, F.avg_pool2d))
+    return int(((kernel == most) & (kernel > 1.15 * mean + 0.03 * kernel.square().sum())).sum())
+
+
 def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:
     """In the middle of a window with odd sides, ``margin`` beyond it but ``largest`` at most."""
     for axis in (0, 1):

@@ -1,0 +1,59 @@
+"""What a guess at the kernel is worth, and when it is declined."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ._evidence import Evidence
+from ._pyramid import Temper
+from ._support import Shape, halved, radius
+
+CONVINCING, CERTAIN = 0.004, 0.02
+"""The evidence that a kernel needs, for each pixel, and what puts it beyond doubt."""
+_SHARP, SOFT = 0.88, 1.3
+"""Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
+_STREAK = 0.6
+"""The least streak that no lens makes."""
+_LEAST_PEAK = 0.35
+"""A kernel whose brightest part has a smaller radius is one pixel."""
+_MOST_SMEAR = 0.08
+_HALO_SHARE = 0.3
+"""A halo fits the scene too, so this much of its evidence is not the blur's."""
+UNEXPLAINED = "no one kernel explains it"
+
+
+class Guess(NamedTuple):
+    score: float
+    kernel: Tensor
+    temper: Temper
+
+    @property
+    def promise(self) -> float:
+        return self.score - _HALO_SHARE * abs(self.score) * Shape.of(self.kernel).has_halo
+
+    @property
+    def is_worth_finishing(self) -> bool:
+        return self.score > CONVINCING and Shape.of(self.kernel).peak > _LEAST_PEAK
+
+
+class Judge(NamedTuple):
+    """A camera's noise can drown the evidence at full resolution, and a small kernel has none at
+    half. So each resolution may speak for a kernel, and neither against it."""
+
+    fine: Evidence
+    coarse: Evidence
+
+    def __call__(self, kernel: Tensor, fitted: bool = True) -> float:
+        coarse = self.coarse(halved(kernel), fitted) if radius(kernel) > 1.25 * SOFT else 0.0
+        return max(self.fine(kernel, fitted), 0) + max(coarse, 0)
+
+    def finds_echoes(self, kernel: Tensor) -> bool:
+        return self.fine.smear(kernel) > _MOST_SMEAR
+
+
+def objection_to(kernel: Tensor, score: float) -> str | None:
+    shape, certain = Shape.of(kernel), score > CERTAIN
+    lens = shape.radius < (_SHARP if certain else SOFT) and shape.streak < _STREAK
+    if lens or shape.is_point:
+        return "it looks sharp, or sharp in parts"
+    return UNEXPLAINED if score < CONVINCING or (shape.has_halo and not certain) else None
