@@ -14,7 +14,7 @@ _NEAR_WHITE = 0.02
 """Compression leaves a clipped area up to this share of the span below white."""
 _BRIGHTER = 0.3
 """A plateau counts as blown if a plain deconvolution lifts it by this share of the span."""
-_MISFIT, _RIM = 0.08, 2
+_MISFIT, _RIM, _FRAME = 0.08, 2, 3
 
 Restore = Callable[[Tensor, Tensor | None], Tensor]
 
@@ -65,6 +65,17 @@ class _Wiener:
         return filtered(F.pad(images, self.sides, "replicate"), spectrum, 2)[self.inside]
 
 
+def _frame_lines(grey: Tensor, span: Tensor) -> Tensor:
+    """The outermost rows and columns, as far as a step that runs along most of their side."""
+    lines = torch.zeros_like(grey, dtype=torch.bool)
+    for _ in range(4):
+        steps = grey[:, :, : _FRAME + 1].diff(dim=2).median(3, keepdim=True).values
+        steep = steps.abs() > along(_MISFIT * span, grey)
+        lines[:, :, : steep.shape[2]] |= steep.flip(2).cumsum(2).flip(2) > 0
+        grey, lines = grey.rot90(1, (2, 3)), lines.rot90(1, (2, 3))
+    return lines
+
+
 def sparing_sharp(
     restore: Restore, y: Tensor, mask: Tensor | None, kernels: Tensor, span: Tensor
 ) -> Tensor:
@@ -73,7 +84,7 @@ def sparing_sharp(
     grey, wiener = y.detach().mean(1, keepdim=True), _Wiener(y, kernels)
     misfit = wiener.through(grey, 1 - wiener.inverse * wiener.blur.spectrum).abs()
     limit = (_MISFIT * span).maximum(12 * misfit.flatten(1).median(1).values)
-    odd = misfit > along(limit, y)
+    odd = (misfit > along(limit, y)) | _frame_lines(grey, span)
     if mask is not None:
         odd &= ~with_rim(~mask.all(1, keepdim=True))
     if not 0 < odd.float().mean() < 0.08:
