@@ -18,20 +18,23 @@ from .._batch import seeded_noise
 from ..estimation import finest_noise
 from ..operators import Convolution, Gradient
 from ..operators._fourier import fast_size, power_of
-from ._support import speck_count
+from ._support import radius, speck_count
 
 _KNOTS = 8
 _LEAST_NOISE = 0.008
 """Noise is made up to this. Compression leaves flat blocks, which any filter makes less sparse."""
 _NOISE_RATIOS = (3e-4, 3e-3, 3e-2)
+_WIDE = 4.0
 _SPECK_PRICE, _FREE_SPECKS = 15.0, 8
 """A cloud of specks can fit any scene. So each pays this much log-likelihood, but for a few."""
 
 
 class _Cost(NamedTuple):
-    whole: float
+    busy: float
     density: float
     """The part that depends on how evenly the field's energy is spread; 0 at the most."""
+    everywhere: float
+    """With the flat pixels too."""
 
 
 def _fast_below(size: int) -> int:
@@ -57,9 +60,10 @@ class Evidence:
         image = image + (_LEAST_NOISE**2 - own**2).relu().sqrt() * seeded_noise(image)
         slopes = D(image)[0, :, 0, :height, :width]
         busy = _is_busy(slopes, max(float(own), _LEAST_NOISE))
-        counted = seen[0, 0, 1 : height - 1, 1 : width - 1] & busy
-        self.count = max(int(counted.sum()), 1)
-        self.shares = counted.to(image) / self.count
+        sound = seen[0, 0, 1 : height - 1, 1 : width - 1]
+        counted = torch.stack([sound & busy, sound]).flatten(1).to(image)
+        counts = counted.sum(1, keepdim=True).clamp_min(1)
+        self.count, self.shares = float(counts[0]), counted / counts
         self.spectrum, self.laplacian = torch.fft.rfft2(slopes), D.gram_spectrum(slopes)[0]
         self.power = power_of(self.spectrum).sum(0)
         rows, columns = (
@@ -83,16 +87,23 @@ class Evidence:
                 model = model + ((left + 1e-20).log() @ hats).view_as(model)
             field = torch.fft.irfft2(turned * torch.exp(-model / 2), self.shape)
             energy = F.avg_pool2d(field.square().sum(0, keepdim=True), 3, 1)[0]
-            energy = energy + 0.01 * energy.mean() + 1e-30
-            spread, mean = ((each * self.shares).sum() for each in (energy.log(), energy))
-            costs.append(torch.stack([spread + model.mean(), spread - mean.log()]))
-        return _Cost(*min(torch.stack(costs).tolist()))
+            energy = (energy + 0.01 * energy.mean() + 1e-30).flatten()
+            spread, mean = self.shares @ energy.log(), self.shares[0] @ energy
+            busy, everywhere = spread + model.mean()
+            costs.append(torch.stack([busy, spread[0] - mean.log(), everywhere]))
+        table = torch.stack(costs).tolist()
+        return _Cost(*min(table))._replace(everywhere=min(row[2] for row in table))
 
     def __call__(self, kernel: Tensor, fitted: bool = True) -> float:
         """The gain in log-likelihood for each busy pixel, over no blur at all. A kernel that was
-        ``fitted`` entry by entry pays for its specks."""
+        ``fitted`` entry by entry pays for its specks. A wide one can win merely by spreading the
+        busy pixels' energy over the others, so it must gain on all together too."""
         price = fitted * _SPECK_PRICE * max(speck_count(kernel) - _FREE_SPECKS, 0) / self.count
-        return (self.none.whole - self._cost(kernel, _NOISE_RATIOS).whole) / 2 - price
+        cost = self._cost(kernel, _NOISE_RATIOS)
+        gain, overall = self.none.busy - cost.busy, self.none.everywhere - cost.everywhere
+        if overall < 0 and radius(kernel) > _WIDE:
+            gain = min(gain, overall)
+        return gain / 2 - price
 
     def smear(self, kernel: Tensor) -> float:
         """How much of that gain is lost to edges that are less sparse once ``kernel`` is undone.
