@@ -62,6 +62,7 @@ def test_a_batch_gets_a_kernel_each_whatever_its_unit():
         (data.camera()[60:220, 160:320], "looks sharp"),
         (data.brick(), "looks sharp|no one kernel"),
         (data.brick().T[:300, :300], "looks sharp|no one kernel"),
+        (data.brick()[100:500, 50:450], "looks sharp|no one kernel"),
         (data.grass()[:128, :128], "looks sharp|no one kernel"),
         (taken(np.full((90, 90), 0.5), SHAKE, 0.02), "too little structure"),
         (np.tile(np.arange(90, dtype=np.uint8) // 30 * 90, (90, 1)), "too little structure"),

@@ -24,17 +24,18 @@ _KNOTS = 8
 _LEAST_NOISE = 0.008
 """Noise is made up to this. Compression leaves flat blocks, which any filter makes less sparse."""
 _NOISE_RATIOS = (3e-4, 3e-3, 3e-2)
-_WIDE = 4.0
+_FLAT_LOSS, _WIDE = 0.06, 4.0
+"""Noise is not blurred, so even the true kernel loses about this much on each flat pixel. A greater
+loss counts, and so does any by a kernel of a wide radius: it may only have moved energy there."""
 _SPECK_PRICE, _FREE_SPECKS = 15.0, 8
 """A cloud of specks can fit any scene. So each pays this much log-likelihood, but for a few."""
 
 
 class _Cost(NamedTuple):
     busy: float
+    everywhere: float
     density: float
     """The part that depends on how evenly the field's energy is spread; 0 at the most."""
-    everywhere: float
-    """With the flat pixels too."""
 
 
 def _fast_below(size: int) -> int:
@@ -63,7 +64,7 @@ class Evidence:
         sound = seen[0, 0, 1 : height - 1, 1 : width - 1]
         counted = torch.stack([sound & busy, sound]).flatten(1).to(image)
         counts = counted.sum(1, keepdim=True).clamp_min(1)
-        self.count, self.shares = float(counts[0]), counted / counts
+        (self.busy, self.sound), self.shares = counts[:, 0].tolist(), counted / counts
         self.spectrum, self.laplacian = torch.fft.rfft2(slopes), D.gram_spectrum(slopes)[0]
         self.power = power_of(self.spectrum).sum(0)
         rows, columns = (
@@ -88,22 +89,20 @@ class Evidence:
             field = torch.fft.irfft2(turned * torch.exp(-model / 2), self.shape)
             energy = F.avg_pool2d(field.square().sum(0, keepdim=True), 3, 1)[0]
             energy = (energy + 0.01 * energy.mean() + 1e-30).flatten()
-            spread, mean = self.shares @ energy.log(), self.shares[0] @ energy
-            busy, everywhere = spread + model.mean()
-            costs.append(torch.stack([busy, spread[0] - mean.log(), everywhere]))
+            spread, mean = self.shares @ energy.log(), self.shares[1] @ energy
+            costs.append(torch.stack([*(spread + model.mean()), spread[1] - mean.log()]))
         table = torch.stack(costs).tolist()
-        return _Cost(*min(table))._replace(everywhere=min(row[2] for row in table))
+        return _Cost(min(table)[0], *min(row[1:] for row in table))
 
     def __call__(self, kernel: Tensor, fitted: bool = True) -> float:
         """The gain in log-likelihood for each busy pixel, over no blur at all. A kernel that was
-        ``fitted`` entry by entry pays for its specks. A wide one can win merely by spreading the
-        busy pixels' energy over the others, so it must gain on all together too."""
-        price = fitted * _SPECK_PRICE * max(speck_count(kernel) - _FREE_SPECKS, 0) / self.count
+        ``fitted`` entry by entry pays for its specks."""
+        price = fitted * _SPECK_PRICE * max(speck_count(kernel) - _FREE_SPECKS, 0)
         cost = self._cost(kernel, _NOISE_RATIOS)
-        gain, overall = self.none.busy - cost.busy, self.none.everywhere - cost.everywhere
-        if overall < 0 and radius(kernel) > _WIDE:
-            gain = min(gain, overall)
-        return gain / 2 - price
+        forgiven = _FLAT_LOSS * (self.sound - self.busy) * (radius(kernel) <= _WIDE)
+        on_busy = self.busy * (self.none.busy - cost.busy) / 2
+        on_all = self.sound * (self.none.everywhere - cost.everywhere) / 2
+        return (min(on_busy, on_all + forgiven) - price) / self.busy
 
     def smear(self, kernel: Tensor) -> float:
         """How much of that gain is lost to edges that are less sparse once ``kernel`` is undone.
