@@ -81,6 +81,13 @@ def test_caution_raises_only_a_noise_that_grows_towards_low_frequencies(smoothin
     assert cautious <= 0.0105  # Smoothing leaves the lowest frequencies as they were.
 
 
+def test_the_kernel_s_zeros_bound_the_noise_that_even_texture_seems_to_be():
+    kernel, draws = ppa.kernels.shake(21, 2), np.random.default_rng(0).standard_normal((256, 256))
+    texture = 0.2 * torch.from_numpy(scipy.ndimage.gaussian_filter(draws, 0.7))
+    y = blurred(photograph(256) + texture, kernel, 0.005)[None]
+    assert noise_level(y, y, kernel[None]) < 0.012 < 0.04 < noise_level(y, y, None)
+
+
 def test_denoising_and_inpainting():
     truth = photograph().numpy()
     y, seen = (

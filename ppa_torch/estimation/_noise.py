@@ -118,18 +118,20 @@ def noise_level(
     fine, level = _fine(survey), _grey_level(values)
     low, high = values.aminmax()
     bands = _bands(_planes(survey), low, high)
-    found, white = [fine], False
+    found, white, bound = [fine], False, math.inf
     if kernel is not None:
         found.append(level / math.sqrt(12))
         if middle.ndim == 3 and (part := _without_holes(middle)) is not None:
             at_zeros = float(noise_at_zeros(part[None], kernel[None]))
             white = 0.6 * fine < at_zeros <= 1.3 * fine
+            if at_zeros > 0.6 * fine:  # The kernel's zeros hold none of the scene's texture.
+                bound = 2 * at_zeros
             growth = math.sqrt(max(at_zeros / max(*found, 1e-30), 1))
             found.append(at_zeros * (at_zeros > 1.3 * fine) * min(growth, caution))
         if bands is not None and 0 < bands[2, 1] < 0.26 * level < bands[1, 2] > 1.25 * bands[2, 2]:
             found.append(2.5 * level)  # Smoother than rounding leaves it, so it was compressed.
     if bands is not None and not (white and bands[1, 0] < 1.8 * fine):
-        found.append(_coarse(bands, fine, float(values.std())))
+        found.append(min(_coarse(bands, fine, float(values.std())), bound))
     if middle.ndim == 3 and 0 < high - low < 256 * level:
         found.append(0.4 * level * jpeg_step(middle / level))
     return max(found)
