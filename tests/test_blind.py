@@ -16,6 +16,8 @@ from ppa_torch.imaging._cli import main
 
 SCENE = data.astronaut()[20:220, 120:320] / 255
 SHAKE = ppa.kernels.shake(15, seed=2).numpy()
+CROSS = torch.zeros(19, 19)
+CROSS[9], CROSS[:, 9], CROSS[9, 9] = 0.01, 0.01, 0.64
 
 
 def taken(scene, kernel, noise=0.005):
@@ -75,9 +77,7 @@ def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
 
 
 def test_a_point_with_faint_arms_is_no_blur_but_a_short_streak_is():
-    cross = torch.zeros(19, 19)
-    cross[9], cross[:, 9], cross[9, 9] = 0.01, 0.01, 0.64
-    assert "looks sharp" in _verdict.objection_to(cross, 0.05)
+    assert "looks sharp" in _verdict.objection_to(CROSS, 0.05)
     assert "looks sharp" in _verdict.objection_to(ppa.kernels.gaussian(0.75), 0.01)
     assert _verdict.objection_to(ppa.kernels.motion(3), 0.01) is None
 
@@ -155,9 +155,7 @@ def test_the_rim_of_a_wide_defocus_is_not_taken_for_specks():
 
 @pytest.mark.parametrize("score", [-0.01, 0.01])
 def test_a_halo_never_raises_a_guess(score):
-    cross = torch.zeros(19, 19)
-    cross[9], cross[:, 9], cross[9, 9] = 0.01, 0.01, 0.64
-    assert _verdict.Guess(score, cross, None).promise < score
+    assert _verdict.Guess(score, CROSS, None).promise < score
     assert _verdict.Guess(score, ppa.kernels.disk(3), None).promise == score
 
 

@@ -1,11 +1,12 @@
 """The blur of a photograph, found from the photograph alone."""
 
 from ._curve import straightened
-from ._estimate import LARGEST_PART, Estimate, estimated
+from ._estimate import FRAME, LARGEST_PART, Estimate, estimated
 from ._region import best_window, structure
 from ._support import in_window
 
 __all__ = [
+    "FRAME",
     "LARGEST_PART",
     "Estimate",
     "best_window",

@@ -18,7 +18,7 @@ from ._verdict import CONVINCING, UNEXPLAINED, objection_to
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
-_FRAME = 3
+FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
 
 
@@ -65,7 +65,7 @@ def estimated(
     none, side = image.new_ones(1, 1).float(), min(image.shape[2:])
     if side < _LEAST_SIDE:
         return Estimate(none, objection=f"it is under {_LEAST_SIDE} pixels on a side")
-    inner = ..., slice(_FRAME, -_FRAME), slice(_FRAME, -_FRAME)
+    inner = ..., slice(FRAME, -FRAME), slice(FRAME, -FRAME)
     image, seen, white = image[inner], seen[inner], white[inner]
     if (seen & white).any() and not _is_background(white, _grey(image, seen)):
         seen = seen & ~white
@@ -81,8 +81,7 @@ def estimated(
         guess = finished(pyramid, judge, guess)
     score, kernel, _ = guess
     defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
-    disk_score = judge(defocus, fitted=False) if judge.fine(defocus, fitted=False) > 0 else 0.0
-    if disk_score > max(score, CONVINCING):
+    if (disk_score := judge.of_disk(defocus)) > max(score, CONVINCING):
         score, kernel = disk_score, defocus
     if objection := objection_to(kernel, score):
         return Estimate(none, objection=objection)

@@ -43,9 +43,16 @@ class Judge(NamedTuple):
     fine: Evidence
     coarse: Evidence
 
-    def __call__(self, kernel: Tensor, fitted: bool = True) -> float:
-        coarse = self.coarse(halved(kernel), fitted) if radius(kernel) > 1.25 * SOFT else 0.0
-        return max(self.fine(kernel, fitted), 0) + max(coarse, 0)
+    def _at_half(self, kernel: Tensor, fitted: bool = True) -> float:
+        return max(self.coarse(halved(kernel), fitted), 0) if radius(kernel) > 1.25 * SOFT else 0.0
+
+    def __call__(self, kernel: Tensor) -> float:
+        return max(self.fine(kernel), 0) + self._at_half(kernel)
+
+    def of_disk(self, disk: Tensor) -> float:
+        """It must show at full resolution, and its rim does not count as specks."""
+        fine = self.fine(disk, fitted=False)
+        return fine + self._at_half(disk, fitted=False) if fine > 0 else 0.0
 
     def finds_echoes(self, kernel: Tensor) -> bool:
         return self.fine.smear(kernel) > _MOST_SMEAR

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
 from .._batch import along
+from ..blind import FRAME
 from ..operators import Convolution, Gradient
 from ..operators._fourier import fast_size, filtered
 
@@ -14,7 +15,7 @@ _NEAR_WHITE = 0.02
 """Compression leaves a clipped area up to this share of the span below white."""
 _BRIGHTER = 0.3
 """A plateau counts as blown if a plain deconvolution lifts it by this share of the span."""
-_MISFIT, _RIM, _FRAME = 0.08, 2, 3
+_MISFIT, _RIM = 0.08, 2
 
 Restore = Callable[[Tensor, Tensor | None], Tensor]
 
@@ -69,7 +70,7 @@ def _frame_lines(grey: Tensor, span: Tensor) -> Tensor:
     """The outermost rows and columns, as far as a step that runs along most of their side."""
     lines = torch.zeros_like(grey, dtype=torch.bool)
     for _ in range(4):
-        steps = grey[:, :, : _FRAME + 1].diff(dim=2).median(3, keepdim=True).values
+        steps = grey[:, :, : FRAME + 1].diff(dim=2).median(3, keepdim=True).values
         steep = steps.abs() > along(_MISFIT * span, grey)
         lines[:, :, : steep.shape[2]] |= steep.flip(2).cumsum(2).flip(2) > 0
         grey, lines = grey.rot90(1, (2, 3)), lines.rot90(1, (2, 3))
