@@ -2,6 +2,7 @@
 
 from ._curve import straightened
 from ._estimate import FRAME, LARGEST_PART, Estimate, estimated
+from ._phase import rephased
 from ._region import best_window, structure
 from ._support import in_window
 
@@ -12,6 +13,7 @@ __all__ = [
     "best_window",
     "estimated",
     "in_window",
+    "rephased",
     "straightened",
     "structure",
 ]

@@ -133,7 +133,8 @@ def parser() -> argparse.ArgumentParser:
         "--no-adjust-kernel",
         dest="adjust_kernel",
         action="store_false",
-        help="do not subtract its pedestal, resample it to the image's voxel size or crop it",
+        help="do not subtract its pedestal, resample it to the image's voxel size, crop it or "
+        "let the image correct it",
     )
     deblur.add_argument(
         "--save-kernel",

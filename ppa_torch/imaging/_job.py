@@ -38,6 +38,8 @@ class Blur(NamedTuple):
     """With a ``varying`` blur, the one by which noise and weight are judged."""
     varying: VaryingConvolution | None = None
     estimate: Estimate | None = None
+    inexact: bool = False
+    """Whether the kernels may be a little wrong, so that the image may correct them."""
 
 
 class Job:
@@ -53,7 +55,7 @@ class Job:
         progress: Callable[[float], None] | None,
     ) -> None:
         kernels = None if blur is None else blur.kernels
-        self.varying, self.estimate = (None, None) if blur is None else blur[1:]
+        self.varying, self.estimate, self.inexact = blur[1:] if blur else (None, None, False)
         self.held, self.mask, self.shape = held, mask, held.images.shape
         self.ndim, self.progress = held.images.ndim - 2, progress
         self.device = torch.device(device or held.images.device)
@@ -66,6 +68,10 @@ class Job:
         if self.estimate is None:
             return survey.noise(given, caution)
         return torch.hypot(survey.noise(given), _KERNEL_ERROR * survey.usual_range()[1])
+
+    def _correct_kernels(self, survey: Survey, noise: Tensor) -> None:
+        if self.inexact and self.kernels is not None and self.kernels.shape[1] == 1:
+            self.kernels = survey.corrected(self.kernels, noise)
 
     def _survey(self, colour: bool) -> Survey:
         """Channels that are not a colour image become images of their own, each with its noise."""
@@ -94,6 +100,8 @@ class Job:
         kind = TVDenoise if self.kernels is None else TVDeblur
         layer: Any = kind(ndim=self.ndim, **{**defaults, **options})
         survey.check_bounds(*layer._model.limits)
+        if self.estimate is not None:
+            self._correct_kernels(survey, self._noise(survey, noise_std))
         if lam is None:
             lam = survey.weight(self._noise(survey, noise_std), fidelity, joint).to(self.device)
         elif fidelity == "l2":
@@ -137,6 +145,8 @@ class Job:
         survey = self._survey(self.held.images.shape[1] == 3)
         caution = 1.0 if self.kernels is None else _CAUTION
         noise, (dark, contrast) = self._noise(survey, noise_std, caution), survey.usual_range()
+        if isinstance(model, LearnedPrior):
+            self._correct_kernels(survey, noise)
         most = _TRAINED_NOISE * (1 + (self.kernels is None))
         unit = (contrast / _TRAINED_CONTRAST).maximum(noise / most).to(self.device)
         dark, noise = dark.to(self.device), noise.to(self.device) / unit

@@ -66,7 +66,8 @@ def deblur(
         dtype: The result's type; by default the image's. The units stay the image's, so 8-bit
             values give floats from about 0 to 255. Integer results are rounded and clipped.
         adjust_kernel: Subtract a measured kernel's pedestal, apply ``kernel_scale``, and crop a
-            kernel that is larger than the image. An `InputWarning` says what was done.
+            kernel that is larger than the image. An `InputWarning` says what was done. The learned
+            prior also corrects, with no warning, small errors that the image plainly shows.
         kernel_scale: Along each spatial axis, the kernel's pixel size over the image's.
         tile: The side of a tile: 640 pixels, or 192 voxels, by default.
         device: Where to compute; by default where the image is.
@@ -105,7 +106,7 @@ def deblur(
         kernels = as_kernels(normalised(held.axes.kernel(kernel), ndim), held.images, "open")
         if adjust_kernel:
             kernels = adjusted(kernels, held.images.shape[2:], boundary, kernel_scale)
-        blur = Blur(as_kernels(kernels, held.images, boundary), varying)
+        blur = Blur(as_kernels(kernels, held.images, boundary), varying, None, adjust_kernel)
         return held.same_kind(restore(Job(held, blur, mask, tile, device, progress)))
 
     found, results = [kernel] if kernel else estimates(held, mask, device), []
@@ -114,7 +115,7 @@ def deblur(
         if estimate.objection is not None:
             results.append(one.read((...,), one.images.device))
             continue
-        blur = Blur(estimate.kernel[None, None], None, estimate)
+        blur = Blur(estimate.kernel[None, None], None, estimate, adjust_kernel)
         advance = progress and part_of(progress, k, len(found))
         results.append(restore(Job(one, blur, own_mask, tile, device, advance)))
     return held.same_kind(results[0] if len(results) == 1 else torch.cat(results))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along, total
+from ..blind import rephased
 from ..estimation import noise_level, tv_weight
 from ._held import Held
 from ._misfits import clipped, with_rim
@@ -79,6 +80,17 @@ class Survey:
             rows, middle = _unclipped(rows), _unclipped(middle)
         levels = map(noise_level, rows, middle, kernels, [caution] * len(rows))
         return self.span * self.span.new_tensor(list(levels))
+
+    def corrected(self, kernels: Tensor, noise: Tensor) -> Tensor:
+        """``kernels``, one for all channels, as each image's middle shows them to be."""
+        greys = _unclipped(self.middle).mean(1, keepdim=True).to(kernels).split(1)
+        given = kernels.detach().expand(len(greys), -1, -1, -1)
+        found = [
+            rephased(grey, grey.isfinite(), kernel[0], float(level))
+            for grey, kernel, level in zip(greys, given, noise.detach() / self.span, strict=True)
+        ]
+        change = torch.stack(found).unsqueeze(1) - given
+        return kernels + change if change.any() else kernels
 
     def weight(self, noise: Tensor, fidelity: str, joint: bool) -> Tensor:
         rows = self.rows + along(self.low / self.span, self.rows) * (fidelity == "poisson")
