@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
-from ppa_torch.blind import _curve, _evidence, _support, _verdict
+from ppa_torch.blind import _arms, _curve, _evidence, _support, _verdict
 from ppa_torch.imaging import Picture, _misfits, read_image, read_kernel, write_image
 from ppa_torch.imaging._cli import main
 
@@ -90,6 +90,25 @@ def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
     assert _support.Shape.of(lines / lines.sum()).has_halo
     for blur in (rested / rested.sum(), ppa.kernels.disk(4), ppa.kernels.motion(9)):
         assert not _support.Shape.of(blur).has_halo
+
+
+def test_false_arms_are_told_from_a_true_path_that_rings_on_black():
+    rested = np.zeros((31, 31))
+    rested[15, 15], rested[16:, 15] = 0.35, 0.65 / 15
+    sharp = data.camera()[60:220, 160:320] / 255
+    page = Image.new("L", (160, 160))
+    ImageDraw.Draw(page).multiline_text(
+        (5, 0), "white print\non a black\nground", 255, font_size=36
+    )
+    for image, false in (sharp, True), (taken(np.asarray(page) / 255, rested, 0.01) / 255, False):
+        grey = torch.from_numpy(image).float().view(1, 1, 160, 160)
+        assert _arms.are_false(grey, grey >= 0, torch.from_numpy(rested).float()) == false
+
+
+def test_the_softness_of_a_lens_is_no_blur_however_certain():
+    lens = torch.tensor([[0.3, 1, 0.5], [1.2, 3, 0.9], [0.2, 1, 0.3]])
+    assert "looks sharp" in _verdict.objection_to(lens / lens.sum(), 0.1)
+    assert _verdict.objection_to(ppa.kernels.disk(1.5), 0.1) is None
 
 
 @pytest.mark.parametrize("kernel", [ppa.kernels.motion(3), ppa.kernels.motion(5, 40)])

@@ -8,6 +8,7 @@ from torch.nn import functional as F  # noqa: N812
 
 from ..estimation import finest_noise
 from ..kernels import disk
+from ._arms import are_false
 from ._curve import acts_on_light
 from ._ground import Ground
 from ._pyramid import Pyramid
@@ -86,10 +87,11 @@ def estimated(
     if objection := objection_to(kernel, score):
         return Estimate(none, objection=objection)
 
-    kernel = centred(kernel)
+    kernel, stored = centred(kernel), (image / image.abs().max()).mean(1, keepdim=True).float()
+    if are_false(stored, seen, kernel):
+        return Estimate(none, objection=UNEXPLAINED)
     if not with_curve or image.min() < 0:
         return Estimate(kernel)
-    stored = (image / image.abs().max()).mean(1, keepdim=True).float()
     part, sound = best_part(stored, seen, min(192 + 2 * max(kernel.shape), 384))
     noise = finest_noise(part).clamp_min(0.01)
     return Estimate(kernel, acts_on_light(part, kernel[None, None], sound.to(part), noise))

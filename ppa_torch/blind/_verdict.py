@@ -10,7 +10,7 @@ from ._support import Shape, halved, radius
 
 CONVINCING, CERTAIN = 0.004, 0.02
 """The evidence that a kernel needs, for each pixel, and what puts it beyond doubt."""
-_SHARP, SOFT = 0.88, 1.3
+_SHARP, SOFT = 1.0, 1.3
 """Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
 _STREAK = 0.6
 """The least streak that no lens makes."""
