@@ -11,7 +11,7 @@ from ..problems import Advice
 from ._stacked import Stack
 
 _BALANCING_STEPS = 200
-PERIOD, _SWEEP, _MOST_PERIODS = 256, 96, 2
+PERIOD, _SWEEP, _MOST_PERIODS = 256, 96, 3
 """A period is two sweeps and a rest, in steps. One sweep alone would deceive the stop, since it
 leaves only errors that move too slowly to be seen."""
 _SPAN, _BELOW = 1e4, 0.38

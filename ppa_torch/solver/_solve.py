@@ -25,6 +25,8 @@ Callback = Callable[[Progress], bool | None]
 MAX_ITER = 20_000
 AT_FIXED_POINT = ("implicit", "jacobian-free")
 _SHORT_RAMP = 8.0
+_SWEPT_GAIN = 4
+"""Sweeps make a default tolerance that is this much tighter cost little."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,8 @@ def solve_stages(
         )
     if implicit and tol > 0 and start is None:
         stages = [Stage(p, m._sweeping(p, options.max_iter)) for p, m in stages]
+        if options.tol is None and stages[-1].method._period > 1:
+            tol /= _SWEPT_GAIN
     if raw_steps is not None:
         raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))

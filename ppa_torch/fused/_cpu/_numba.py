@@ -1,6 +1,7 @@
 """How the CPU kernels are compiled: once per precision, for any size, and cached on disk."""
 
 import functools
+import gc
 import sys
 from typing import Any
 
@@ -73,13 +74,22 @@ def _fragment(**options: Any) -> Any:
 
 
 class _Announcer(event.Listener):
-    """Says on a terminal, once, why the program pauses. Loading from the cache is no event."""
+    """Says on a terminal, once, why the program pauses. Loading from the cache is no event.
 
-    told = False
+    It also holds the garbage collector meanwhile. Compiling makes so many objects that the
+    collector would walk through all of torch's several times.
+    """
+
+    told, holder = False, None
 
     def on_start(self, happening: Any) -> None:
-        module = happening.data["dispatcher"].py_func.__module__ or ""
-        if not self.told and module.startswith("ppa_torch.") and sys.stderr and sys.stderr.isatty():
+        dispatcher = happening.data["dispatcher"]
+        if not (dispatcher.py_func.__module__ or "").startswith("ppa_torch."):
+            return
+        if gc.isenabled():
+            self.holder = dispatcher
+            gc.disable()
+        if not self.told and sys.stderr and sys.stderr.isatty():
             _Announcer.told = True
             print(
                 "ppa_torch is compiling CPU kernels, which takes some seconds for each kind of "
@@ -88,7 +98,9 @@ class _Announcer(event.Listener):
             )
 
     def on_end(self, happening: Any) -> None:
-        pass
+        if happening.data["dispatcher"] is self.holder:
+            self.holder = None
+            gc.enable()
 
 
 event.register("numba:compile", _Announcer())
@@ -106,5 +118,5 @@ body = _fragment(forceinline=True)
 """Work on a range of rows, for `spread` to hand to threads, that allocates its own scratch."""
 inner = _fragment(_nrt=False, forceinline=True)
 """Any other part of a kernel. It allocates nothing, so its views need no reference counts."""
-outlined = _fragment(_nrt=False)
-"""As `inner`, but too large to copy into each caller."""
+outlined = _fragment(_nrt=False, forceinline=False)
+"""As `inner`, but too large to copy into each caller. Unless told, it would inherit that too."""
