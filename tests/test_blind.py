@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
-from ppa_torch.blind import _arms, _curve, _evidence, _support, _verdict
+from ppa_torch.blind import _curve, _evidence, _support, _troughs, _verdict
 from ppa_torch.imaging import Picture, _misfits, read_image, read_kernel, write_image
 from ppa_torch.imaging._cli import main
 
@@ -102,7 +102,8 @@ def test_false_arms_are_told_from_a_true_path_that_rings_on_black():
     )
     for image, false in (sharp, True), (taken(np.asarray(page) / 255, rested, 0.01) / 255, False):
         grey = torch.from_numpy(image).float().view(1, 1, 160, 160)
-        assert _arms.are_false(grey, grey >= 0, torch.from_numpy(rested).float()) == false
+        troughs = _troughs.Troughs(grey, grey >= 0, torch.from_numpy(rested).float())
+        assert troughs.are_suspect == false
 
 
 def test_the_softness_of_a_lens_is_no_blur_however_certain():
@@ -192,6 +193,30 @@ def test_a_white_frame_line_does_not_ring():
     framed = y.copy()
     framed[[0, -1]] = framed[:, [0, -1]] = 255
     assert gain(ppa.deblur(framed), y, 0.6 * SCENE) > 4
+
+
+def test_masked_pixels_do_not_sway_the_estimate():
+    y = taken(SCENE.mean(2), SHAKE)[..., 0] / 255
+    seen = np.random.default_rng(0).random(y.shape) > 0.01
+    seen[150:170, 20:80] = seen[:, 185:] = False
+    assert likeness(ppa.estimate_kernel(np.where(seen, y, np.nan), mask=seen), SHAKE) > 0.9
+    with pytest.warns(ppa.InputWarning, match="too little structure"):
+        ppa.estimate_kernel(y, mask=np.zeros_like(seen))
+
+
+def test_details_that_a_specked_kernel_cannot_have_blurred_are_left_out():
+    specks = torch.rand(21, 21, generator=torch.Generator().manual_seed(0)) ** 8
+    kernel = specks / specks.sum()
+    grey = torch.from_numpy(taken(0.5 * SCENE.mean(2), kernel.numpy())[None, None, ..., 0] / 255)
+    grey, seen = grey.float(), grey >= 0
+    assert not _troughs.Troughs(grey, seen, kernel).are_suspect
+    grey[..., 100:103, 60:63] = 1
+    troughs = _troughs.Troughs(grey, seen, kernel)
+    assert troughs.are_suspect
+    elsewhere = troughs.elsewhere()
+    assert not elsewhere[..., 95:108, 55:68].any()
+    assert elsewhere[..., 130:].all()
+    assert not _troughs.Troughs(grey, elsewhere, kernel).are_suspect
 
 
 def test_bad_arguments_are_named():

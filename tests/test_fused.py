@@ -1,5 +1,6 @@
 """The fused steps against the plain ones: values, residuals and gradients."""
 
+import gc
 import itertools
 import sys
 
@@ -170,3 +171,4 @@ def test_only_a_terminal_is_told_of_compiling_and_only_once(terminal, capsys, mo
     for _ in range(2):
         numba.njit(nothing)()
     assert capsys.readouterr().err.count("ppa-torch compile") == terminal
+    assert gc.isenabled()

@@ -8,17 +8,19 @@ from torch.nn import functional as F  # noqa: N812
 
 from ..estimation import finest_noise
 from ..kernels import disk
-from ._arms import are_false
+from ..learned import interpolated
 from ._curve import acts_on_light
 from ._ground import Ground
 from ._pyramid import Pyramid
-from ._region import best_part
+from ._region import best_part, bounds_of
 from ._search import best_shake, finished
-from ._support import centred
+from ._support import centred, likeness
+from ._troughs import Troughs
 from ._verdict import CONVINCING, UNEXPLAINED, objection_to
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
+_SAME = 0.8
 FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
 
@@ -54,6 +56,37 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
     return all(int(each.sum()) >= max(12, 5e-4 * each.numel()) for each in bends)
 
 
+def _searched(image: Tensor, seen: Tensor, size: int | None) -> Tensor | str:
+    """The likeliest shake or defocus, or else the objection to it."""
+    if seen.sum() < _LEAST_SIDE**2 / 2 or not _has_structure(grey := _grey(image, seen), seen):
+        return "it has too little structure to show a blur"
+    side = min(image.shape[2:]) + 2 * FRAME
+    largest = min(size or min(side // 5, _LARGEST_KERNEL), side // 2)
+    scope = largest if size is None else min(2 * size, side // 2)  # A given size is mostly filled.
+    pyramid = Pyramid(grey, seen, largest, scope)
+    judge, guess = best_shake(pyramid)
+    if guess.is_worth_finishing:
+        if judge.finds_echoes(guess.kernel):
+            return UNEXPLAINED
+        guess = finished(pyramid, judge, guess)
+    score, kernel, _ = guess
+    defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
+    if (disk_score := judge.of_disk(defocus)) > max(score, CONVINCING):
+        score, kernel = disk_score, defocus
+    return objection_to(kernel, score) or centred(kernel)
+
+
+def _vetted(image: Tensor, seen: Tensor, kernel: Tensor, size: int | None) -> Tensor | str:
+    """A suspect ``kernel`` must be found again without its troughs, as it is beside a date stamp."""
+    troughs = Troughs(image, seen, kernel)
+    if not troughs.are_suspect:
+        return kernel
+    second = _searched(image, troughs.elsewhere(), size)
+    return (
+        second if isinstance(second, Tensor) and likeness(second, kernel) > _SAME else UNEXPLAINED
+    )
+
+
 @torch.no_grad()
 def estimated(
     image: Tensor, seen: Tensor, white: Tensor, size: int | None, with_curve: bool
@@ -63,33 +96,23 @@ def estimated(
     ``white`` marks what is clipped in every channel.
     Without ``with_curve``, nothing is found out about the sRGB curve.
     """
-    none, side = image.new_ones(1, 1).float(), min(image.shape[2:])
-    if side < _LEAST_SIDE:
+    none = image.new_ones(1, 1).float()
+    image, seen, white = (each[bounds_of(seen)] for each in (image, seen, white))
+    if min(image.shape[2:]) < _LEAST_SIDE:
         return Estimate(none, objection=f"it is under {_LEAST_SIDE} pixels on a side")
     inner = ..., slice(FRAME, -FRAME), slice(FRAME, -FRAME)
     image, seen, white = image[inner], seen[inner], white[inner]
+    if not seen.all():  # The edge of a hole would be the sharpest in the scene.
+        known = seen.to(image).expand_as(image)
+        image = image.where(seen, interpolated(image.where(seen, 0.0), known))
     if (seen & white).any() and not _is_background(white, _grey(image, seen)):
         seen = seen & ~white
-    if seen.sum() < _LEAST_SIDE**2 / 2 or not _has_structure(grey := _grey(image, seen), seen):
-        return Estimate(none, objection="it has too little structure to show a blur")
-    largest = min(size or min(side // 5, _LARGEST_KERNEL), side // 2)
-    scope = largest if size is None else min(2 * size, side // 2)  # A given size is mostly filled.
-    pyramid = Pyramid(grey, seen, largest, scope)
-    judge, guess = best_shake(pyramid)
-    if guess.is_worth_finishing:
-        if judge.finds_echoes(guess.kernel):
-            return Estimate(none, objection=UNEXPLAINED)
-        guess = finished(pyramid, judge, guess)
-    score, kernel, _ = guess
-    defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
-    if (disk_score := judge.of_disk(defocus)) > max(score, CONVINCING):
-        score, kernel = disk_score, defocus
-    if objection := objection_to(kernel, score):
-        return Estimate(none, objection=objection)
-
-    kernel, stored = centred(kernel), (image / image.abs().max()).mean(1, keepdim=True).float()
-    if are_false(stored, seen, kernel):
-        return Estimate(none, objection=UNEXPLAINED)
+    stored = (image / image.abs().max()).mean(1, keepdim=True).float()
+    kernel = _searched(image, seen, size)
+    if isinstance(kernel, Tensor):
+        kernel = _vetted(*best_part(stored, seen, 400 + 2 * max(kernel.shape)), kernel, size)
+    if isinstance(kernel, str):
+        return Estimate(none, objection=kernel)
     if not with_curve or image.min() < 0:
         return Estimate(kernel)
     part, sound = best_part(stored, seen, min(192 + 2 * max(kernel.shape), 384))

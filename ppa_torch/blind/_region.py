@@ -1,5 +1,7 @@
 """The part of a photograph that says most about its blur."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
@@ -39,6 +41,12 @@ def best_window(blocks: Tensor, shape: tuple[int, ...], side: int) -> tuple[slic
         for place, size in zip(divmod(best, score.shape[1]), shape, strict=True)
     )
     return slice(top, top + side), slice(left, left + side)
+
+
+def bounds_of(seen: Tensor) -> tuple[Any, ...]:
+    """The index of the least window that holds all the ``seen`` pixels, if there are any."""
+    used = [seen[0, 0].any(axis).nonzero()[:, 0].tolist() for axis in (1, 0)]
+    return ..., *(slice(each[0], each[-1] + 1) if each else slice(None) for each in used)
 
 
 def best_part(image: Tensor, seen: Tensor, side: int) -> tuple[Tensor, Tensor]:

@@ -96,6 +96,13 @@ def halved(kernel: Tensor) -> Tensor:
     return kernel / kernel.sum()
 
 
+def likeness(a: Tensor, b: Tensor) -> float:
+    """The greatest cosine between two kernels, over all shifts."""
+    shape = [m + n for m, n in zip(a.shape, b.shape, strict=True)]
+    product = torch.fft.rfft2(a, shape) * torch.fft.rfft2(b, shape).conj()
+    return float(torch.fft.irfft2(product, shape).max() / (a.norm() * b.norm()))
+
+
 def _places(kernel: Tensor) -> Tensor:
     """Where each entry lies from the centre of mass, as a complex number."""
     down, across = (

@@ -1,0 +1,73 @@
+"""No light is negative. Where undoing a kernel digs below black, the kernel may hold some of the
+scene itself, such as an eye or a few long lines."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F  # noqa: N812
+
+from ..estimation import finest_noise
+from ..learned import filled
+from ..operators import Gradient
+from ..problems._tv import TVModel
+from ._pyramid import LONG
+from ._support import Shape, cleaned, speck_count
+
+_MANY_SPECKS = 17
+_DEEP = 1.0
+"""A depth below black, where white is 1. A true kernel rings too, but by less."""
+_PLAUSIBLE = (-0.15, 1.3)
+_MOST_DARKNESS = 0.007
+"""The mean depth below black, as a share of the image's standard deviation."""
+_MOST_CLUTTER = 0.12
+"""The rise in the mean logarithm of the slopes."""
+
+
+class Troughs:
+    """Of a grey ``(1, 1, H, W)`` image whose white is 1, of which the ``seen`` pixels are sound."""
+
+    def __init__(self, image: Tensor, seen: Tensor, kernel: Tensor) -> None:
+        self.y, self.seen, self.kernel = image - image.min().clamp_max(0), seen, kernel
+        self.reach = max(kernel.shape) // 2
+
+    def _restored(self, kernel: Tensor) -> Tensor:
+        low, high = self.y[self.seen].aminmax()
+        y, mask = (self.y - low) / (high - low), None if self.seen.all() else self.seen.to(self.y)
+        lam = (finest_noise(y) ** 2 + 0.007**2) ** 0.75
+        first = filled(y, kernel[None, None], mask, TVModel("open"), lam)
+        return torch.lerp(low, high, first.canvas.crop(first.x0))
+
+    @cached_property
+    def _x(self) -> Tensor:
+        return self._restored(self.kernel)
+
+    @cached_property
+    def _depths(self) -> Tensor:
+        return F.pad(-self._x * self.seen, [-self.reach] * 4).relu()
+
+    def elsewhere(self) -> Tensor:
+        """The seen pixels that no trough or spike of the restoration is blurred onto."""
+        odd = (self._x != self._x.clamp(*_PLAUSIBLE)).to(self.y)
+        for window in (2 * self.reach + 1, 1), (1, 2 * self.reach + 1):
+            odd = F.max_pool2d(odd, window, 1, [side // 2 for side in window])
+        return self.seen & (odd == 0)
+
+    @property
+    def are_suspect(self) -> bool:
+        """False specks dig deep troughs. False arms around a peak dig shallow ones and add slopes,
+        and neither is enough: a true kernel rings below a black ground, and brings out texture."""
+        shape = Shape.of(self.kernel)
+        if shape.radius < LONG:
+            return False
+        if speck_count(self.kernel) >= _MANY_SPECKS and self._depths.max() > _DEEP:
+            return True
+        if not shape.is_peaked or self._depths.mean() < _MOST_DARKNESS * self.y[self.seen].std():
+            return False
+        core = self._restored(cleaned(self.kernel, 0.5))
+        return bool(_clutter(self._x) > _clutter(core) + _MOST_CLUTTER)
+
+
+def _clutter(x: Tensor) -> Tensor:
+    slopes = Gradient()(x).square().sum(1).sqrt()[..., :-1, :-1]
+    return (slopes + 0.003).log().mean()
