@@ -219,6 +219,12 @@ def test_details_that_a_specked_kernel_cannot_have_blurred_are_left_out():
     assert not _troughs.Troughs(grey, elsewhere, kernel).are_suspect
 
 
+def test_autocast_does_not_reach_the_estimate():
+    y = torch.from_numpy(taken(SCENE.mean(2), SHAKE)[..., 0] / 255).float()
+    with torch.autocast("cpu"):
+        assert likeness(ppa.estimate_kernel(y).numpy(), SHAKE) > 0.9
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="size is 99"):
         ppa.estimate_kernel(SCENE[:100], 99)

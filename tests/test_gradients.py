@@ -1,5 +1,6 @@
 import pytest
 import torch
+from benchmarks.gradients import crops, gradients
 from helpers import (
     BACKWARDS,
     LAYERS,
@@ -134,6 +135,16 @@ def test_sweeps_of_the_penalty_reach_the_fixed_point_in_a_third_of_the_steps():
     swept, steady = soft_photograph(backward="implicit"), soft_photograph(tol=4e-6)
     assert 3 * swept.iterations < steady.iterations
     assert distance(swept.x, steady.x) < 1e-4
+
+
+def test_default_implicit_gradients_of_a_mostly_flat_image_are_within_two_percent():
+    case = crops()[3]
+    with pytest.warns(ppa.ConvergenceWarning, match="max_iter"):
+        exact = gradients(
+            case, torch.float64, backward="implicit", tol=1e-9, max_iter=8000, backward_tol=2e-5
+        )
+    for found, wanted in zip(gradients(case, backward="implicit"), exact, strict=True):
+        assert (found - wanted).norm() < 0.02 * wanted.norm()
 
 
 @pytest.mark.filterwarnings("ignore::ppa_torch.ConvergenceWarning")

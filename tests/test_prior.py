@@ -82,3 +82,9 @@ def test_its_weights_are_small_and_round_trip(model, tmp_path):
     assert np.array_equal(again(GREY, noise_std=0.05), model(GREY, noise_std=0.05))
     with pytest.raises(ValueError, match="has format"):
         ppa.LearnedDeblur.pretrained(tmp_path / "weights")
+
+
+def test_an_image_that_is_wholly_masked_comes_back_black_as_from_tv():
+    y, hidden = torch.rand(32, 32), torch.zeros(32, 32, dtype=torch.bool)
+    assert ppa.denoise(y, mask=hidden, model="learned").abs().max() < 1e-2
+    assert ppa.deblur(y, ppa.kernels.disk(2), mask=hidden, model="learned").abs().max() < 1e-2

@@ -77,7 +77,7 @@ def _searched(image: Tensor, seen: Tensor, size: int | None) -> Tensor | str:
 
 
 def _vetted(image: Tensor, seen: Tensor, kernel: Tensor, size: int | None) -> Tensor | str:
-    """A suspect ``kernel`` must be found again without its troughs, as it is beside a date stamp."""
+    """A suspect ``kernel`` must be found again without its troughs, which a lamp may cause."""
     troughs = Troughs(image, seen, kernel)
     if not troughs.are_suspect:
         return kernel

@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import as_tensor
 from ..blind import LARGEST_PART, Estimate, best_window, estimated, in_window, structure
+from ..solver._precision import full_precision
 from ._axes import Axes, told_channel_axis
 from ._held import Held
 from ._misfits import clipped, with_rim
@@ -39,7 +40,8 @@ def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: A
     seen = (y.isfinite() if part is None else part != 0).all(1, keepdim=True)
     plateaus = clipped(y, white, white - low)
     blown = torch.zeros_like(seen) if plateaus is None else with_rim(plateaus.all(1, keepdim=True))
-    return estimated(y, seen, blown, *options)
+    with full_precision(y):
+        return estimated(y, seen, blown, *options)
 
 
 def estimates(

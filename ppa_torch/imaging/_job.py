@@ -12,6 +12,7 @@ from .._batch import along
 from ..blind import Estimate, straightened
 from ..layers import LearnedDeblur, LearnedPrior, Reconstruct, TVDeblur, TVDenoise
 from ..operators._varying import Framed, VaryingConvolution
+from ..solver._precision import full_precision
 from ._held import Held
 from ._misfits import sparing_highlights, sparing_sharp
 from ._survey import Survey
@@ -71,7 +72,8 @@ class Job:
 
     def _correct_kernels(self, survey: Survey, noise: Tensor) -> None:
         if self.inexact and self.kernels is not None and self.kernels.shape[1] == 1:
-            self.kernels = survey.corrected(self.kernels, noise)
+            with full_precision(self.kernels):
+                self.kernels = survey.corrected(self.kernels, noise)
 
     def _survey(self, colour: bool) -> Survey:
         """Channels that are not a colour image become images of their own, each with its noise."""

@@ -101,7 +101,7 @@ class Survey:
         """The darkest value, and the contrast, but for a thousandth of the pixels at each end."""
         flat = self.rows.flatten(1)
         some = flat[:, :: flat.shape[1] // 2**19 * 2 + 1]
-        low, high = some.nanquantile(some.new_tensor([0.001, 0.999]), 1)
+        low, high = some.nanquantile(some.new_tensor([0.001, 0.999]), 1).nan_to_num(0.0)
         return self.low + low * self.span, (high - low).clamp_min(0.1) * self.span
 
     def _units(self) -> str:

@@ -1,6 +1,7 @@
 """What a step costs, where ppa_torch loses, start-up, and growth with size."""
 
 import tempfile
+import time
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -50,9 +51,16 @@ def small(args: Namespace) -> None:
     runs["set-up"] = partial(
         ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=1), problem.y
     )
-    seconds, steps = race(runs), int(layer.solve(problem.y).iterations)
-    print(f"\nA step at 16×16 costs {seconds['solve'] / steps / seconds['pair']:.1f} FFT pairs;")
-    print(f"{seconds['set-up'] / steps / seconds['pair']:.1f} of them are its share of the set-up.")
+    steps = int(layer.solve(problem.y).iterations)
+    runs["untested"] = partial(
+        ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps), problem.y
+    )
+    seconds = race(runs)
+    pairs = {name: value / steps / seconds["pair"] for name, value in seconds.items()}
+    print(
+        f"\nA step at 16×16 costs {pairs['solve']:.1f} FFT pairs: {pairs['set-up']:.1f} for its "
+        f"share of the set-up, and {pairs['solve'] - pairs['untested']:.1f} for the stopping tests."
+    )
 
 
 def start_up(args: Namespace) -> None:
@@ -79,6 +87,14 @@ print(zlib.crc32(torch.stack([layer(y).detach(), y.grad]).cpu().numpy()))
         for name in ("cold", "warm"):
             *seconds, checksum = fresh(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)
             row(name, *(f"{t:.2f} s" for t in seconds), f"{int(checksum):08x}")
+    readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
+    example = readme.split("```python")[1].split("```")[0]
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("an empty", "a full"):
+            start = time.perf_counter()
+            fresh(example, NUMBA_CACHE_DIR=cache)
+            taken = time.perf_counter() - start
+            print(f"\nThe README's example takes {taken:.1f} s with {name} cache.")
 
 
 def scaling(args: Namespace) -> None:

@@ -15,10 +15,10 @@ from .timing import header, ms, race, row
 
 
 def crops() -> list[tuple[Tensor, ...]]:
-    """Eight crops of photographs of 96², each with its truth, its kernel and its ``lam``."""
+    """32 crops of photographs of 96², each with its truth, its kernel and its ``lam``."""
     kernels = [ppa.kernels.gaussian(1.5), ppa.kernels.disk(3), ppa.kernels.shake(13)]
     generator, cases = torch.Generator().manual_seed(0), []
-    for k, x in enumerate(sharp_images((8, 3, 96, 96)).mean(1, keepdim=True).split(1)):
+    for k, x in enumerate(sharp_images((32, 3, 96, 96)).mean(1, keepdim=True).split(1)):
         y = ppa.operators.Convolution(kernels[k % 3], (96, 96))(x)
         y = y + 0.01 * torch.randn(y.shape, generator=generator)
         cases.append((x, y, kernels[k % 3], torch.tensor([1e-3, 2e-3, 5e-3, 1e-2][k % 4])))
