@@ -54,7 +54,7 @@ def _newton_step(
     D, shape, phase = Gradient(), x.shape[2:], blur.spectrum.sgn()
     laplacian, edges = D.gram_spectrum(x)[0], torch.fft.rfft2(D(x)[0, :, 0])
     # The correlation of x with the misfit is taken through x's edges, so that a cut adds none.
-    misfit = torch.fft.rfft2(data - blur(x)) / laplacian.where(laplacian > 0, torch.inf)
+    misfit = torch.fft.rfft2(data - blur(x)) * (1 / laplacian).where(laplacian > 0, 0.0)
     pieces = torch.fft.rfft2(_parts(x) * D(torch.fft.irfft2(misfit, shape))[0, :, 0])
     lopsided = ((edges.conj() * pieces).sum(1, keepdim=True) * phase.conj()).imag
     lopsided = lopsided * _WEAK / (blur._power + _WEAK)
