@@ -21,6 +21,7 @@ from ._verdict import CONVINCING, UNEXPLAINED, objection_to
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
 _SAME = 0.8
+"""The `likeness` at which a second search has found the same kernel."""
 FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
 

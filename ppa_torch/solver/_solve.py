@@ -26,7 +26,7 @@ MAX_ITER = 20_000
 AT_FIXED_POINT = ("implicit", "jacobian-free")
 _SHORT_RAMP = 8.0
 _SWEPT_GAIN = 4
-"""Sweeps make a default tolerance that is this much tighter cost little."""
+"""With sweeps and steps to spare, a default tolerance that is this much tighter costs little."""
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def solve_stages(
         )
     if implicit and tol > 0 and start is None:
         stages = [Stage(p, m._sweeping(p, options.max_iter)) for p, m in stages]
-        if options.tol is None and stages[-1].method._period > 1:
+        if options.tol is None and options.max_iter >= MAX_ITER and stages[-1].method._period > 1:
             tol /= _SWEPT_GAIN
     if raw_steps is not None:
         raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps

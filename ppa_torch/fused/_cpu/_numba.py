@@ -119,4 +119,4 @@ body = _fragment(forceinline=True)
 inner = _fragment(_nrt=False, forceinline=True)
 """Any other part of a kernel. It allocates nothing, so its views need no reference counts."""
 outlined = _fragment(_nrt=False, forceinline=False)
-"""As `inner`, but too large to copy into each caller. Unless told, it would inherit that too."""
+"""As `inner`, but too large to copy into each caller. Numba would inherit the caller's choice."""
