@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
-from ppa_torch.blind import _curve, _evidence, _support, _troughs, _verdict
+from ppa_torch.blind import _curve, _evidence, _region, _support, _troughs, _verdict
 from ppa_torch.imaging import Picture, _misfits, read_image, read_kernel, write_image
 from ppa_torch.imaging._cli import main
 
@@ -271,7 +271,7 @@ def test_a_large_blown_sky_leaves_no_stain(kind):
 def test_the_running_maximum_equals_scipys(reach):
     values = torch.rand(1, 1, 13, 17)
     expected = scipy.ndimage.maximum_filter(values[0, 0].numpy(), 2 * reach + 1, mode="nearest")
-    assert np.array_equal(_misfits._greatest_within(values, reach)[0, 0], expected)
+    assert np.array_equal(_region.greatest_within(values, reach)[0, 0], expected)
 
 
 def test_a_halved_kernel_has_the_same_low_frequencies():

@@ -3,15 +3,18 @@
 from ._curve import straightened
 from ._estimate import FRAME, LARGEST_PART, Estimate, estimated
 from ._phase import rephased
-from ._region import best_window, structure
+from ._region import best_window, greatest_within, structure
 from ._support import in_window
+from ._troughs import KERNEL_ERROR
 
 __all__ = [
     "FRAME",
+    "KERNEL_ERROR",
     "LARGEST_PART",
     "Estimate",
     "best_window",
     "estimated",
+    "greatest_within",
     "in_window",
     "rephased",
     "straightened",

@@ -8,7 +8,7 @@ from torch.nn import functional as F  # noqa: N812
 
 from ..estimation import finest_noise
 from ..kernels import disk
-from ..learned import interpolated
+from ..learned import patched
 from ._curve import acts_on_light
 from ._ground import Ground
 from ._pyramid import Pyramid
@@ -97,15 +97,14 @@ def estimated(
     ``white`` marks what is clipped in every channel.
     Without ``with_curve``, nothing is found out about the sRGB curve.
     """
-    none = image.new_ones(1, 1).float()
-    image, seen, white = (each[bounds_of(seen)] for each in (image, seen, white))
+    none, used = image.new_ones(1, 1).float(), bounds_of(seen)
+    image, seen, white = image[used], seen[used], white[used]
     if min(image.shape[2:]) < _LEAST_SIDE:
         return Estimate(none, objection=f"it is under {_LEAST_SIDE} pixels on a side")
     inner = ..., slice(FRAME, -FRAME), slice(FRAME, -FRAME)
     image, seen, white = image[inner], seen[inner], white[inner]
     if not seen.all():  # The edge of a hole would be the sharpest in the scene.
-        known = seen.to(image).expand_as(image)
-        image = image.where(seen, interpolated(image.where(seen, 0.0), known))
+        image = patched(image, seen)
     if (seen & white).any() and not _is_background(white, _grey(image, seen)):
         seen = seen & ~white
     stored = (image / image.abs().max()).mean(1, keepdim=True).float()

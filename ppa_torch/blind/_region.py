@@ -43,6 +43,19 @@ def best_window(blocks: Tensor, shape: tuple[int, ...], side: int) -> tuple[slic
     return slice(top, top + side), slice(left, left + side)
 
 
+def greatest_within(values: Tensor, reach: int) -> Tensor:
+    """Each pass doubles the distance that is covered, which is much faster than pooling."""
+    for axis in (2, 3):
+        values, covered = values.clone(), 0
+        while (step := min(covered + 1, reach - covered, values.shape[axis] - 1)) > 0:
+            first, last = (values.narrow(axis, at, values.shape[axis] - step) for at in (0, step))
+            both = first.maximum(last)
+            first.copy_(both)
+            last.copy_(last.maximum(both))
+            covered += step
+    return values
+
+
 def bounds_of(seen: Tensor) -> tuple[Any, ...]:
     """The index of the least window that holds all the ``seen`` pixels, if there are any."""
     used = [seen[0, 0].any(axis).nonzero()[:, 0].tolist() for axis in (1, 0)]

@@ -12,8 +12,11 @@ from ..learned import filled
 from ..operators import Gradient
 from ..problems._tv import TVModel
 from ._pyramid import LONG
+from ._region import greatest_within
 from ._support import Shape, cleaned, speck_count
 
+KERNEL_ERROR = 0.007
+"""An estimated kernel's error does about as much harm as noise of this share of the contrast."""
 _MANY_SPECKS = 17
 _DEEP = 1.0
 """A depth below black, where white is 1. A true kernel rings too, but by less."""
@@ -34,7 +37,7 @@ class Troughs:
     def _restored(self, kernel: Tensor) -> Tensor:
         low, high = self.y[self.seen].aminmax()
         y, mask = (self.y - low) / (high - low), None if self.seen.all() else self.seen.to(self.y)
-        lam = (finest_noise(y) ** 2 + 0.007**2) ** 0.75
+        lam = (finest_noise(y) ** 2 + KERNEL_ERROR**2) ** 0.75
         first = filled(y, kernel[None, None], mask, TVModel("open"), lam)
         return torch.lerp(low, high, first.canvas.crop(first.x0))
 
@@ -48,10 +51,7 @@ class Troughs:
 
     def elsewhere(self) -> Tensor:
         """The seen pixels that no trough or spike of the restoration is blurred onto."""
-        odd = (self._x != self._x.clamp(*_PLAUSIBLE)).to(self.y)
-        for window in (2 * self.reach + 1, 1), (1, 2 * self.reach + 1):
-            odd = F.max_pool2d(odd, window, 1, [side // 2 for side in window])
-        return self.seen & (odd == 0)
+        return self.seen & ~greatest_within(self._x != self._x.clamp(*_PLAUSIBLE), self.reach)
 
     @property
     def are_suspect(self) -> bool:

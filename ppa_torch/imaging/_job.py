@@ -1,7 +1,7 @@
 """One image's restoration, by either model, tile by tile."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along
-from ..blind import Estimate, straightened
+from ..blind import KERNEL_ERROR, Estimate, straightened
 from ..layers import LearnedDeblur, LearnedPrior, Reconstruct, TVDeblur, TVDenoise
 from ..operators._varying import Framed, VaryingConvolution
 from ..solver._precision import full_precision
@@ -25,8 +25,6 @@ _TRAINED_CONTRAST, _TRAINED_NOISE = 0.85, 0.12
 """The learned models know photographs of about this contrast, and bear noise up to this level."""
 _CAUTION = 1.6
 """They know mostly white noise, and take the coarser grain of a camera for detail."""
-_KERNEL_ERROR = 0.007
-"""An estimated kernel's error does about as much harm as noise of this share of the contrast."""
 _SEEN_BY_NETWORK = 17
 
 Restore = Callable[[Tensor, Tensor | None, list[int]], Tensor]
@@ -68,7 +66,7 @@ class Job:
     def _noise(self, survey: Survey, given: float | None, caution: float = 1.0) -> Tensor:
         if self.estimate is None:
             return survey.noise(given, caution)
-        return torch.hypot(survey.noise(given), _KERNEL_ERROR * survey.usual_range()[1])
+        return torch.hypot(survey.noise(given), KERNEL_ERROR * survey.usual_range()[1])
 
     def _correct_kernels(self, survey: Survey, noise: Tensor) -> None:
         if self.inexact and self.kernels is not None and self.kernels.shape[1] == 1:
@@ -102,10 +100,11 @@ class Job:
         kind = TVDenoise if self.kernels is None else TVDeblur
         layer: Any = kind(ndim=self.ndim, **{**defaults, **options})
         survey.check_bounds(*layer._model.limits)
+        noise = cache(partial(self._noise, survey, noise_std))
         if self.estimate is not None:
-            self._correct_kernels(survey, self._noise(survey, noise_std))
+            self._correct_kernels(survey, noise())
         if lam is None:
-            lam = survey.weight(self._noise(survey, noise_std), fidelity, joint).to(self.device)
+            lam = survey.weight(noise(), fidelity, joint).to(self.device)
         elif fidelity == "l2":
             survey.check_size("lam", lam)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
 from .._batch import along
-from ..blind import FRAME
+from ..blind import FRAME, greatest_within
 from ..operators import Convolution, Gradient
 from ..operators._fourier import fast_size, filtered
 
@@ -20,19 +20,6 @@ _MISFIT, _RIM = 0.08, 2
 Restore = Callable[[Tensor, Tensor | None], Tensor]
 
 
-def _greatest_within(values: Tensor, reach: int) -> Tensor:
-    """Each pass doubles the distance that is covered, which is much faster than pooling."""
-    for axis in (2, 3):
-        values, covered = values.clone(), 0
-        while (step := min(covered + 1, reach - covered, values.shape[axis] - 1)) > 0:
-            first, last = (values.narrow(axis, at, values.shape[axis] - step) for at in (0, step))
-            both = first.maximum(last)
-            first.copy_(both)
-            last.copy_(last.maximum(both))
-            covered += step
-    return values
-
-
 def clipped(y: Tensor, white: Tensor, span: Tensor) -> Tensor | None:
     """Where ``(N, C, H, W)`` images have plateaus at their greatest value, if anywhere."""
     high = y >= along(white - _NEAR_WHITE * span, y)
@@ -40,12 +27,12 @@ def clipped(y: Tensor, white: Tensor, span: Tensor) -> Tensor | None:
         return None
     at_white = y >= along(white - 1e-4 * span, y)
     solid = high & (F.avg_pool2d(at_white.float(), 3, 1, 1) > 0.4)
-    return high & _greatest_within(solid, 3) if solid.any() else None
+    return high & greatest_within(solid, 3) if solid.any() else None
 
 
 def with_rim(blown: Tensor) -> Tensor:
     """The pixels beside a highlight are so steep that a kernel's least error rings from them."""
-    return _greatest_within(blown, _RIM)
+    return greatest_within(blown, _RIM)
 
 
 class _Wiener:
@@ -103,7 +90,7 @@ def _blown(y: Tensor, kernels: Tensor, white: Tensor, span: Tensor) -> tuple[Ten
         return None
     wiener = _Wiener(y, kernels)
     lifted = wiener.through(y, wiener.inverse) > along(white + _BRIGHTER * span, y)
-    blown = plateaus & _greatest_within(lifted, max(kernels.shape[2:]))
+    blown = plateaus & greatest_within(lifted, max(kernels.shape[2:]))
     if not blown.any():
         return None
     return blown, wiener.through(blown.to(y), wiener.blur.spectrum.conj())
@@ -123,7 +110,7 @@ def sparing_highlights(
     blown, landed = found
     x, reach = restore(y, ~with_rim(blown)), max(kernels.shape[2:]) // 2
     # Where only part of a streak is clipped, the lamp is where most of the light lands.
-    most = _greatest_within(landed, reach).clamp_min(0.3)
+    most = greatest_within(landed, reach).clamp_min(0.3)
     lamp = ((landed / most - 0.7) / 0.2).clamp(0, 1)
-    x = x.where(~_greatest_within(blown, reach), x.minimum(along(white, x)))
+    x = x.where(~greatest_within(blown, reach), x.minimum(along(white, x)))
     return torch.lerp(x, along(white, x), lamp)

@@ -66,8 +66,9 @@ def deblur(
         dtype: The result's type; by default the image's. The units stay the image's, so 8-bit
             values give floats from about 0 to 255. Integer results are rounded and clipped.
         adjust_kernel: Subtract a measured kernel's pedestal, apply ``kernel_scale``, and crop a
-            kernel that is larger than the image. An `InputWarning` says what was done. The learned
-            prior also corrects, with no warning, small errors that the image plainly shows.
+            kernel that is larger than the image. An `InputWarning` says what was done. With the
+            learned prior or an estimated kernel, small errors that the image plainly shows are
+            also corrected, with no warning.
         kernel_scale: Along each spatial axis, the kernel's pixel size over the image's.
         tile: The side of a tile: 640 pixels, or 192 voxels, by default.
         device: Where to compute; by default where the image is.

@@ -2,7 +2,7 @@
 
 from ._colour import from_opponent, to_opponent
 from ._deblurring import TV_STEPS, Filled, deblurred, filled
-from ._holes import interpolated
+from ._holes import interpolated, patched
 from ._network import Network
 from ._schedule import LEAST_NOISE, Scene, denoised, steps_for
 from ._shrinkage import Shrinkage
@@ -22,6 +22,7 @@ __all__ = [
     "filled",
     "interpolated",
     "from_opponent",
+    "patched",
     "read_weights",
     "steps_for",
     "to_opponent",

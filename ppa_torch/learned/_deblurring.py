@@ -13,7 +13,7 @@ from ..operators import Convolution
 from ..problems._canvas import Canvas
 from ..problems._tv import TVModel, tv_family
 from ..solver._solve import Options, solve_stages
-from ._holes import interpolated
+from ._holes import patched
 from ._stages import Denoise, alternated
 
 TV_STEPS = 25
@@ -35,8 +35,7 @@ def filled(y: Tensor, kernels: Tensor, mask: Tensor | None, model: TVModel, lam:
     """TV supplies the scene beyond the frame of ``(N, C, H, W)`` images, and under the mask."""
     weights = mask
     if mask is not None:
-        known = (mask > 0).to(y).expand_as(y)
-        y = y.where(mask > 0, interpolated(y.where(mask > 0, 0.0), known))
+        y = patched(y, mask > 0)
         weights = mask.where(mask > 0, _GUESSED)
     tv = tv_family(y, kernels, weights, model, (len(y),), tuple(y.shape[1:]))(along(lam, y))
     whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))

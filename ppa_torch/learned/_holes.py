@@ -15,3 +15,8 @@ def interpolated(sums: Tensor, weights: Tensor) -> Tensor:
     half = (size[0] + 1) // 2, (size[1] + 1) // 2
     coarse = interpolated(*(F.adaptive_avg_pool2d(each, half) for each in (sums, weights)))
     return (sums + _BORROWED * F.interpolate(coarse, size, mode="bilinear")) / (weights + _BORROWED)
+
+
+def patched(y: Tensor, seen: Tensor) -> Tensor:
+    """``y`` where it is ``seen``, and interpolated elsewhere, whatever it holds there."""
+    return y.where(seen, interpolated(y.where(seen, 0.0), seen.to(y).expand_as(y)))
