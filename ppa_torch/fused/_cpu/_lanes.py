@@ -1,4 +1,4 @@
-"""Explicit SIMD for Numba: a value that holds one cache line of numbers, real or complex.
+"""Explicit SIMD for Numba: a value that holds one register of numbers, real or complex.
 
 Loops over short or strided runs, which the auto-vectoriser leaves scalar, are written with these.
 LLVM splits them into whatever vectors the processor has. `_memory` loads and stores them.
@@ -9,13 +9,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-LINE = 64
-"""Bytes."""
+
+def _vector_bytes() -> int:
+    """Of the processor that Numba compiles for. Values any wider than its registers would not fit
+    into them, which made the FFT two to three times slower."""
+    named = config.CPU_FEATURES
+    return 64 if "+avx512f" in (codegen.get_host_cpu_features() if named is None else named) else 32
+
+
+LINE = _vector_bytes()
 _FAST = ("contract", "nsz", "arcp")
 INT = ir.IntType(32)
 

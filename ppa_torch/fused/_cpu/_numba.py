@@ -3,6 +3,8 @@
 import functools
 import gc
 import sys
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -106,8 +108,20 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+@functools.cache
+def _sources_checksum() -> int:
+    folder = Path(__file__).parent
+    files = [*sorted(folder.glob("*.py")), *folder.parent.glob("_layout.py")]
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
+
+
 def kernel(function: Any) -> Any:
-    """An entry point, called from Python."""
+    """An entry point, called from Python.
+
+    Numba renews a cached kernel only when the kernel's own file changes, and one built from older
+    helpers could write out of bounds. So the name under which it is cached covers them too.
+    """
+    function.__qualname__ += f"_{_sources_checksum():08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No writable cache directory.

@@ -63,6 +63,8 @@ def _slopes(x: Array, plane: int, y: int, i: int, scales: Any) -> Any:
 def _counted(value: Any, y: int, i: int, extent: Any) -> Any:
     """``value``, with zero for the differences that do not count."""
     (down, across), (height, width) = parts(value), extent
+    if y + 1 < height and i + LINE // 4 < width:
+        return value
     down = down * leading(down, (width - i) * (y + 1 < height))
     return paired(down, across * leading(across, (width - 1 - i) * (y < height)))
 
