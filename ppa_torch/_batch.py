@@ -14,13 +14,12 @@ from torch import Tensor
 from . import _modes
 
 Scalar = float | Tensor
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
 def real_dtype(like: Tensor) -> torch.dtype:
     """The precision of a real or complex tensor."""
-    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(
-        like.dtype, like.dtype
-    )
+    return _REAL.get(like.dtype, like.dtype)
 
 
 def _filled(like: Tensor, value: float) -> Tensor:
@@ -36,7 +35,8 @@ def constant(value: Scalar, like: Tensor) -> Tensor:
     It may be shared, so it must not be changed in place.
     """
     if isinstance(value, Tensor):
-        return torch.atleast_1d(value.to(like.device, real_dtype(like)))
+        value = value.to(like.device, real_dtype(like))
+        return value if value.ndim else value.unsqueeze(0)
     return _filled(like, value) if _modes.on_host(like) else _filled_once(like, value)
 
 

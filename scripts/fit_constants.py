@@ -21,7 +21,6 @@ import torch
 from fit_problems import FAMILIES
 
 import ppa_torch as ppa
-from ppa_torch.fused._cpu import _terms
 from ppa_torch.methods import _stop
 from ppa_torch.problems import _fitted
 from ppa_torch.solver._loop import is_measured
@@ -70,7 +69,7 @@ def traces(family: str, seed: int) -> list[Trace]:
     stop = problem.advice.stop
 
     def estimate(margins: Any, *arguments: Any) -> Any:
-        parts[:] = (np.asarray(each).copy() for each in arguments[:2])
+        parts[:] = (np.array(each, ndmin=1) for each in arguments[:2])
         return real(margins, *arguments)
 
     def watch(progress: ppa.Progress) -> bool:
@@ -82,10 +81,7 @@ def traces(family: str, seed: int) -> list[Trace]:
         return bool((residual < 0.7 * GOAL).all() and (error < GOAL / 2).all())
 
     real = _stop.estimate
-    with (
-        mock.patch.object(_terms, "estimate", estimate),
-        mock.patch.object(_stop, "estimate", estimate),
-    ):
+    with mock.patch.object(_stop, "estimate", estimate):
         ppa.solve(problem, method, tol=0, max_iter=MOST, callback=watch)
     group = next(name for name, margins in _fitted.MARGINS.items() if margins is stop.margins)
     columns = np.array(rows).transpose(2, 1, 0)

@@ -10,24 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import added, constant, dot
-from .._formulas import formula
+from .._batch import constant, dot
 from .._modes import kept
 from .._tree import mapped, tensors
-from ..methods._schedule import Schedule
 from ..methods._stop import (
-    CHANGE,
-    IMAGE,
-    SLACK,
-    VALUE,
-    estimate,
     measure_of,
-    over_objective,
-    precision_of,
-    squared_step,
 )
 from ..operators import Gradient
-from ..problems import Composite, advice_for
+from ..problems import Composite
 from . import _torch_fourier, _triton, _triton_formulas, _triton_planes, _triton_step
 from ._layout import COEFFICIENTS, SUMS, Geometry, attempt
 
@@ -235,27 +225,5 @@ def evaluated(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 
 def residual(problem: Composite) -> Callable[..., Tensor]:
-    stop, precision, plain = advice_for(problem).stop, precision_of(problem.x0), measure_of(problem)
-
-    def measure(rows: Sequence[Tensor], schedule: Schedule, moved: Any, x: Tensor) -> Tensor:
-        sums = [each.sum(1) for each in rows]
-        if stop is None:
-            return plain(torch.stack(sums, 1), schedule, moved, x)
-        columns = (t.expand(-1, len(sums)).unbind(1) for t in (schedule.penalty, stop.rounding))
-        terms = tuple(zip((each.unbind(1) for each in sums), *columns, strict=True))
-        f = problem.f.value(x) if stop.evaluates else 0.0
-        return _residual(schedule.age[:, 0], terms, moved, stop.floor, f, stop.margins, precision)
-
-    return measure
-
-
-@formula
-def _residual(
-    age: Tensor, terms: Any, moved: Any, floor: Tensor, f: Any, margins: Any, precision: Any
-) -> Tensor:
-    """`error_parts` and `estimate`, with each term's sums, penalty and rounding given apart."""
-    eps, least = precision
-    change = added(squared_step(s[CHANGE], s[IMAGE], rho, noise, eps) for s, rho, noise in terms)
-    slack, value = (added(s[k] for s, *_ in terms) for k in (SLACK, VALUE))
-    parts = over_objective(slack, change + moved, value, floor, f + least)
-    return estimate(margins, *parts, age)
+    measure = measure_of(problem)
+    return lambda rows, *rest: measure([each.sum(1) for each in rows], *rest)

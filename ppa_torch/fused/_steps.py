@@ -1,15 +1,14 @@
 """The twin steps: the plain ones, regrouped into one pass per term and one primal solve."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _modes
-from .._batch import added, along, constant, dot, real_dtype, squared_norm
+from .._batch import along, constant, dot, real_dtype, squared_norm
 from .._tree import tensors
 from ..functions import Function, LeastSquares, Zero
 from ..methods._admm import ADMM, ADMMState
@@ -23,11 +22,10 @@ from ..operators._filters import Filters
 from ..problems import Composite, Problem
 from . import _switch
 from ._primal import Primal, primal_step
+from ._sizes import upcoming
 from ._terms import has_kernel, term_update
 
 _IDENTITY, _ZERO = Identity(), Zero()
-_AHEAD = 32
-"""Step sizes are worked out for this many steps at once."""
 
 
 class Shared:
@@ -44,8 +42,13 @@ class Shared:
         """The last ``x``, the blur and ``blur ∗ x``."""
 
 
-def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any] | None:
-    """A fused step equal to ``method.stepper(problem)``, if any part of it has a kernel."""
+def twin(
+    problem: Problem, method: Method[Any, Any], shared: Shared, count: int = 1
+) -> Step[Any] | None:
+    """A fused step equal to ``method.stepper(problem)``, if any part of it has a kernel.
+
+    It is quickest if it is taken ``count`` times, each from the last one's state.
+    """
     build: Any
     if type(method) is Anderson:  # It keeps earlier states, so none may be overwritten.
         inner = twin(problem, method.method, Shared())
@@ -62,7 +65,7 @@ def twin(problem: Problem, method: Method[Any, Any], shared: Shared) -> Step[Any
         return None
     return _switch.guarded(
         problem.x0,
-        lambda backend: build(partial(_Halves, backend, problem, shared), problem, method),
+        lambda backend: build(partial(_Halves, backend, problem, shared), problem, method, count),
         lambda: method.stepper(problem),
     )
 
@@ -111,74 +114,25 @@ class _Halves:
 
     def dual(
         self, x: Tensor, s: tuple[Tensor, ...], coefs: tuple[Tensor, ...]
-    ) -> tuple[tuple[Tensor, ...], Tensor, Tensor | None, tuple[Tensor, ...]]:
+    ) -> tuple[tuple[Tensor, ...], Tensor, Tensor | None, list[Tensor]]:
         """The new ``s``; ``ΣAᵀq`` without the blur's share; the blur's ``q``; each term's sums."""
-        results, pulls, u = [], [], None
-        for i, (update, A) in enumerate(zip(self.updates, self.operators, strict=True)):
-            given = x if update.applies else self.blurred(x) if i == self.blur else A(x)
-            new, q, sums = update.run(given, s[i], coefs[i])
-            results.append((new, sums))
+        news, all_sums, w, u = [], [], None, None
+        for i, (run, applies) in enumerate(self.updates):
+            given = x if applies else self.blurred(x) if i == self.blur else self.operators[i](x)
+            new, q, sums = run(given, s[i], coefs[i])
+            news.append(new)
+            all_sums.append(sums)
             if i == self.blur:
                 u = q
             else:
-                pulls.append(q if update.applies else A.adjoint(q))
-        s, all_sums = zip(*results, strict=True)
-        return s, added(pulls) if pulls else torch.zeros_like(x), u, all_sums
+                pull = q if applies else self.operators[i].adjoint(q)
+                w = pull if w is None else w + pull
+        return tuple(news), torch.zeros_like(x) if w is None else w, u, all_sums
 
 
-class _Sizes(NamedTuple):
-    """The numbers that one step needs."""
-
-    schedule: Schedule
-    coefs: tuple[Tensor, ...]
-    weights: Tensor
-    """Of the operators in the primal solve."""
-
-
-_Table = Callable[[Schedule, Tensor], tuple[Tensor, list[Tensor], Tensor]]
-"""Given ages ``(K, N, 1)``: penalties, the six coefficients and weights, all with that axis."""
-
-
-@_modes.kept
-def _counting(like: Tensor, count: int) -> Tensor:
-    return torch.arange(count, device=like.device).view(-1, 1, 1)
-
-
-def _upcoming(table: _Table, constant_steps: bool) -> Callable[[Schedule], _Sizes]:
-    """The sizes of the step after a schedule. Small tensor operations are slow one at a time, so
-    a run of steps gets its sizes from a table."""
-
-    def rows(schedule: Schedule) -> Iterator[_Sizes]:
-        # A stepper may be used only once, and on the host a longer table costs more.
-        count, fixed = 1 if _modes.on_host(schedule.age) else _AHEAD, None
-        while True:
-            ages = schedule.age + _counting(schedule.age, count)
-            penalties, columns, weights = table(schedule, ages)
-            coefs = torch.stack(torch.broadcast_tensors(ages, *columns)[1:], 3).transpose(1, 2)
-            flat, terms = coefs.contiguous().flatten(0, 1).unbind(), coefs.shape[1]
-            tables = (
-                t.expand(count, -1, -1).contiguous().unbind()
-                for t in (penalties, ages + 1, weights)
-            )
-            for k, (penalty, age, weight) in enumerate(zip(*tables, strict=True)):
-                schedule, fixed = Schedule(penalty, age), weight if fixed is None else fixed
-                yield _Sizes(
-                    schedule, flat[k * terms : (k + 1) * terms], fixed if constant_steps else weight
-                )
-            count = _AHEAD
-
-    last: list[Any] = [None, None]
-
-    def after(schedule: Schedule) -> _Sizes:
-        source = last[1] if schedule is last[0] else rows(schedule)
-        sizes = next(source)
-        last[:] = sizes.schedule, source
-        return sizes
-
-    return after
-
-
-def _admm(make: Callable[..., _Halves], problem: Composite, method: ADMM) -> Step[ADMMState]:
+def _admm(
+    make: Callable[..., _Halves], problem: Composite, method: ADMM, count: int
+) -> Step[ADMMState]:
     halves = make(problem.f, [A for _, A in problem.terms], leads=False)
     alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
 
@@ -187,7 +141,7 @@ def _admm(make: Callable[..., _Halves], problem: Composite, method: ADMM) -> Ste
         before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
         return rho, [before, rho, alpha, rho, zero, zero], rho
 
-    after = _upcoming(table, method._ramp is None)
+    after = upcoming(table, method._ramp is None, count)
 
     def step(state: ADMMState) -> tuple[ADMMState, Residual]:
         schedule, coefs, penalty = after(state.schedule)
@@ -201,7 +155,7 @@ def _admm(make: Callable[..., _Halves], problem: Composite, method: ADMM) -> Ste
 
 
 def _primal_dual(
-    make: Callable[..., _Halves], problem: Composite, method: PrimalDual
+    make: Callable[..., _Halves], problem: Composite, method: PrimalDual, count: int
 ) -> Step[PrimalDualState]:
     halves = make(problem.f, [_IDENTITY], leads=True)
     gamma, zero = constant(method._gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
@@ -215,7 +169,7 @@ def _primal_dual(
         shift = 1 / tau.unsqueeze(-1)
         return sigma, [zero, sigma, gamma, zero, lead, -shift * carries], shift
 
-    after = _upcoming(table, method._ramp is None)
+    after = upcoming(table, method._ramp is None, count)
 
     def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
         schedule, coefs, shift = after(state.schedule)
@@ -239,7 +193,7 @@ def _primal_dual(
 
 
 def _proximal_admm(
-    make: Callable[..., _Halves], problem: Composite, method: ProximalADMM
+    make: Callable[..., _Halves], problem: Composite, method: ProximalADMM, count: int
 ) -> Step[PrimalDualState]:
     halves, f = make(_ZERO, method._metric(problem), leads=True), problem.f
     gamma, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
@@ -249,7 +203,7 @@ def _proximal_admm(
         rho = method._penalties(ages).expand(len(ages), -1, -1)
         return rho, [zero, rho, gamma, zero, 2 - gamma, zero], method._weights(problem, rho)
 
-    after = _upcoming(table, method._ramp is None)
+    after = upcoming(table, method._ramp is None, count)
 
     def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
         schedule, coefs, weights = after(state.schedule)

@@ -38,7 +38,10 @@ _POINTWISE: dict[str, Callable[[Tensor, Tensor], Function]] = {
 
 
 def tracked(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    for tensor in tensors:  # A generator would take three times as long, twice in each step.
+        if tensor is not None and tensor.requires_grad:
+            return torch.is_grad_enabled()
+    return False
 
 
 def plain_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -29,9 +29,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch import squared_norm, tiny
+from .._batch import added, squared_norm, tiny
+from .._formulas import formula
 from ..problems import Composite, Term, advice_for
-from ..problems._advice import Stop
 from ._base import relative
 from ._schedule import Schedule
 from ._stacked import Stack, squared_norms
@@ -43,8 +43,8 @@ _PIVOT, _ROOT = 1e-3, 0.45
 _SLACK_LIMIT = 6.0
 """The slack counts for at most this many times the rest, since rounding keeps it from zero."""
 
-Measure = Callable[[Tensor, Schedule, Any, Tensor], Tensor]
-"""``(sums, schedule, squared primal step, x) ↦ residual``."""
+Measure = Callable[[Sequence[Tensor], Schedule, Any, Tensor], Tensor]
+"""``(each term's sums, schedule, squared primal step, x) ↦ residual``."""
 
 
 def term_sums(
@@ -71,36 +71,39 @@ def plain_residual(
 
 
 def _at_least(x: Any, low: Any) -> Any:
-    return x.clamp_min(low) if isinstance(x, Tensor) else np.maximum(x, low)
+    if isinstance(x, np.generic):
+        return low if x < low else x
+    return np.maximum(x, low) if isinstance(x, np.ndarray) else x.clamp_min(low)
 
 
 def _at_most(x: Any, high: Any) -> Any:
-    return x.clamp_max(high) if isinstance(x, Tensor) else np.minimum(x, high)
+    if isinstance(x, np.generic):
+        return high if x > high else x
+    return np.minimum(x, high) if isinstance(x, np.ndarray) else x.clamp_max(high)
 
 
-def squared_step(change: Any, image: Any, penalty: Any, rounding: Any, eps: float) -> Any:
-    """A term's share, from two of its sums, less what rounding alone would give."""
-    return change / penalty - penalty * (rounding + (32 * eps) ** 2 * image)
+def from_sums(
+    age: Any, terms: Any, moved: Any, floor: Any, f: Any, margins: Any, precision: Any
+) -> Any:
+    """The residual, entrywise from tensors, or from NumPy's arrays or scalars.
 
-
-def over_objective(slack: Any, change: Any, value: Any, floor: Any, f: Any) -> tuple[Any, Any]:
-    objective = floor + _at_least(value - slack, 0) + f
-    poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
-    return _at_least(slack, 0) / objective, _at_least(change, 0) / objective + poison
-
-
-def error_parts(
-    stop: Stop, sums: Any, penalty: Any, primal_change: Any, f: Any, precision: tuple[float, float]
-) -> tuple[Any, Any]:
-    """The slack and the squared step, each over the objective, from tensors or NumPy arrays."""
+    Each of ``terms`` holds its sums, its penalty and its rounding error, which is no part of the
+    step. ``moved`` is the squared primal step.
+    """
     eps, least = precision
-    steps = squared_step(sums[..., CHANGE], sums[..., IMAGE], penalty, stop.rounding, eps)
-    slack, value = sums[..., SLACK:].sum(1).T
-    return over_objective(slack, steps.sum(1) + primal_change, value, stop.floor, f + least)
+    parts = [
+        (s[CHANGE] / rho - rho * (rounding + (32 * eps) ** 2 * s[IMAGE]), s[SLACK], s[VALUE])
+        for s, rho, rounding in terms
+    ]
+    change, slack, value = map(added, zip(*parts, strict=True))
+    objective = floor + _at_least(value - slack, 0) + (f + least)
+    poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
+    slack, change = _at_least(slack, 0) / objective, _at_least(change + moved, 0) / objective
+    return estimate(margins, slack, change + poison, age)
 
 
 def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:
-    """The residual, from `error_parts`."""
+    """The residual, from the slack and the squared step, each over the objective."""
     a, b, c, d, horizon = margins
     travel, slack = _at_most(age + c, horizon) * change, a * slack
     moving = b * travel * _at_least(travel / (travel + d * slack + 1e-30), 0.25)
@@ -108,6 +111,9 @@ def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any
     slack = _at_most(slack, _SLACK_LIMIT * rooted)
     half = slack / 2
     return _at_least(half + (half * half + rooted * rooted) ** 0.5, slack + moving)
+
+
+_as_formula = formula(from_sums)
 
 
 def precision_of(like: Tensor) -> tuple[float, float]:
@@ -118,15 +124,16 @@ def measure_of(problem: Composite) -> Measure:
     stop, precision = advice_for(problem).stop, precision_of(problem.x0)
     grains: list[Tensor] = []  # The operators' norms are found only if a residual is read.
 
-    def measure(sums: Tensor, schedule: Schedule, primal_change: Any, x: Tensor) -> Tensor:
+    def measure(sums: Sequence[Tensor], schedule: Schedule, moved: Any, x: Tensor) -> Tensor:
         if stop is None:
             if not grains:
                 grains.append((2 * precision[0]) ** 2 * squared_norms(problem).detach())
             rounding = grains[0] * squared_norm(x).unsqueeze(1)
-            return plain_residual(sums, schedule.penalty, primal_change, rounding)
+            return plain_residual(torch.stack(tuple(sums), 1), schedule.penalty, moved, rounding)
         f = problem.f.value(x) if stop.evaluates else 0.0
-        parts = error_parts(stop, sums, schedule.penalty, primal_change, f, precision)
-        return estimate(stop.margins, *parts, schedule.age[:, 0])
+        columns = (t.expand(-1, len(sums)).unbind(1) for t in (schedule.penalty, stop.rounding))
+        terms = tuple(zip((each.unbind(1) for each in sums), *columns, strict=True))
+        return _as_formula(schedule.age[:, 0], terms, moved, stop.floor, f, stop.margins, precision)
 
     return measure
 
@@ -135,5 +142,5 @@ def residual_of(problem: Composite) -> Callable[..., Tensor]:
     """``(p̃ − p, p̃, Ax, schedule, squared primal step, x) ↦ residual``."""
     measure, shares = measure_of(problem), advice_for(problem).stop is not None
     return lambda change, p, Ax, *rest: measure(
-        term_sums(problem.terms, change, p, Ax, shares), *rest
+        term_sums(problem.terms, change, p, Ax, shares).unbind(1), *rest
     )

@@ -38,7 +38,7 @@ def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[
 
 def _after(stage: Stage, state: Any, count: int) -> Any:
     with full_precision(stage.problem.like):
-        step = make_step(stage, fused.Shared())
+        step = make_step(stage, fused.Shared(), count)
         for _ in range(count):
             state, _ = step(state)
     return state

@@ -1,5 +1,6 @@
 """The only loop."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -48,9 +49,9 @@ def begin(state: Any, like: Tensor) -> Run:
     return Run(state, iterations, residual, iterations == 0, Growth(*growth))
 
 
-def make_step(stage: Stage, shared: fused.Shared) -> Step[Any]:
-    """The stage's step: its fused twin where there is one."""
-    return fused.twin(*stage, shared) or stage.method.stepper(stage.problem)
+def make_step(stage: Stage, shared: fused.Shared, count: int) -> Step[Any]:
+    """The stage's step, to be taken up to ``count`` times: its fused twin where there is one."""
+    return fused.twin(*stage, shared, count) or stage.method.stepper(stage.problem)
 
 
 def advance(
@@ -67,6 +68,7 @@ def advance(
     may_drop = tol > 0 and observer is None and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     alive = size if steps.start == 0 else _count(run.running)
+    unrecorded, on_host = torch.no_grad(), _modes.free_to_read(run.residual)
     for k in steps:
         if may_drop and alive is not None and alive <= _DROP_BELOW * size:
             index = run.running.nonzero()[:, 0]
@@ -74,7 +76,8 @@ def advance(
             rest = advance(*few, range(k, steps.stop), tol)
             return mapped(lambda whole, part, i=index: whole.index_copy(0, i, part), run, rest)
         if k == steps.start or k < len(stages):
-            step = make_step(stages[min(k, len(stages) - 1)], shared)
+            stage = stages[min(k, len(stages) - 1)]
+            step = make_step(stage, shared, 1 if k + 1 < len(stages) else steps.stop - k)
         if k == MANY_STEPS and tol > 0 and prepared is None:
             warn_of_memory(state, steps.stop)
         state, measure = step(state)
@@ -82,11 +85,11 @@ def advance(
         last = halted or k + 1 == steps.stop
         if not last and (tol == 0 or not is_measured(k + 1, every)):
             continue
-        with torch.no_grad():
+        with unrecorded:
             residual = measure().detach()
             if tol > 0 and k + 1 >= FIRST_LOOK:
                 if _is_looked_at(k + 1, every):
-                    growth = run.growth.seen(*stages[min(k, len(stages) - 1)], state)
+                    growth = run.growth.seen(*stage, state)
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
                 residual = run.growth.judged(residual, k + 1, tol)
@@ -95,6 +98,8 @@ def advance(
         if tol == 0:
             count = torch.full_like(run.iterations, k + 1)
             return Run(state, count, residual, run.running, run.growth)
+        if on_host and alive == size and not last and _all_short(residual.tolist(), tol):
+            continue
         going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.
         before, alive = (
             alive,
@@ -107,6 +112,11 @@ def advance(
             if alive == 0 or (alive is None and not any_true(run.running)):
                 break
     return run
+
+
+def _all_short(residuals: list[float], tol: float) -> bool:
+    """The usual outcome of a test, found with no tensor operation."""
+    return min(residuals) > tol and sum(residuals) < math.inf
 
 
 def _count(flags: Tensor) -> int | None:

@@ -4,7 +4,8 @@ from . import _planes as planes
 from ._aliased import aliased
 from ._coupled import coupled, paired
 from ._fourier import fourier
-from ._terms import Groups, Pointwise, residual, slope_dot, tv
+from ._residual import residual
+from ._terms import Groups, Pointwise, slope_dot, tv
 from ._threads import check
 
 check()

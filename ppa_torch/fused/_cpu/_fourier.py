@@ -36,14 +36,15 @@ def fourier(
 def in_strips(tables: Sequence[Tensor], shape: Sequence[int], lanes: int) -> Any:
     """Half-spectra as ``(N or 1, C or 1, strips, tables, rows, lanes)``, to be read in order."""
     *space, columns = *shape[:-1], shape[-1] // 2 + 1
-    size = np.broadcast_shapes((1, 1, *space, columns), *(table.shape for table in tables))
+    arrays, axes = [as_array(table.resolve_conj()) for table in tables], len(shape) + 2
+    planes = map(max, zip(*((*(1,) * (axes - a.ndim), *a.shape)[:2] for a in arrays), strict=True))
     whole, rest = divmod(columns, lanes)
-    arrays = [as_array(table.resolve_conj()) for table in tables]
-    out = np.zeros((*size[:2], whole + (rest > 0), len(tables), *space, lanes), arrays[0].dtype)
-    for k, array in enumerate(arrays):
-        target, table = np.moveaxis(out[:, :, :, k], 2, -2), np.broadcast_to(array, size)
-        target[..., :whole, :] = table[..., : whole * lanes].reshape(*size[:-1], whole, lanes)
-        target[..., whole:, :rest] = table[..., None, whole * lanes :]
+    out = np.zeros((*planes, whole + (rest > 0), len(tables), *space, lanes), arrays[0].dtype)
+    by_rows, cut = out.transpose(3, 0, 1, *range(4, axes + 1), 2, -1), whole * lanes
+    for target, array in zip(by_rows, arrays, strict=True):
+        table = array if array.shape[-1] == columns else array.repeat(columns, -1)
+        target[..., :whole, :] = table[..., :cut].reshape(*table.shape[:-1], whole, lanes)
+        target[..., whole:, :rest] = table[..., None, cut:]
     return out.reshape(*out.shape[:4], -1, lanes)
 
 

@@ -4,7 +4,7 @@ What no step changes is converted once. With ``reuse``, a call overwrites the ou
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._batch import along, dot
-from ..._tree import mapped
-from ...methods._schedule import Schedule
-from ...methods._stop import error_parts, estimate, measure_of, precision_of
 from ...operators import Gradient
-from ...problems import Composite, advice_for
 from .._layout import COEFFICIENTS, SUMS, Geometry, attempt
 from . import _groups, _pointwise, _tv, _tv_usual
 from ._numba import as_array
@@ -229,25 +225,3 @@ class Groups:
         )
         totals = sums.view(len(g), -1, COEFFICIENTS + 1).sum(1)
         return *grads.unbind(), along(totals[:, -1], g), grad_weight, totals[:, :-1]
-
-
-def residual(problem: Composite) -> Callable[..., Tensor]:
-    """The stop's few dozen tiny operations take a tenth of the time in NumPy."""
-    stop, precision, plain = advice_for(problem).stop, precision_of(problem.x0), measure_of(problem)
-    stop = mapped(as_array, stop)
-
-    def measure(
-        sums: Sequence[Tensor], schedule: Schedule, primal_change: Any, x: Tensor
-    ) -> Tensor:
-        totals = np.concatenate([np.add.reduce(rows.numpy(), 1, keepdims=True) for rows in sums], 1)
-        if stop is None:
-            return plain(torch.from_numpy(totals), schedule, primal_change, x)
-        f = as_array(problem.f.value(x)) if stop.evaluates else 0.0
-        penalty, age = as_array(schedule.penalty), as_array(schedule.age)
-        if isinstance(primal_change, Tensor):
-            primal_change = as_array(primal_change)
-        with np.errstate(all="ignore"):
-            parts = error_parts(stop, totals, penalty, primal_change, f, precision)
-            return torch.from_numpy(estimate(stop.margins, *parts, age[:, 0]))
-
-    return measure

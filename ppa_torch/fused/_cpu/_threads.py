@@ -66,7 +66,7 @@ def workers() -> int:
 
 def launch(run: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
     """Run ``rows`` rows of a kernel that is built on `spread`."""
-    threads = workers()
+    threads = 1 if elements < 2 * _LEAST_PER_THREAD else workers()
     useful = min(threads, rows, elements // _LEAST_PER_THREAD)
     if useful < 2:
         failed = attempt(run, (0, 1, 0, rows, rows), *arguments)
