@@ -112,7 +112,7 @@ def test_the_fused_path_is_the_default_and_the_switch_turns_it_off(monkeypatch):
     assert set(launched) == {"forward", "solve", "backward"}
 
 
-def test_new_sizes_and_options_compile_nothing():
+def test_new_sizes_and_options_compile_no_kernel_again():
     kernels = [_tv.forward, _tv.pull, _tv_usual.forward, _spectral.solve]
     for shape, ndim in [((8, 8), 2), ((2, 3, 9, 5), 2), ((7,), 1), ((1, 1, 4), 3), ((1, 1), 2)]:
         ppa.TVDenoise(ndim=ndim, isotropic=ndim == 2)(torch.rand(shape))

@@ -71,7 +71,11 @@ def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[]
         return None
     if backend is None:
         return None
-    chosen = [fused(backend)]
+    try:
+        chosen = [fused(backend)]
+    except KernelError as error:
+        _give_up(like, error.__cause__ or error)
+        return None
 
     def step(state: Any) -> Any:
         try:

@@ -17,6 +17,9 @@ def _layers() -> dict[str, nn.Module]:
     fixed: layers.SolverOptions = {"tol": 0, "max_iter": 10, "learn": ["lam", "steps"]}
     return {
         "TV deblurring": layers.TVDeblur(kernel, 0.01, **fixed),
+        "TV, every radix of the FFT": nn.Sequential(
+            nn.Upsample((30, 28), mode="bilinear"), layers.TVDeblur(kernel, 0.01, **fixed)
+        ),
         "TV, joint channels": layers.TVDeblur(kernel, 0.01, channels="joint", **fixed),
         "TV, open and Poisson": layers.TVDeblur(
             kernel, 0.01, boundary="open", fidelity="poisson", **fixed

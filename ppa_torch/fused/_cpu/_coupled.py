@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ._fft import transform
 from ._fourier import Fourier, in_strips, suits
-from ._lanes import LINE, above, conjugate, parts, turned
+from ._lanes import LINE, above, conjugate, lanes_of, parts, turned
 from ._memory import get, load, put
-from ._numba import as_array, body, inner, kernel
-from ._spectral import FROM_STRIPS, INTO_STRIPS, solve
+from ._numba import as_array, body, flat, inner, kernel
+from ._spectral import FROM_STRIPS, INTO_STRIPS
 from ._threads import launch, spread
 
 Array = Any
@@ -24,7 +24,7 @@ Array = Any
 @inner
 def _eliminate(gram: Array, row: int, rows: int, rho: Any, seen: Array, work: Array) -> None:
     """Solve ``(gram + rho·I) u = seen`` at one row, in place."""
-    count, lanes = len(seen), LINE // work.itemsize
+    count, lanes = len(seen), lanes_of(work)
     for i in range(count):
         for j in range(count):
             put(
@@ -51,7 +51,7 @@ def _couple(
     plan: Any, seen: Array, spare: Array,
 ) -> None:  # fmt: skip
     """``x̂ = (Kᴴ(KKᴴ + ρ)⁻¹(ρŷ + Kŵ) − ŵ) / ρ``, conjugated and transformed back."""
-    (passes, factors, slots), lanes = plan, LINE // strips.itemsize
+    (passes, factors, slots), lanes = plan, lanes_of(strips)
     rows = len(slots)
     for c in range(len(seen)):
         for row in range(rows):
@@ -84,7 +84,7 @@ def _tasks(
     first: int, end: int, strips: Array, spectra: Array, gram: Array, target: Array, rho: Array,
     scale: float, plan: Any, slots: int,
 ) -> None:  # fmt: skip
-    channels, lanes = spectra.shape[2], LINE // strips.itemsize
+    channels, lanes = spectra.shape[2], lanes_of(strips)
     seen = np.empty((channels, 2 * lanes * len(plan[2])), strips.dtype)
     spare = np.empty(2 * lanes * max(slots, channels * (channels + 1)), strips.dtype)
     for task in range(first, end):
@@ -116,7 +116,7 @@ def _pairs(
     """The planes are the real and imaginary parts of complex ones. Their sum and difference are
     the spectrum at a frequency and at its opposite, whose symbols are the first two of
     ``symbols``."""
-    (passes, factors, order), lanes = plan, LINE // strips.itemsize
+    (passes, factors, order), lanes = plan, lanes_of(strips)
     half, rows, spare = strips.shape[1] >> 1, len(order), np.empty(2 * lanes * slots, strips.dtype)
     for task in range(first, end):
         plane, strip = divmod(task, strips.shape[3])
@@ -158,19 +158,13 @@ def _around(
     def step(w: Tensor, weights: Tensor, reuse: bool) -> Tensor:
         x, strips = last if reuse and last else (torch.empty_like(w), w.new_empty(plan.strips))
         last[:] = (x, strips) if reuse else ()
-        images, numbers = (
-            (as_array(w).reshape(plan.shape),) * 2 + (x.numpy().reshape(plan.shape),) * 2,
-            as_array(weights.contiguous()),
-        )
-        arguments = images, strips.numpy(), plan.none, plan.none, plan.symbols, numbers, *plan.plans
-        pieces, by_sample = (
-            plan.planes * plan.phases[0][1],
-            strips.numpy().reshape(len(w), -1, *plan.strips[1:]),
-        )
-        launch(solve, pieces, 2 * plan.size, INTO_STRIPS, *arguments)
-        given = by_sample, *tables, numbers, scale / like.shape[2:].numel(), *plan.plans[1:]
+        images, numbers = (flat(w),) * 2 + (flat(x),) * 2, as_array(weights.contiguous())
+        arguments = images, flat(strips), plan.none, numbers
+        by_sample = strips.numpy().reshape(len(w), -1, *plan.strips[1:])
+        plan.run(*plan.phases[INTO_STRIPS], *arguments)
+        given = by_sample, *tables, numbers, scale / like.shape[2:].numel(), plan.across, plan.slots
         launch(middle, len(w) * per_sample * plan.strips[2], 2 * plan.size, *given)
-        launch(solve, pieces, 2 * plan.size, FROM_STRIPS, *arguments)
+        plan.run(*plan.phases[FROM_STRIPS], *arguments)
         return x
 
     return step

@@ -4,41 +4,44 @@ The lanes never mix, so every size vectorises fully, large prime factors include
 inputs and outputs are the slots ``at``, ``at + step``, and so on, of ``z``.
 """
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.extending import intrinsic, overload
 
+from .._layout import attempt
 from ._lanes import turned
-from ._memory import gather, get, put, scaled, scatter
-from ._numba import inner, outlined
+from ._memory import gather, get, pointer, put, scaled, scatter
+from ._numba import INNER, callback, inner
 
 Array = Any
+ADDRESS, RADIX, STEP, FIRST, END, FACTOR = range(COLUMNS := 6)
+"""A pass: its code, its radix and stride, its range of slots, and its first factor."""
 
 _COS_1, _COS_2 = (math.cos(2 * math.pi * k / 5) for k in (1, 2))
 _SIN_1, _SIN_2 = (math.sin(2 * math.pi * k / 5) for k in (1, 2))
 _SIN_THIRD, _SIN_EIGHTH = math.sqrt(3) / 2, math.sqrt(0.5)
 
 
-@inner
 def _two(x: Any) -> Any:
     return x[0] + x[1], x[0] - x[1]
 
 
-@inner
 def _three(x: Any) -> Any:
     a, b = x[1] + x[2], turned(x[1] - x[2])
     cos, sin = x[0] - a * 0.5, b * _SIN_THIRD
     return x[0] + a, cos + sin, cos - sin
 
 
-@inner
 def _four(x: Any) -> Any:
     a, b, c, d = x[0] + x[2], x[0] - x[2], x[1] + x[3], turned(x[1] - x[3])
     return a + c, b + d, a - c, b - d
 
 
-@inner
 def _five(x: Any) -> Any:
     a, b, c, d = x[1] + x[4], x[2] + x[3], turned(x[1] - x[4]), turned(x[2] - x[3])
     cos_1, sin_1 = x[0] + a * _COS_1 + b * _COS_2, c * _SIN_1 + d * _SIN_2
@@ -46,32 +49,36 @@ def _five(x: Any) -> Any:
     return x[0] + a + b, cos_1 + sin_1, cos_2 + sin_2, cos_2 - sin_2, cos_1 - sin_1
 
 
-@inner
 def _eight(x: Any) -> Any:
-    (a, b, c, d), (e, f, g, h) = _four((x[0], x[2], x[4], x[6])), _four((x[1], x[3], x[5], x[7]))
+    (a, b, c, d), (e, f, g, h) = _dft((x[0], x[2], x[4], x[6])), _dft((x[1], x[3], x[5], x[7]))
     f, g, h = (f + turned(f)) * _SIN_EIGHTH, turned(g), (turned(h) - h) * _SIN_EIGHTH
     return a + e, b + f, c + g, d + h, a - e, b - f, c - g, d - h
 
 
-def _pass_of(radix: int, dft: Any) -> Any:
-    @inner
-    def run(z: Array, first: int, end: int, step: int, twiddles: Array, backward: bool) -> None:
-        for block in range(first, end, radix * step):
+_BUTTERFLIES = {2: _two, 3: _three, 4: _four, 5: _five, 8: _eight}
+
+
+def _dft(x: Any) -> Any:
+    return _BUTTERFLIES[len(x)](x)
+
+
+overload(_dft, INNER, strict=False)(lambda x: _BUTTERFLIES[len(x)])
+
+
+def _short_pass(radix: int) -> Any:
+    def run(row: Array, z: Array, factors: Array, spare: Array, backward: int) -> None:
+        step, twiddles = row[STEP], pointer(factors, row[FACTOR])
+        for block in range(row[FIRST], row[END], radix * step):
             for j in range(step):
                 x = gather(z, block + j, step, radix)
-                if step > 1 and backward:
+                if j and backward:
                     x = scaled(x, twiddles, j * radix)
-                x = dft(x)
-                if step > 1 and not backward:
+                x = _dft(x)
+                if j and not backward:
                     x = scaled(x, twiddles, j * radix)
                 scatter(z, block + j, step, x)
 
     return run
-
-
-_by_2, _by_3, _by_4, _by_5, _by_8 = map(
-    _pass_of, (2, 3, 4, 5, 8), (_two, _three, _four, _five, _eight)
-)
 
 
 @inner
@@ -90,8 +97,8 @@ def _prime(z: Array, at: int, step: int, radix: int, roots: Array, spare: Array)
         sin = next_sin = first - first
         for j in range(1, half + 1):
             a, b = gather(spare, 2 * j, 1, 2)
-            root = roots[np.uint64(k * (half + 1) + j)]
-            following = roots[np.uint64((k + 1) * (half + 1) + j)]
+            root = roots[k * (half + 1) + j]
+            following = roots[(k + 1) * (half + 1) + j]
             cos, next_cos = cos + a * root.real, next_cos + a * following.real
             sin, next_sin = sin + b * root.imag, next_sin + b * following.imag
         # If k is the last of the first half, its successor is -k, and these two agree.
@@ -101,31 +108,51 @@ def _prime(z: Array, at: int, step: int, radix: int, roots: Array, spare: Array)
 
 @inner
 def _twiddle(z: Array, at: int, step: int, radix: int, twiddles: Array) -> None:
-    for k in range(1, radix if step > 1 else 0):
+    for k in range(1, radix):
         put(z, at + k * step, get(z, at + k * step) * twiddles[k])
 
 
-@outlined
+def _prime_pass() -> Any:
+    def run(row: Array, z: Array, factors: Array, spare: Array, backward: int) -> None:
+        radix, step, twiddles = row[RADIX], row[STEP], pointer(factors, row[FACTOR])
+        for block in range(row[FIRST], row[END], radix * step):
+            for j in range(step):
+                if j and backward:
+                    _twiddle(z, block + j, step, radix, pointer(twiddles, j * radix))
+                _prime(z, block + j, step, radix, pointer(twiddles, radix * step), spare)
+                if j and not backward:
+                    _twiddle(z, block + j, step, radix, pointer(twiddles, j * radix))
+
+    return run
+
+
+@functools.cache
+def _compiled(radix: int, dtype: Any) -> Any:
+    real, factor = (types.CPointer(from_dtype(t)) for t in (dtype, np.result_type(dtype, 1j)))
+    signature = types.void(types.CPointer(types.int64), real, factor, real, types.int64)
+    function = _short_pass(radix) if radix else _prime_pass()
+    return attempt(callback, function, f"pass_{radix}_{dtype}", signature)
+
+
+def pass_address(radix: int, dtype: Any) -> int:
+    """A pass is compiled when a size first needs it, and then serves every kernel."""
+    return _compiled(radix if radix in _BUTTERFLIES else 0, dtype).address
+
+
+@intrinsic
+def _run_pass(typing: Any, row: Any, z: Any, factors: Any, spare: Any, backward: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(builder.load(values[0]), kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.none(row, z, factors, spare, types.int64), generate
+
+
+@inner
 def transform(z: Array, passes: Array, factors: Array, spare: Array, backward: bool) -> None:
     """Leave the spectrum in the order of `Plan.slots`. ``backward`` runs the transpose, which is
     the same DFT, but from that order to the natural one."""
-    for row in passes[::-1] if backward else passes[::1]:
-        radix, step, first, end, twiddles = row[0], row[1], row[2], row[3], factors[row[4] :]
-        if radix == 8:
-            _by_8(z, first, end, step, twiddles, backward)
-        elif radix == 5:
-            _by_5(z, first, end, step, twiddles, backward)
-        elif radix == 4:
-            _by_4(z, first, end, step, twiddles, backward)
-        elif radix == 3:
-            _by_3(z, first, end, step, twiddles, backward)
-        elif radix == 2:
-            _by_2(z, first, end, step, twiddles, backward)
-        else:
-            for block in range(first, end, radix * step):
-                for j in range(step):
-                    if backward:
-                        _twiddle(z, block + j, step, radix, twiddles[j * radix :])
-                    _prime(z, block + j, step, radix, twiddles[radix * step :], spare)
-                    if not backward:
-                        _twiddle(z, block + j, step, radix, twiddles[j * radix :])
+    for k in range(len(passes)):
+        row = pointer(passes, COLUMNS * (len(passes) - 1 - k if backward else k))
+        _run_pass(row, pointer(z, 0), pointer(factors, 0), pointer(spare, 0), backward)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._fft import COLUMNS, pass_address
+
 _IN_CACHE = 128
 """Slots that fit the L1 cache with room to spare. Such a block gets all its passes at once."""
 
@@ -14,7 +16,7 @@ class Plan(NamedTuple):
     """An in-place transform by decimation in frequency, which leaves the result out of order."""
 
     passes: Any
-    """Rows of ``(radix, stride, first slot, end slot, first factor)``."""
+    """One row for each, with the columns that `_fft` names."""
     factors: Any
     """Each stage's ``(stride, radix)`` twiddles, and then a corner of its DFT matrix."""
     slots: Any
@@ -61,7 +63,7 @@ def plan(shape: tuple[int, ...], dtype: Any) -> Plan:
         piece = end - first if end - first <= _IN_CACHE else stride * max(_IN_CACHE // stride, 1)
         starts = range(first, end, piece)
         later = (row for at in starts for row in passes(depth + 1, at, min(at + piece, end)))
-        return [(radix, stride, first, end, table), *later]
+        return [(pass_address(radix, dtype), radix, stride, first, end, table), *later]
 
-    rows = np.array(passes(0, 0, total), np.int64).reshape(-1, 5)
+    rows = np.array(passes(0, 0, total), np.int64).reshape(-1, COLUMNS)
     return Plan(rows, factors.astype(np.result_type(dtype, np.complex64)), slots)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _torch_fourier
 from ._fft_plan import plan, radices
 from ._lanes import LINE
-from ._numba import as_array
+from ._numba import as_array, flat
 from ._spectral import WHOLE_PLANES, solve
 from ._threads import launch, workers
 
@@ -57,44 +57,58 @@ class Fourier:
         like: Tensor,
         whole_planes: bool = True,
     ) -> None:
-        space, real = tuple(like.shape[2:]), as_array(like).dtype
-        self.shape = *like.shape[:2], math.prod(space[:-1]), space[-1]
-        self.planes, self.size = math.prod(self.shape[:2]), like.numel()
-        lanes, self.none = LINE // real.itemsize, np.empty((0,) * 6, np.result_type(real, 1j))
-        self.blur, self.offset = (
-            self.none if table is None else in_strips([table], space, lanes)
-            for table in (blur, offset)
+        space, real, self.size = tuple(like.shape[2:]), as_array(like).dtype, like.numel()
+        lanes, planes, rows = (
+            LINE // real.itemsize,
+            len(like) * like.shape[1],
+            math.prod(space[:-1]),
         )
-        self.symbols = in_strips(symbols, space, lanes)
-        slots = lanes + max(space[-1], lanes, *(r for size in space for r in radices(size)))
-        self.plans = tuple(plan(space[-1:], real)), tuple(plan(space[:-1], real)), slots
+        self.none = np.empty((0,) * 4, np.result_type(real, 1j))
 
-        groups, strips = -(-self.shape[2] // (2 * lanes)), self.symbols.shape[2]
-        small = whole_planes and self.size // self.planes * real.itemsize <= _FITS_CACHE
-        whole = small and (self.planes >= 2 * workers() or workers() == 1 or self.size < 2**14)
-        self.phases = [(WHOLE_PLANES, 1)] if whole else list(enumerate((groups, strips, groups)))
-        inputs, entries = 1 if blur is None else 2, groups * 4 * lanes**2
-        self.strips = 0 if whole else self.planes, inputs, strips, entries
+        def table(parts: Sequence[Tensor]) -> Any:
+            laid = in_strips(parts, space, lanes)
+            return laid.reshape(*laid.shape[:3], -1)
+
+        self.blur, self.offset = (self.none if t is None else table([t]) for t in (blur, offset))
+        self.symbols = table(symbols)
+        self.along, self.across = tuple(plan(space[-1:], real)), tuple(plan(space[:-1], real))
+        self.slots = lanes + max(space[-1], lanes, *(r for size in space for r in radices(size)))
+
+        groups, count = -(-rows // (2 * lanes)), self.symbols.shape[2]
+        self.shape = like.shape[1], rows, space[-1], count, groups, self.slots
+        small = whole_planes and self.size // planes * real.itemsize <= _FITS_CACHE
+        whole = small and (planes >= 2 * workers() or workers() == 1 or self.size < 2**14)
+        pieces = [(WHOLE_PLANES, 1)] if whole else enumerate((groups, count, groups))
+        self.phases = [(phase, planes * each) for phase, each in pieces]
+        self.strips = 0 if whole else planes, 1 if blur is None else 2, count, groups * 4 * lanes**2
         self.spare: list[Any] = []
         """Scratch that is not in use. Two threads may be in the same backward pass."""
-        self.last: list[tuple[Tensor, Any]] = []
+        self.last: tuple[Any, ...] | None = None
+
+    def run(
+        self, phase: int, tasks: int, images: Any, strips: Any, offset: Any, weights: Any
+    ) -> None:
+        """``images`` is ``(w, u, x, blur ∗ x)``. They and ``strips`` are flat arrays."""
+        known = self.blur, offset, self.symbols, weights, self.along, self.across, self.shape
+        launch(solve, tasks, 2 * self.size, phase, *images, strips, *known)
+
+    def _outputs(self, w: Tensor, u: Tensor | None) -> tuple[Any, ...]:
+        x, blurred = torch.empty_like(w), None if u is None else torch.empty_like(w)
+        first = flat(x)
+        return (x, blurred), first, first if blurred is None else flat(blurred)
 
     def solve(
         self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool, reuse: bool
     ) -> tuple[Tensor, Tensor | None]:
-        given = [as_array(t).reshape(self.shape) for t in (w, u) if t is not None]
-        outputs = (reuse and self.last) or [
-            (t := torch.empty_like(w), t.numpy().reshape(self.shape)) for _ in given
-        ]
-        self.last = outputs if reuse else []
+        results, *outputs = kept = (reuse and self.last) or self._outputs(w, u)
+        self.last, given = kept if reuse else None, flat(w)
+        images = given, given if u is None else flat(u), *outputs
         try:
             strips = self.spare.pop()
         except IndexError:
-            strips = w.new_empty(self.strips).numpy()
-        images = given[0], given[-1], outputs[0][1], outputs[-1][1]
-        known = self.blur, self.offset if with_offset else self.none, self.symbols
-        arguments = images, strips, *known, as_array(weights), *self.plans
-        for phase, pieces in self.phases:
-            launch(solve, self.planes * pieces, 2 * self.size, phase, *arguments)
+            strips = flat(w.new_empty(self.strips))
+        offset, numbers = self.offset if with_offset else self.none, as_array(weights)
+        for phase, tasks in self.phases:
+            self.run(phase, tasks, images, strips, offset, numbers)
         self.spare.append(strips)
-        return outputs[0][0], None if u is None else outputs[1][0]
+        return results

@@ -105,6 +105,12 @@ def complex_lanes(real: Any) -> Lanes:
 
 
 @intrinsic
+def lanes_of(typing: Any, like: Any) -> Any:
+    """How many numbers of an array's, a pointer's or a value's precision make a laneful."""
+    return types.int64(like), lambda *_: ir.IntType(64)(Lanes(like.dtype).count)
+
+
+@intrinsic
 def paired(typing: Any, re: Any, im: Any) -> Any:
     kind = complex_lanes(re.real)
     return kind(re, im), lambda context, builder, _, values: joined(builder, values)

@@ -13,18 +13,35 @@ from ._lanes import INT, Lanes, call, complex_lanes, joined, mask, shuffle, suff
 from ._numba import inner
 
 
+def _entry(context: Any, builder: Any, array: Any, kind: Any, index: Any) -> Any:
+    if not isinstance(kind, types.CPointer):
+        assert kind.layout == "C"
+        array = context.data_model_manager[kind].get(builder, array, "data")
+    return builder.gep(array, [index])
+
+
 def _address(context: Any, builder: Any, array: Any, kind: Any, index: Any) -> Any:
-    assert kind.layout == "C"
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), Lanes(kind.dtype).vector.as_pointer())
+    entry = _entry(context, builder, array, kind, index)
+    return builder.bitcast(entry, Lanes(kind.dtype).vector.as_pointer())
 
 
-def _masked(builder: Any, name: str, pointer: Any, count: Any, value: Any) -> Any:
+@intrinsic
+def pointer(typing: Any, array: Any, at: Any) -> Any:
+    """The entries from ``at`` on. This compiles much faster than a view, and serves as an array
+    throughout this module, but it does not keep the array alive."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _entry(context, builder, values[0], array, values[1])
+
+    return types.CPointer(array.dtype)(array, types.int64), generate
+
+
+def _masked(builder: Any, name: str, place: Any, count: Any, value: Any) -> Any:
     """Load or store the first ``count`` lanes. A load takes the others from ``value``."""
     on, name = mask(builder, count, value.type.count), f"masked.{name}.{suffix(value.type)}.p0"
     if "load" in name:
-        return call(builder, name, value.type, [pointer, INT(4), on, value])
-    return call(builder, name, ir.VoidType(), [value, pointer, INT(4), on])
+        return call(builder, name, value.type, [place, INT(4), on, value])
+    return call(builder, name, ir.VoidType(), [value, place, INT(4), on])
 
 
 def _either(builder: Any, whole: Any, emit: Callable[[bool], list[Any]]) -> list[Any]:
@@ -47,11 +64,11 @@ def load(typing: Any, array: Any, at: Any, count: Any) -> Any:
     kind = Lanes(array.dtype)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        pointer, count = _address(context, builder, values[0], array, values[1]), values[2]
+        place, count = _address(context, builder, values[0], array, values[1]), values[2]
         size, width = count.type, 1 if kind.dtype == kind.real else 2
 
         def emit(whole: bool) -> list[Any]:
-            lines = [builder.gep(pointer, [size(k)]) for k in range(width)]
+            lines = [builder.gep(place, [size(k)]) for k in range(width)]
             if whole:
                 return [builder.load(line, align=4) for line in lines]
             numbers, zero = builder.mul(count, size(width)), kind.vector(None)
@@ -73,13 +90,13 @@ def store(typing: Any, array: Any, at: Any, count: Any, value: Any) -> Any:
     """Write at most ``count`` real entries, from ``at`` on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        pointer, count = _address(context, builder, values[0], array, values[1]), values[2]
+        place, count = _address(context, builder, values[0], array, values[1]), values[2]
 
         def emit(whole: bool) -> list[Any]:
             if whole:
-                builder.store(values[3], pointer, 4)
+                builder.store(values[3], place, 4)
             else:
-                _masked(builder, "store", pointer, count, values[3])
+                _masked(builder, "store", place, count, values[3])
             return []
 
         _either(builder, builder.icmp_signed(">=", count, count.type(value.count)), emit)
@@ -100,14 +117,12 @@ def transpose(typing: Any, source: Any, read: Any, target: Any, written: Any) ->
 
         def line(k: int, whole: bool) -> Any:
             index = builder.add(at, builder.mul(stride, at.type(k)))
-            pointer = _address(context, builder, array, of, index)
+            place = _address(context, builder, array, of, index)
             if whole:
-                return (
-                    builder.store(tile[k], pointer, 4) if tile else builder.load(pointer, align=4)
-                )
+                return builder.store(tile[k], place, 4) if tile else builder.load(place, align=4)
             count = builder.select(builder.icmp_signed(">", rows, at.type(k)), columns, at.type(0))
             name, value = ("store", tile[k]) if tile else ("load", kind.vector(None))
-            return _masked(builder, name, pointer, count, value)
+            return _masked(builder, name, place, count, value)
 
         def emit(whole: bool) -> list[Any]:
             lines = [line(k, whole) for k in range(size)]
@@ -175,10 +190,10 @@ def scaled(typing: Any, items: Any, factors: Any, at: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         product = context.get_function(operator.mul, items.dtype(items.dtype, factors.dtype))
-        data = context.make_array(factors)(context, builder, values[1]).data
+        first = _entry(context, builder, values[1], factors, values[2])
         found = cgutils.unpack_tuple(builder, values[0])
         for k in range(1, len(found)):
-            factor = builder.gep(data, [builder.add(values[2], values[2].type(k))])
+            factor = builder.gep(first, [INT(k)])
             found[k] = product(builder, (found[k], builder.load(factor)))
         return context.make_tuple(builder, items, found)
 

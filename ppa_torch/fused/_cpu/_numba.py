@@ -4,6 +4,7 @@ import functools
 import gc
 import sys
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,11 @@ _OPTIONS = {
 
 def as_array(x: Tensor) -> Any:
     return (x.detach() if x.requires_grad else x).numpy()
+
+
+def flat(x: Tensor) -> Any:
+    """The memory of a contiguous tensor."""
+    return (x.detach() if x.requires_grad else x).numpy().ravel()
 
 
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
@@ -71,8 +77,9 @@ def _pipeline() -> Any:
     return _FragmentCompiler
 
 
-def _fragment(**options: Any) -> Any:
-    return numba.njit(pipeline_class=_pipeline(), no_cpython_wrapper=True, **options, **_OPTIONS)
+def _fragment(**options: Any) -> dict[str, Any]:
+    own = {"pipeline_class": _pipeline(), "no_cpython_wrapper": True, "forceinline": True}
+    return _OPTIONS | own | options
 
 
 class _Announcer(event.Listener):
@@ -115,22 +122,29 @@ def _sources_checksum() -> int:
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
-def kernel(function: Any) -> Any:
-    """An entry point, called from Python.
-
-    Numba renews a cached kernel only when the kernel's own file changes, and one built from older
-    helpers could write out of bounds. So the name under which it is cached covers them too.
-    """
+def _cached(decorator: Callable[..., Any], function: Any) -> Any:
+    """Numba renews cached code only when the function's own file changes, and a kernel built from
+    older helpers could write out of bounds. So the name in the cache covers them too."""
     function.__qualname__ += f"_{_sources_checksum():08x}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return decorator(cache=True)(function)
     except RuntimeError:  # No writable cache directory.
-        return numba.njit(**_OPTIONS)(function)
+        return decorator()(function)
 
 
-body = _fragment(forceinline=True)
+def kernel(function: Any) -> Any:
+    """An entry point, called from Python."""
+    return _cached(functools.partial(numba.njit, **_OPTIONS), function)
+
+
+def callback(function: Any, name: str, signature: Any) -> Any:
+    """A function that kernels call by its ``address``. It is compiled at once."""
+    function.__qualname__, options = name, _OPTIONS | {"no_cfunc_wrapper": False, "_nrt": False}
+    return _cached(functools.partial(numba.cfunc, signature, **options), function)
+
+
+body = numba.njit(**_fragment())
 """Work on a range of rows, for `spread` to hand to threads, that allocates its own scratch."""
-inner = _fragment(_nrt=False, forceinline=True)
+INNER = _fragment(_nrt=False)
+inner = numba.njit(**INNER)
 """Any other part of a kernel. It allocates nothing, so its views need no reference counts."""
-outlined = _fragment(_nrt=False, forceinline=False)
-"""As `inner`, but too large to copy into each caller. Numba would inherit the caller's choice."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._layout import PLANE_TESTS
 from . import _strings
-from ._lanes import LINE, above, inverse_root, total
+from ._lanes import LINE, above, inverse_root, lanes_of, total
 from ._memory import load, store
 from ._numba import as_array, body, inner, kernel
 from ._threads import launch, spread
@@ -64,7 +64,7 @@ def _projected(t: Any, isotropic: bool) -> Any:
 def _descend(memory: Array, row: int, shape: Any, deep: bool) -> None:
     """``x = z − Dᵀfield``."""
     start, size, pitch, (depth, width) = shape
-    for i in range(start, start + size, LINE // memory.itemsize):
+    for i in range(start, start + size, lanes_of(memory)):
         at = i + row * pitch
         a, b, c = _field(memory, at, pitch, deep)
         before = load(memory, at + pitch - width, LINE) + load(memory, at + 2 * pitch - 1, LINE)
@@ -91,7 +91,7 @@ def _step(
     start, size, pitch, _ = shape
     momentum = memory.dtype.type((k - 1) / (k + 2))
     _descend(memory, AHEAD, shape, deep)
-    for i in range(start, start + size, LINE // memory.itemsize):
+    for i in range(start, start + size, lanes_of(memory)):
         g, q = _rise(memory, sizes, i, shape, deep), _field(memory, i + AHEAD * pitch, pitch, deep)
         t, old = (q[0] + g[0], q[1] + g[1], q[2] + g[2]), _field(memory, i + U * pitch, pitch, deep)
         if linear:
@@ -135,7 +135,7 @@ def _gap(memory: Array, sizes: Array, shape: Any, deep: bool, isotropic: bool) -
     """The duality gap, the objective, and ``‖x‖²``."""
     start, size, pitch, _ = shape
     value = pairing = misfit = left = load(memory, 0, 0)
-    for i in range(start, start + size, LINE // memory.itemsize):
+    for i in range(start, start + size, lanes_of(memory)):
         g, pull = (
             _rise(memory, sizes, i, shape, deep),
             load(memory, i, LINE) - load(memory, i + X * pitch, LINE),
@@ -177,7 +177,7 @@ def _forward(
         goal = distance * distance * energy
         if steps == most or left < goal or not gap > goal + share * objective:
             break
-    for i in range(0, size, LINE // y.itemsize):
+    for i in range(0, size, lanes_of(y)):
         at = start + i
         pull = load(memory, at, LINE) - load(memory, at + X * pitch, LINE)
         store(x, i, size - i, load(y, i, size - i) - pull * lam)
@@ -205,7 +205,7 @@ def _backward(
     v: Array,
 ) -> Any:
     (start, size, pitch, _), deep = shape, len(t) == 3
-    for i in range(0, size, LINE // grad.itemsize):
+    for i in range(0, size, lanes_of(grad)):
         field, at = _turned(t, i, size, deep), start + i
         square = _dot(field, field)
         inverse = above(square, 1, inverse_root(square), 0)
@@ -219,7 +219,7 @@ def _backward(
         store(memory, at, LINE, load(grad, i, size - i))
     _steps(memory, sizes, shape, (np.int64(0), steps), deep, isotropic, np.bool_(True))
     pairing = load(memory, 0, 0)
-    for i in range(0, size, LINE // grad.itemsize):
+    for i in range(0, size, lanes_of(grad)):
         store(v, i, size - i, load(memory, start + i + X * pitch, LINE))
         u = _projected(_turned(t, i, size, deep), isotropic)
         pairing = pairing + _dot(u, _rise(memory, sizes, start + i, shape, deep))

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ._fft import transform
-from ._lanes import LINE, above, conjugate, turned
-from ._memory import get, load, put, transpose
+from ._lanes import LINE, above, conjugate, lanes_of, turned
+from ._memory import get, load, pointer, put, scatter, transpose
 from ._numba import body, inner, kernel
 from ._threads import spread
 
@@ -24,117 +24,130 @@ INTO_STRIPS, DIVIDE, FROM_STRIPS, WHOLE_PLANES = range(4)
 
 
 @inner
-def _into_strips(image: Array, top: int, strips: Array, plan: Any, scratch: Array) -> None:
-    (height, width), (passes, factors, slots) = image.shape, plan
-    z, spare, lanes = scratch[0], scratch[1], LINE // image.itemsize
-    for left in range(0, width, lanes):
-        for part in range(2):
-            row = top + part * lanes
-            read = row * width + left, width, height - row, width - left
-            transpose(image, read, z, ((2 * left + part) * lanes, 2 * lanes, lanes, lanes))
+def _into_strips(
+    image: Array, rows: int, width: int, strips: Array, entries: int, plan: Any, z: Array,
+    spare: Array,
+) -> None:  # fmt: skip
+    """``image`` and ``strips`` begin at the same row, and ``rows`` remain from there."""
+    (passes, factors, slots), lanes, apart = plan, lanes_of(z), 2 * lanes_of(z)
+    for half in range(2 * ((width + lanes - 1) // lanes)):
+        left, part = (half >> 1) * lanes, half & 1
+        read = part * lanes * width + left, width, rows - part * lanes, width - left
+        transpose(image, read, z, (left * apart + part * lanes, apart, lanes, lanes))
     transform(z, passes, factors, spare, np.bool_(False))
-    for strip in range(len(strips)):
+    for strip in range((width >> 1) // lanes + 1):
         for j in range(lanes):
             k = min(strip * lanes + j, width >> 1)
             a, b = get(z, slots[k]), conjugate(get(z, slots[-k]))
-            put(spare, j, (a + b) * 0.5)
-            put(spare, lanes + j, turned(a - b) * 0.5)
+            scatter(spare, j, lanes, ((a + b) * 0.5, turned(a - b) * 0.5))
         for part in range(4):
-            at = ((part >> 1) * 2 * lanes + (part & 1)) * lanes
-            to = strip * strips.shape[1] + 2 * top * lanes + at
-            transpose(spare, (at, 2 * lanes, lanes, lanes), strips, (to, 2 * lanes, lanes, lanes))
+            tile = ((part >> 1) * apart + (part & 1)) * lanes, apart, lanes, lanes
+            transpose(spare, tile, pointer(strips, strip * entries), tile)
 
 
 @inner
-def _from_strips(strips: Array, top: int, image: Array, plan: Any, scratch: Array) -> None:
-    (height, width), (passes, factors, slots) = image.shape, plan
-    z, spare, lanes = scratch[0], scratch[1], LINE // image.itemsize
-    for strip in range(len(strips)):
+def _from_strips(
+    image: Array, rows: int, width: int, strips: Array, entries: int, plan: Any, z: Array,
+    spare: Array,
+) -> None:  # fmt: skip
+    (passes, factors, slots), lanes, apart = plan, lanes_of(z), 2 * lanes_of(z)
+    for strip in range((width >> 1) // lanes + 1):
         for part in range(4):
-            to = ((part >> 1) * 2 * lanes + (part & 1)) * lanes
-            at = strip * strips.shape[1] + 2 * top * lanes + to
-            transpose(strips, (at, 2 * lanes, lanes, lanes), spare, (to, 2 * lanes, lanes, lanes))
+            tile = ((part >> 1) * apart + (part & 1)) * lanes, apart, lanes, lanes
+            transpose(pointer(strips, strip * entries), tile, spare, tile)
         for j in range(min(lanes, (width >> 1) + 1 - strip * lanes)):
             a, b, k = get(spare, j), turned(get(spare, lanes + j)), strip * lanes + j
             put(z, slots[-k], conjugate(a + b))
             put(z, slots[k], a - b)
     transform(z, passes, factors, spare, np.bool_(True))
-    for left in range(0, width, lanes):
-        for part in range(2):
-            row = top + part * lanes
-            written = row * width + left, width, height - row, width - left
-            transpose(z, ((2 * left + part) * lanes, 2 * lanes, lanes, lanes), image, written)
+    for half in range(2 * ((width + lanes - 1) // lanes)):
+        left, part = (half >> 1) * lanes, half & 1
+        written = part * lanes * width + left, width, rows - part * lanes, width - left
+        transpose(z, (left * apart + part * lanes, apart, lanes, lanes), image, written)
 
 
 @inner
-def _own(table: Array, n: int, c: int, strip: int) -> tuple[int, int, int]:
-    return min(n, len(table) - 1), min(c, table.shape[1] - 1), strip
+def _own(shape: Any, n: int, c: int, strip: int) -> int:
+    """Where a table has the entries of this strip."""
+    samples, channels, strips, entries = shape
+    return ((n * (samples > 1) * channels + c * (channels > 1)) * strips + strip) * entries
 
 
 @inner
 def _divide(
-    n: int, c: int, strips: Array, strip: int, blur: Array, offset: Array, symbols: Array,
-    weights: Array, scale: Any, plan: Any, spare: Array,
+    x: Array, u: Array, blurs: bool, gains: Array, known: Array, shifts: bool, symbols: Array,
+    weights: Array, terms: int, scale: float, slots: Array,
 ) -> None:  # fmt: skip
-    (passes, factors, slots), lanes = plan, symbols.shape[5]
-    x, u, gains = strips[0, strip], strips[-1, strip], blur[_own(blur, n, c, strip)]
-    known, parts = offset[_own(offset, n, c, strip)], symbols[_own(symbols, n, c, strip)]
-    for image in range(len(strips)):
-        transform(strips[image, strip], passes, factors, spare, np.bool_(False))
+    lanes = lanes_of(x)
     for row in range(len(slots)):
-        slot, symbol = slots[row], load(parts, row * lanes, lanes)
-        for term in range(1, len(parts)):
-            part = load(parts, (term * len(slots) + row) * lanes, lanes)
-            symbol = symbol + part * weights[n, term - 1]
-        inverse = scale / above(symbol, 0, symbol, 1)  # A free direction stays at zero.
-        value = load(known, row * lanes, lanes if len(offset) else 0) - get(x, slot)
-        if len(strips) > 1:
-            gain = conjugate(load(gains, row * lanes, lanes))
-            value = conjugate(value - gain * get(u, slot)) * inverse
-            put(u, slot, gain * value)
-        else:
-            value = conjugate(value) * inverse
-        put(x, slot, value)
-    for image in range(len(strips)):
-        transform(strips[image, strip], passes, factors, spare, np.bool_(True))
+        slot, at = slots[row], row * lanes
+        symbol, value = load(symbols, at, lanes), get(x, slot)
+        for term in range(terms):
+            part = load(symbols, (term + 1) * len(slots) * lanes + at, lanes)
+            symbol = symbol + part * weights[term]
+        inverse = -scale / above(symbol, 0, symbol, 1)  # A free direction stays at zero.
+        if shifts:
+            value = value - load(known, at, lanes)
+        if blurs:
+            gain = conjugate(load(gains, at, lanes))
+            value = value + gain * get(u, slot)
+            put(u, slot, gain * (conjugate(value) * inverse))
+        put(x, slot, conjugate(value) * inverse)
 
 
 @body
 def _solve(
-    first: int, end: int, phase: int, images: Any, strips: Array, blur: Array, offset: Array,
-    symbols: Array, weights: Array, along: Any, across: Any, slots: int,
-) -> None:  # fmt: skip
+    first: int, end: int, phase: int, w: Array, u: Array, x: Array, blurred: Array, strips: Array,
+    blur: Array, offset: Array, symbols: Array, weights: Array, along: Any, across: Any, shape: Any,
+) -> int:  # fmt: skip
     """``x̂ = (offset − ŵ − conj(blur)·û) / (symbols[0] + Σ weights·symbols[1:])``.
 
-    ``images`` is ``(w, u, x, blur ∗ x)``, each ``(N, C, rows, width)``, and ``strips`` is
-    ``(planes, 2 if there is a u else 1, strips, entries)``. The three tables are ``(N or 1, C or 1,
-    strips, terms, rows, lanes)``; ``offset`` may be empty. A task is one piece of a plane in one
-    phase, or else a whole plane, and then ``strips`` gives only a shape.
+    The four images are flat, and so is ``strips``, which holds those of ``w`` and of any ``u`` for
+    each plane. The three tables are ``(N or 1, C or 1, strips, entries)``; ``blur`` and ``offset``
+    may be empty. A task is one piece of a plane in one phase, or else a whole plane, which keeps
+    its strips in its own scratch.
     """
-    _, channels, height, width = images[0].shape
-    _, inputs, count, entries = strips.shape
-    lanes, whole = LINE // strips.itemsize, phase == WHOLE_PLANES
-    groups, size = entries // (4 * lanes * lanes), 2 * slots * lanes
-    memory = np.empty(2 * size + whole * inputs * count * entries + lanes, strips.dtype)
-    memory = memory[-np.int64(memory.ctypes.data) % LINE // strips.itemsize :]
-    scratch = memory[: 2 * size].reshape(2, size)
-    if whole:
-        strips = memory[2 * size :][: inputs * count * entries].reshape(1, inputs, count, entries)
+    (channels, height, width, count, groups, slots), (passes, factors, order) = shape, across
+    lanes, whole, inputs = lanes_of(w), phase == WHOLE_PLANES, 1 + (len(blur) > 0)
+    entries, terms = groups * 4 * lanes * lanes, weights.shape[1]
+    size, spectrum = 2 * slots * lanes, count * entries
+    memory = np.empty(2 * size + whole * inputs * spectrum + lanes, w.dtype)
+    z = pointer(memory, (-np.int64(memory.ctypes.data) & LINE - 1) // w.itemsize)
+    spare = pointer(z, size)
     for task in range(first, end):
-        for now in range(0 if whole else phase, WHOLE_PLANES if whole else phase + 1):
-            pieces = count if now == DIVIDE else groups
-            plane, start = (task, 0) if whole else divmod(task, pieces)
-            (n, c), own = divmod(plane, channels), strips[0 if whole else plane]
-            for piece in range(start, pieces if whole else start + 1):
-                if now == DIVIDE:
-                    known = blur, offset, symbols, weights, 1 / (height * width)
-                    _divide(n, c, own, piece, *known, across, scratch[1])
-                    continue
+        now = 0 if whole else phase
+        pieces = count if now == DIVIDE else groups
+        plane, piece = (task, 0) if whole else divmod(task, pieces)
+        own = pointer(z, 2 * size) if whole else pointer(strips, plane * inputs * spectrum)
+        n, c = divmod(plane, channels)
+        for _ in range(2 * groups + count if whole else 1):
+            if now == DIVIDE:
+                one, other = pointer(own, piece * entries), pointer(own, spectrum + piece * entries)
                 for k in range(inputs):
+                    transform(other if k else one, passes, factors, spare, np.bool_(False))
+                _divide(
+                    one, other, inputs > 1, pointer(blur, _own(blur.shape, n, c, piece)),
+                    pointer(offset, _own(offset.shape, n, c, piece)), len(offset) > 0,
+                    pointer(symbols, _own(symbols.shape, n, c, piece)), pointer(weights, n * terms),
+                    terms, 1 / (height * width), order,
+                )  # fmt: skip
+                for k in range(inputs):
+                    transform(other if k else one, passes, factors, spare, np.bool_(True))
+            else:
+                top = 2 * lanes * piece
+                at, rows = (plane * height + top) * width, height - top
+                for k in range(inputs):
+                    kept = pointer(own, k * spectrum + 2 * lanes * top)
                     if now == INTO_STRIPS:
-                        _into_strips(images[k][n, c], 2 * lanes * piece, own[k], along, scratch)
+                        image = pointer(u, at) if k else pointer(w, at)
+                        _into_strips(image, rows, width, kept, entries, along, z, spare)
                     else:
-                        _from_strips(own[k], 2 * lanes * piece, images[2 + k][n, c], along, scratch)
+                        image = pointer(blurred, at) if k else pointer(x, at)
+                        _from_strips(image, rows, width, kept, entries, along, z, spare)
+            piece += 1
+            if piece == (count if now == DIVIDE else groups):
+                now, piece = now + 1, 0
+    return len(memory)  # This keeps it alive.
 
 
 @kernel

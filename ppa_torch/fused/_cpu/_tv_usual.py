@@ -9,7 +9,7 @@ adds what the bands' last rows have left there.
 from typing import Any
 
 from .._layout import AFTER, BEFORE, CARRY, GAMMA, LEAD, SIGMA
-from ._lanes import LINE, above, inverse_root, leading, paired, parts, shifted, total
+from ._lanes import above, inverse_root, lanes_of, leading, paired, parts, shifted, total
 from ._memory import load, store
 from ._numba import inner, kernel
 from ._threads import spread
@@ -53,7 +53,7 @@ def _slopes(x: Array, plane: int, y: int, i: int, scales: Any) -> Any:
     height, width = x.shape[2:]
     row, count = plane + y * width, width - i
     here, right = load(x, row + i, count), load(x, row + i + 1, count - 1)
-    if count * x.itemsize <= LINE:  # The row's last pixel has the first on its right.
+    if count <= lanes_of(x):  # The row's last pixel has the first on its right.
         right = right + (leading(here, count) - leading(here, count - 1)) * x.flat[row]
     below = load(x, (row + width if y + 1 < height else plane) + i, count)
     return here, paired((below - here) * scales[0], (right - here) * scales[1])
@@ -63,7 +63,7 @@ def _slopes(x: Array, plane: int, y: int, i: int, scales: Any) -> Any:
 def _counted(value: Any, y: int, i: int, extent: Any) -> Any:
     """``value``, with zero for the differences that do not count."""
     (down, across), (height, width) = parts(value), extent
-    if y + 1 < height and i + LINE // 4 < width:
+    if y + 1 < height and i + lanes_of(down) < width:
         return value
     down = down * leading(down, (width - i) * (y + 1 < height))
     return paired(down, across * leading(across, (width - 1 - i) * (y < height)))
@@ -78,7 +78,7 @@ def _pull(
     count, down, across = len(owed) - i, down * scales[0], across * scales[1]
     store(out, row + i, count, load(owed, i, count) - down + shifted(left, across) - across + extra)
     store(owed, i, count, down)
-    if count * out.itemsize <= LINE:
+    if count <= lanes_of(out):
         out.flat[row] += total(across - across * leading(across, count - 1))
     return across
 
@@ -99,7 +99,7 @@ def _forward(
         debt[:] = 0
         for y in rows:
             left, row = zero, plane + y * width
-            for i in range(0, width, LINE // x.itemsize):
+            for i in range(0, width, lanes_of(x)):
                 at, count = field + y * width + i, width - i
                 here, g = _slopes(x, plane, y, i, scales)
                 p = _read(s, at, apart, count) + g * before
@@ -136,7 +136,7 @@ def _backward(
         debt[:] = 0
         for y in rows:
             left, row = zero, plane + y * width
-            for i in range(0, width, LINE // x.itemsize):
+            for i in range(0, width, lanes_of(x)):
                 at, count = field + y * width + i, width - i
                 here, g = _slopes(x, plane, y, i, scales)
                 p = _read(s, at, apart, count) + g * before
@@ -171,7 +171,7 @@ def _slope_dot(first: int, end: int, a: Array, b: Array, scales: Any, sums: Arra
     for task in range(first, end):
         (_, _, rows, plane, _), found = _band(task, a), load(a, 0, 0)
         for y in rows:
-            for i in range(0, a.shape[3], LINE // a.itemsize):
+            for i in range(0, a.shape[3], lanes_of(a)):
                 one, other = _slopes(a, plane, y, i, scales), _slopes(b, plane, y, i, scales)
                 found = found + _dot(one[1], other[1])
         sums[task] = total(found)
