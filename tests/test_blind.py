@@ -168,6 +168,22 @@ def test_a_cloud_has_many_specks_and_a_path_few():
     assert _support.speck_count(ppa.kernels.shake(21, seed=1)) < 15
 
 
+def test_a_cloud_needs_more_evidence_than_a_path():
+    cloud = torch.rand(31, 31, generator=torch.Generator().manual_seed(0)) ** 30
+    cloud[:, 12:] = 0  # Lopsided, and so no halo.
+    assert _verdict.objection_to(cloud / cloud.sum(), 0.015) == _verdict.UNEXPLAINED
+    assert _verdict.objection_to(cloud / cloud.sum(), 0.05) is None
+    for blur in ppa.kernels.disk(9), ppa.kernels.shake(61, seed=1):
+        assert _verdict.objection_to(blur, 0.015) is None
+
+
+def test_thin_streaks_of_light_do_not_pass_for_a_short_blur(data):
+    if not (data / "real").is_dir():
+        pytest.skip("the public test images hold no real/")
+    with pytest.warns(ppa.InputWarning, match="no blur was found"):
+        ppa.estimate_kernel(read_image(data / "real" / "car4.jpg").pixels)
+
+
 def test_the_rim_of_a_wide_defocus_is_not_taken_for_specks():
     disk = ppa.kernels.disk(9).numpy()
     assert likeness(ppa.estimate_kernel(taken(SCENE, disk)), disk) > 0.98

@@ -16,7 +16,7 @@ from ._region import best_part, bounds_of
 from ._search import best_shake, finished
 from ._support import centred, likeness
 from ._troughs import Troughs
-from ._verdict import CONVINCING, UNEXPLAINED, objection_to
+from ._verdict import CONVINCING, UNEXPLAINED, fits_any_scale, objection_to
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
@@ -74,7 +74,9 @@ def _searched(image: Tensor, seen: Tensor, size: int | None) -> Tensor | str:
     defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
     if (disk_score := judge.of_disk(defocus)) > max(score, CONVINCING):
         score, kernel = disk_score, defocus
-    return objection_to(kernel, score) or centred(kernel)
+    if objection := objection_to(kernel, score):
+        return objection
+    return UNEXPLAINED if fits_any_scale(pyramid, kernel, score) else centred(kernel)
 
 
 def _vetted(image: Tensor, seen: Tensor, kernel: Tensor, size: int | None) -> Tensor | str:

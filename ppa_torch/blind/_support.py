@@ -1,7 +1,7 @@
 """Which pixels belong to a kernel, and the window that holds them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,18 +9,27 @@ from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
 
-def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
-    """Without light specks, or pixels under ``floor`` times a typical one. They fit the image's
-    texture, and not its blur."""
+MANY_SPECKS = 17
+
+
+def _pieces(kernel: Tensor, floor: float) -> tuple[Any, Any]:
+    """Labels for the connected pixels above ``floor`` times a typical one, and each label's sum."""
     from scipy import ndimage
 
     values = kernel.cpu().numpy()
-    if not values.max() > 0:
-        return kernel.new_ones(1, 1)
     typical = (values**2).sum() / values.sum()
     labels, _ = ndimage.label(values > floor * typical, np.ones((3, 3)))
     masses = np.bincount(labels.ravel(), values.ravel())
     masses[0] = 0
+    return labels, masses
+
+
+def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
+    """Without light specks, or pixels under ``floor`` times a typical one. They fit the image's
+    texture, and not its blur."""
+    if not kernel.max() > 0:
+        return kernel.new_ones(1, 1)
+    labels, masses = _pieces(kernel, floor)
     kept = torch.from_numpy((masses >= min(floor / 2 * masses.sum(), masses.max()))[labels])
     kernel = kernel * kept.to(kernel.device)
     return kernel / kernel.sum()
@@ -30,6 +39,12 @@ def speck_count(kernel: Tensor) -> int:
     """The entries that stand out from their neighbours. A camera's path has only a few."""
     most, mean = (pool(kernel[None], 3, 1, 1)[0] for pool in (F.max_pool2d, F.avg_pool2d))
     return int(((kernel == most) & (kernel > 1.15 * mean + 0.03 * kernel.square().sum())).sum())
+
+
+def is_scattered(kernel: Tensor) -> bool:
+    """Whether it is a cloud of specks. A camera's path may be rough, but it is mostly one piece."""
+    masses = _pieces(kernel, 0.15)[1]
+    return speck_count(kernel) >= MANY_SPECKS and bool(masses.max() < 0.7 * masses.sum())
 
 
 def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:

@@ -13,11 +13,10 @@ from ..operators import Gradient
 from ..problems._tv import TVModel
 from ._pyramid import LONG
 from ._region import greatest_within
-from ._support import Shape, cleaned, speck_count
+from ._support import MANY_SPECKS, Shape, cleaned, speck_count
 
 KERNEL_ERROR = 0.007
 """An estimated kernel's error does about as much harm as noise of this share of the contrast."""
-_MANY_SPECKS = 17
 _DEEP = 1.0
 """A depth below black, where white is 1. A true kernel rings too, but by less."""
 _PLAUSIBLE = (-0.15, 1.3)
@@ -60,7 +59,7 @@ class Troughs:
         shape = Shape.of(self.kernel)
         if shape.radius < LONG:
             return False
-        if speck_count(self.kernel) >= _MANY_SPECKS and self._depths.max() > _DEEP:
+        if speck_count(self.kernel) >= MANY_SPECKS and self._depths.max() > _DEEP:
             return True
         if not shape.is_peaked or self._depths.mean() < _MOST_DARKNESS * self.y[self.seen].std():
             return False

@@ -132,7 +132,8 @@ def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
             _checks.warn(
                 f"the result spans {least:.6g} to {most:.6g}, and {len(outside)} values were "
                 f"clipped to fit {str(dtype).removeprefix('torch.')}, which loses "
-                f'{lost / signal:.0%} of the signal; dtype="float32" (--dtype float32) keeps them',
+                f"{100 * lost / signal:.3g}% of the signal; "
+                'dtype="float32" (--dtype float32) keeps them',
                 _checks.InputWarning,
             )
         x = x.clamp(low, high)
