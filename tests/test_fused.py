@@ -11,7 +11,16 @@ import torch
 from helpers import METHODS, python, rand, randn, small
 
 import ppa_torch as ppa
-from ppa_torch.fused._cpu import _fourier, _numba, _spectral, _terms, _threads, _tv, _tv_usual
+from ppa_torch.fused._cpu import (
+    _fourier,
+    _numba,
+    _program,
+    _spectral,
+    _terms,
+    _threads,
+    _tv,
+    _tv_usual,
+)
 
 CASES = {
     "even": ((2, 2, 6, 8), {}),
@@ -95,21 +104,80 @@ def test_threads_change_nothing(name, pool, monkeypatch):
     )
 
 
-def test_the_fused_path_is_the_default_and_the_switch_turns_it_off(monkeypatch):
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize("lam_shape", [(), (3,), (1, 2, 1, 1)], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tol": 0, "max_iter": 35},
+        {"tol": 0, "max_iter": 9, "backward": "checkpoint"},
+        {"per_iteration": True, "max_iter": 3},
+        {"tol": 1e-2},
+    ],
+    ids=["two tables", "checkpoint", "per iteration", "stopping"],
+)
+def test_a_run_of_steps_equals_the_plain_ones(options, lam_shape, monkeypatch):
+    monkeypatch.setattr(_threads, "_LEAST_PER_THREAD", 1)
+    lam, y, results = 0.02 + 0.1 * rand(lam_shape), rand(3, 2, 37, 11).requires_grad_(), []
+    layer = ppa.TVDeblur(rand(3, 1, 3, 3), lam, learn=["lam", "steps"], **options).double()
+    with torch.no_grad():
+        for parameter in layer.parameters():
+            parameter += 0.3 * torch.randn_like(parameter)
+    inputs = [y, *layer.parameters()]
+    for fused in (True, False):
+        with ppa.fused_kernels(fused):
+            solution = layer.solve(y)
+            loss = solution.x.pow(3).sum()
+            first = torch.autograd.grad(loss, inputs, retain_graph=True)
+            slope = torch.autograd.grad(loss, inputs[-1], create_graph=True)[0]
+            second = torch.autograd.grad(slope.square().sum(), inputs)
+            with torch.no_grad():
+                results.append((solution.x, solution.residual, layer(y), *first, *second))
+    torch.testing.assert_close(*results, rtol=1e-7, atol=1e-8)
+
+
+def test_a_warm_start_is_not_overwritten():
+    layer, y = ppa.TVDenoise(0.1, tol=0, max_iter=4), rand(2, 1, 9, 9)
+    start = layer.solve(y).state
+    before = start.x.clone(), start.s[0].clone()
+    expected = ppa.TVDenoise(0.1, tol=0, max_iter=8)(y)
+    torch.testing.assert_close(layer.solve(y, start=start).x, expected)
+    torch.testing.assert_close((start.x, start.s[0]), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_batch_may_share_its_advised_penalty(method):
+    y, terms = rand(4, 1, 12, 12).float(), [(ppa.functions.TVNorm(0.1), ppa.operators.Gradient())]
+
+    def solved(penalties):
+        advice = ppa.Advice(penalties=penalties)
+        problem = ppa.Composite(ppa.functions.LeastSquares(y), terms, y, advice=advice)
+        return ppa.solve(problem, method, tol=0, max_iter=5).x
+
+    assert torch.equal(solved(torch.ones(1, 1).double()), solved(torch.ones(4, 1)))
+    with pytest.raises(ValueError, match=r"penalties has shape \(3, 1\)"):
+        solved(torch.ones(3, 1))
+
+
+@pytest.mark.parametrize(
+    ("method", "kernels"),
+    [("admm", {"replay"}), ("pdhg", {"forward", "settle", "solve", "backward"})],
+)
+def test_the_fused_path_is_the_default_and_the_switch_turns_it_off(method, kernels, monkeypatch):
     launched = []
 
     def launch(kernel, *rest):
         launched.append(kernel.__name__)
         _threads.launch(kernel, *rest)
 
-    for module in (_terms, _fourier):
+    for module in (_terms, _fourier, _program):
         monkeypatch.setattr(module, "launch", launch)
-    layer, y = small("deblur", tol=0, max_iter=2, learn=["lam"])
+    layer, y = small("deblur", tol=0, max_iter=2, learn=["lam"], method=method)
     with ppa.fused_kernels(False):
         layer(y).sum().backward()
     assert not launched
     layer(y).sum().backward()
-    assert set(launched) == {"forward", "solve", "backward"}
+    assert set(launched) == kernels
 
 
 def test_new_sizes_and_options_compile_no_kernel_again():

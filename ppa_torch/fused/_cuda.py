@@ -227,3 +227,7 @@ def evaluated(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 def residual(problem: Composite) -> Callable[..., Tensor]:
     measure = measure_of(problem)
     return lambda rows, *rest: measure([each.sum(1) for each in rows], *rest)
+
+
+def runs(term: Any, primal: Any) -> None:
+    """Each step is launched by itself, since cuFFT comes between the kernels."""

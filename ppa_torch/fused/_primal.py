@@ -24,7 +24,7 @@ from ._terms import tracked
 
 
 class Primal(NamedTuple):
-    step: Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor | None]]
+    step: Any
     """``(w, u, penalties) ↦ (x, blur ∗ x)``; ``x`` solves the `Subproblem` at ``w + blurᵀu``."""
     blur: int | None = None
     """The term whose convolution the step does on the way, since it has the FFT at hand."""
@@ -32,7 +32,7 @@ class Primal(NamedTuple):
 
 class _Kernel(NamedTuple):
     backend: ModuleType
-    solve: Callable[..., tuple[Tensor, Tensor | None]]
+    fourier: Any
     operators: list[Operator]
     blur: Operator | None
     shape: tuple[int, ...]
@@ -46,6 +46,25 @@ class _Kernel(NamedTuple):
         if type(A) is Gradient and A.ndim == x.ndim - 2 and not torch.is_grad_enabled():
             return self.backend.slope_dot(A, grad_w, x)
         return dot(A(grad_w.view(self.shape)), A(x.view(self.shape)))
+
+
+class ByFourier(NamedTuple):
+    """A `Primal.step`, for iterates that the kernel takes in the shape ``planes``."""
+
+    kernel: _Kernel
+    spectrum: Tensor | None
+    offset: Tensor | None
+    symbols: list[Tensor]
+    planes: tuple[int, ...]
+    reuse: bool
+
+    def __call__(self, w: Tensor, u: Tensor | None, penalty: Tensor) -> Any:
+        kernel, spectrum, offset, symbols, planes, reuse = self
+        if w.ndim == len(planes):
+            return _solve(kernel, reuse, w, u, spectrum, offset, penalty, *symbols)
+        given = mapped(lambda t: t.reshape(planes), (w, u))
+        found = _solve(kernel, reuse, *given, spectrum, offset, penalty, *symbols)
+        return mapped(lambda t: t.view(kernel.shape), found)
 
 
 def as_planes(table: Tensor, like: Tensor, ndim: int) -> Tensor:
@@ -92,17 +111,9 @@ def primal_step(
         table(found[0] if found else constant(A.gram_scale or 0, like)) for A, found in pairs
     ]
     spectrum, planes = None if blur is None else table(blur.spectrum), table(like)
-    solve = backend.fourier(spectrum, offset, symbols, planes).solve
-    kernel = _Kernel(backend, solve, operators, blur, like.shape)
-
-    def step(w: Tensor, u: Tensor | None, penalty: Tensor) -> tuple[Tensor, Tensor | None]:
-        if like.ndim == planes.ndim:
-            return _solve(kernel, reuse, w, u, spectrum, offset, penalty, *symbols)
-        given = mapped(lambda t: t.reshape(planes.shape), (w, u))
-        found = _solve(kernel, reuse, *given, spectrum, offset, penalty, *symbols)
-        return mapped(lambda t: t.view(like.shape), found)
-
-    return Primal(step, place)
+    fourier = backend.fourier(spectrum, offset, symbols, planes)
+    kernel = _Kernel(backend, fourier, operators, blur, like.shape)
+    return Primal(ByFourier(kernel, spectrum, offset, symbols, planes.shape, reuse), place)
 
 
 def _forward_only(
@@ -155,7 +166,7 @@ def _solve(kernel: _Kernel, reuse: bool, w: Tensor, u: Tensor | None, *rest: Any
     w, u = w.contiguous(), None if u is None else u.contiguous()
     if tracked(w, u, *rest):
         return _Solve.apply(kernel, w, u, *rest)
-    return kernel.solve(w, u, rest[2], rest[1] is not None, reuse)
+    return kernel.fourier.solve(w, u, rest[2], rest[1] is not None, reuse)
 
 
 class _Solve(torch.autograd.Function):
@@ -167,7 +178,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernel: Any, *inputs: Any) -> Any:
         w, u, blur, offset, weights, *symbols = inputs
-        x, blurred = kernel.solve(w, u, weights, offset is not None, False)
+        x, blurred = kernel.fourier.solve(w, u, weights, offset is not None, False)
         of_blur, _, of_weights, *of_symbols = ctx.needs_input_grad[3:]
         kept_x = x if of_blur or of_weights or any(of_symbols) else None
         kept = kept_x, blurred if of_weights else None, u if of_blur else None
@@ -176,7 +187,7 @@ class _Solve(torch.autograd.Function):
         return x, blurred
 
     @staticmethod
-    def backward(ctx: Any, grad_x: Tensor, grad_blurred: Tensor | None) -> Any:
+    def backward(ctx: Any, grad_x: Tensor, grad_blurred: Any) -> Any:
         x, blurred, u, blur, weights, *symbols = ctx.saved_tensors
         given = grad_x, grad_blurred
         grad_w, grad_u = _solve(ctx.kernel, False, *given, blur, None, weights, *symbols)
@@ -185,8 +196,7 @@ class _Solve(torch.autograd.Function):
         grad_symbols: list[Any] = [None] * len(symbols)
         axes = tuple(range(2, grad_w.ndim))
         if of_blur or of_offset or any(of_symbols):
-            share = _multiplicity(grad_w) / math.prod(grad_w.shape[2:])
-            grad_offset = torch.fft.rfftn(grad_w, dim=axes) * -share
+            grad_offset = offset_gradient(grad_w)
             if of_blur or any(of_symbols):
                 spectrum = torch.fft.rfftn(x, dim=axes).conj()
                 of_sum = -(grad_offset * spectrum).real
@@ -194,7 +204,7 @@ class _Solve(torch.autograd.Function):
                 pairs = zip(factors, of_symbols, strict=True)
                 grad_symbols = [factor * of_sum if keep else None for factor, keep in pairs]
             if of_blur:
-                grad_blur = share * torch.fft.rfftn(grad_blurred, dim=axes) * spectrum
+                grad_blur = -offset_gradient(grad_blurred) * spectrum
                 grad_blur = grad_blur - torch.fft.rfftn(u, dim=axes) * grad_offset.conj()
         if of_weights:
             fields = grad_w, grad_u, x, blurred
@@ -206,7 +216,9 @@ class _Solve(torch.autograd.Function):
         return None, *(grad if keep else None for grad, keep in pairs)
 
 
-def _multiplicity(x: Tensor) -> Tensor:
-    """How many entries of the full spectrum each column of the half-spectrum stands for."""
-    column = torch.arange(x.shape[-1] // 2 + 1, device=x.device)
-    return (1 + (2 * column % x.shape[-1] != 0)).to(x.dtype)
+def offset_gradient(grad_w: Tensor) -> Tensor:
+    """A column of the half-spectrum stands for one or two of the full one."""
+    space = grad_w.shape[2:]
+    column = torch.arange(space[-1] // 2 + 1, device=grad_w.device)
+    share = (1 + (2 * column % space[-1] != 0)).to(grad_w.dtype) / -math.prod(space)
+    return torch.fft.rfftn(grad_w, dim=tuple(range(2, grad_w.ndim))) * share

@@ -1,7 +1,7 @@
 """Step sizes for a run of steps at once, since small tensor operations are slow one at a time."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from .. import _modes
 from ..methods._schedule import Schedule
 
 _AHEAD = 32
-"""The most steps in one table."""
+"""The most steps in one table, and so in one run."""
 
 
 class Sizes(NamedTuple):
@@ -31,37 +31,56 @@ def _counting(like: Tensor, count: int) -> Tensor:
     return torch.arange(count, dtype=like.dtype, device=like.device).view(-1, 1, 1)
 
 
-def _by_step(table: Tensor, count: int) -> tuple[Tensor, ...]:
-    return table.expand(count, -1, -1).contiguous().unbind()
+class Upcoming:
+    """The sizes of the steps after a schedule. The first table covers the ``expected`` steps."""
 
+    def __init__(self, table: Table, constant_steps: bool, expected: int) -> None:
+        self.table, self.constant_steps, self.expected = table, constant_steps, expected
+        self.last: Schedule | None = None
+        self.used = self.count = 0
+        self.fixed: Tensor | None = None
 
-def upcoming(table: Table, constant_steps: bool, expected: int) -> Callable[[Schedule], Sizes]:
-    """The sizes of the step after a schedule. The first table covers the ``expected`` steps."""
+    def _fill(self, schedule: Schedule, count: int) -> None:
+        ages = schedule.age + _counting(schedule.age, count)
+        penalties, columns, weights = self.table(schedule, ages)
+        coefs = torch.stack(torch.broadcast_tensors(ages, *columns)[1:], 3)
+        by_term = tuple(term.contiguous() for term in coefs.unbind(2))
+        penalties, weights = (t.expand(count, -1, -1).contiguous() for t in (penalties, weights))
+        self.stacked = Sizes(Schedule(penalties, ages + 1), by_term, weights)
+        self.rows: list[Sizes] = []
+        self.used, self.count = 0, count
 
-    def rows(schedule: Schedule) -> Iterator[Sizes]:
-        count = min(expected, _AHEAD)
-        fixed: tuple[Tensor, ...] = ()
-        while True:
-            ages = schedule.age + _counting(schedule.age, count)
-            penalties, columns, weights = table(schedule, ages)
-            coefs = torch.stack(torch.broadcast_tensors(ages, *columns)[1:], 3)
-            by_term = (term.contiguous().unbind() for term in coefs.unbind(2))
-            rhos = _by_step(penalties, count)
-            if constant_steps:  # The primal step keeps its solver while it is given one tensor.
-                fixed = fixed or (weights.expand(count, -1, -1)[0].contiguous(),)
-                scales = fixed * count
-            else:
-                scales = rhos if weights is penalties else _by_step(weights, count)
-            schedules = list(map(Schedule, rhos, (ages + 1).unbind()))
-            yield from map(Sizes, schedules, zip(*by_term, strict=True), scales)
-            schedule, count = schedules[-1], _AHEAD
+    def _claim(self, schedule: Schedule, most: int) -> slice:
+        if schedule is not self.last:
+            self.fixed = None
+            self._fill(schedule, min(max(self.expected, most), _AHEAD))
+        elif self.used == self.count:
+            self._fill(schedule, _AHEAD)
+        first, self.used = self.used, min(self.used + most, self.count)
+        return slice(first, self.used)
 
-    last: list[Any] = [None, None]
+    def _unbound(self) -> list[Sizes]:
+        (penalties, ages), coefs, weights = self.stacked
+        if self.constant_steps and self.fixed is None:
+            self.fixed = weights[0]  # The primal step keeps its solver while this stays the same.
+        return list(
+            map(
+                Sizes,
+                map(Schedule, penalties.unbind(), ages.unbind()),
+                zip(*(term.unbind() for term in coefs), strict=True),
+                weights.unbind() if self.fixed is None else [self.fixed] * self.count,
+            )
+        )
 
-    def after(schedule: Schedule) -> Sizes:
-        source = last[1] if schedule is last[0] else rows(schedule)
-        sizes = next(source)
-        last[:] = sizes.schedule, source
-        return sizes
+    def one(self, schedule: Schedule) -> Sizes:
+        at = self._claim(schedule, 1).start
+        self.rows = self.rows or self._unbound()
+        self.last = self.rows[at].schedule
+        return self.rows[at]
 
-    return after
+    def several(self, schedule: Schedule, most: int) -> Sizes:
+        """The schedule after up to ``most`` steps, and their other sizes stacked."""
+        span = self._claim(schedule, most)
+        (penalties, ages), coefs, weights = self.stacked
+        self.last = Schedule(penalties[span.stop - 1], ages[span.stop - 1])
+        return Sizes(self.last, tuple([term[span] for term in coefs]), weights[span])

@@ -13,7 +13,7 @@ from .._tree import tensors
 from ..functions import Function, LeastSquares, Zero
 from ..methods._admm import ADMM, ADMMState
 from ..methods._anderson import Anderson
-from ..methods._base import Method, Residual, Step
+from ..methods._base import Method, Residual, Steps, repeated
 from ..methods._primal_dual import CPPA, PDHG, PrimalDual, PrimalDualState
 from ..methods._proximal_admm import ProximalADMM
 from ..methods._schedule import Schedule
@@ -22,7 +22,8 @@ from ..operators._filters import Filters
 from ..problems import Composite, Problem
 from . import _switch
 from ._primal import Primal, primal_step
-from ._sizes import upcoming
+from ._runs import run_of
+from ._sizes import Upcoming
 from ._terms import has_kernel, term_update
 
 _IDENTITY, _ZERO = Identity(), Zero()
@@ -44,15 +45,15 @@ class Shared:
 
 def twin(
     problem: Problem, method: Method[Any, Any], shared: Shared, count: int = 1
-) -> Step[Any] | None:
-    """A fused step equal to ``method.stepper(problem)``, if any part of it has a kernel.
+) -> Steps[Any] | None:
+    """Fused steps equal to ``method.stepper(problem)``, if any part of that has a kernel.
 
-    It is quickest if it is taken ``count`` times, each from the last one's state.
+    They are quickest if ``count`` are taken in all, each from the last one's state.
     """
     build: Any
     if type(method) is Anderson:  # It keeps earlier states, so none may be overwritten.
         inner = twin(problem, method.method, Shared())
-        return inner and method._around(inner)
+        return inner and repeated(method._around(lambda state: inner(state, 1)))
     if type(method) is ADMM and not method.balance:
         build = _admm
     elif type(method) is ProximalADMM:
@@ -66,7 +67,7 @@ def twin(
     return _switch.guarded(
         problem.x0,
         lambda backend: build(partial(_Halves, backend, problem, shared), problem, method, count),
-        lambda: method.stepper(problem),
+        lambda: repeated(method.stepper(problem)),
     )
 
 
@@ -92,7 +93,7 @@ class _Halves:
         inside: Sequence[Operator],
         leads: bool,
     ) -> None:
-        like, self.shared = problem.x0, shared
+        like, self.shared, self.backend = problem.x0, shared, backend
         self.operators = [A for _, A in problem.terms]
         parts = [f, *self.operators, *inside]
         if shared.primal is None or shared.primal[0] != parts:
@@ -132,7 +133,7 @@ class _Halves:
 
 def _admm(
     make: Callable[..., _Halves], problem: Composite, method: ADMM, count: int
-) -> Step[ADMMState]:
+) -> Steps[ADMMState]:
     halves = make(problem.f, [A for _, A in problem.terms], leads=False)
     alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
 
@@ -141,22 +142,33 @@ def _admm(
         before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
         return rho, [before, rho, alpha, rho, zero, zero], rho
 
-    after = upcoming(table, method._ramp is None, count)
+    after = Upcoming(table, method._ramp is None, count)
 
     def step(state: ADMMState) -> tuple[ADMMState, Residual]:
-        schedule, coefs, penalty = after(state.schedule)
+        schedule, coefs, penalty = after.one(state.schedule)
         s, w, u, sums = halves.dual(state.x, state.s, coefs)
         x, blurred = halves.primal(w, u, penalty)
         if blurred is not None:
             halves.remember(x, blurred)
         return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, 0.0, x)
 
-    return step
+    if (run := run_of(halves.backend, halves.updates, halves.primal)) is None:
+        return repeated(step)
+
+    def steps(state: ADMMState, count: int) -> tuple[ADMMState, Residual]:
+        x, (s,), schedule = state
+        while count:
+            schedule, (coefs,), penalties = after.several(schedule, count)
+            x, s, sums = run(x, s, coefs, penalties)
+            count -= coefs.shape[0]
+        return ADMMState(x, (s,), schedule), lambda: halves.residual([sums], schedule, 0.0, x)
+
+    return steps
 
 
 def _primal_dual(
     make: Callable[..., _Halves], problem: Composite, method: PrimalDual, count: int
-) -> Step[PrimalDualState]:
+) -> Steps[PrimalDualState]:
     halves = make(problem.f, [_IDENTITY], leads=True)
     gamma, zero = constant(method._gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
     lead, weight = 1 + method._theta - gamma, along(gamma, problem.x0)
@@ -169,10 +181,10 @@ def _primal_dual(
         shift = 1 / tau.unsqueeze(-1)
         return sigma, [zero, sigma, gamma, zero, lead, -shift * carries], shift
 
-    after = upcoming(table, method._ramp is None, count)
+    after = Upcoming(table, method._ramp is None, count)
 
     def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
-        schedule, coefs, shift = after(state.schedule)
+        schedule, coefs, shift = after.one(state.schedule)
         p, w, u, sums = halves.dual(state.x, state.p, coefs)
         if carrier < 0:
             w = torch.addcmul(w, along(shift, w), state.x, value=-1)
@@ -189,12 +201,12 @@ def _primal_dual(
 
         return PrimalDualState(x, p, predicted, schedule), measure
 
-    return step
+    return repeated(step)
 
 
 def _proximal_admm(
     make: Callable[..., _Halves], problem: Composite, method: ProximalADMM, count: int
-) -> Step[PrimalDualState]:
+) -> Steps[PrimalDualState]:
     halves, f = make(_ZERO, method._metric(problem), leads=True), problem.f
     gamma, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
     weight = along(gamma, problem.x0)
@@ -203,10 +215,10 @@ def _proximal_admm(
         rho = method._penalties(ages).expand(len(ages), -1, -1)
         return rho, [zero, rho, gamma, zero, 2 - gamma, zero], method._weights(problem, rho)
 
-    after = upcoming(table, method._ramp is None, count)
+    after = Upcoming(table, method._ramp is None, count)
 
     def step(state: PrimalDualState) -> tuple[PrimalDualState, Residual]:
-        schedule, coefs, weights = after(state.schedule)
+        schedule, coefs, weights = after.one(state.schedule)
         p, w, u, sums = halves.dual(state.x, state.p, coefs)
         w = w + f.gradient(state.x) if isinstance(f, LeastSquares) else w
         dx, blurred = halves.primal(w, u, weights)
@@ -220,4 +232,4 @@ def _proximal_admm(
 
         return PrimalDualState(x, p, predicted, schedule), measure
 
-    return step
+    return repeated(step)

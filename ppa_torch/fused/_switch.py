@@ -77,13 +77,13 @@ def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[]
         _give_up(like, error.__cause__ or error)
         return None
 
-    def step(state: Any) -> Any:
+    def step(*given: Any) -> Any:
         try:
-            return chosen[0](state)
+            return chosen[0](*given)
         except KernelError as error:  # Kernels compile when they are first called.
             _give_up(like, error.__cause__ or error)
             chosen[0] = plain()
-            return chosen[0](state)
+            return chosen[0](*given)
 
     return step
 

@@ -1,7 +1,7 @@
 """A term's update, as `_layout` defines it, as one differentiable operation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -56,6 +56,14 @@ def plain_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Tenso
     return s_new, s_new + lead * change, sums
 
 
+def recorded_gradients(plain: Any, inputs: Sequence[Tensor], given: tuple[Tensor, Tensor]) -> Any:
+    """A backward pass that can itself be differentiated, from ``plain``'s first two results."""
+    # Views keep a gradient from also flowing from one input to another that it came from.
+    inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs]
+    outputs = plain(*inputs)[:2]
+    return torch.autograd.grad(outputs, inputs, given, create_graph=True, allow_unused=True)
+
+
 class _Update(torch.autograd.Function):
     """Inputs: the kernel, its definition in torch, ``g``, ``s``, the parameters, coefficients."""
 
@@ -71,14 +79,7 @@ class _Update(torch.autograd.Function):
     def backward(ctx: Any, grad_new: Tensor, grad_q: Tensor, _: Tensor) -> Any:
         inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         if torch.is_grad_enabled():
-            # Views keep a gradient from also flowing from one input to another that it came from.
-            inputs = [
-                t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs
-            ]
-            outputs, given = ctx.plain(*inputs)[:2], (grad_new, grad_q)
-            grads = torch.autograd.grad(
-                outputs, inputs, given, create_graph=True, allow_unused=True
-            )
+            grads = recorded_gradients(ctx.plain, inputs, (grad_new, grad_q))
         else:
             given = grad_new.contiguous(), grad_q.contiguous()
             grads = ctx.kernel.backward(inputs[0], inputs[1], inputs[-1], *given, wanted[2])
@@ -89,14 +90,19 @@ class _Update(torch.autograd.Function):
         )
 
 
-def _update(kernel: Any, plain: Any, parameters: tuple[Tensor, ...], reuse: bool) -> Any:
-    def update(g: Tensor, s: Tensor, coef: Tensor) -> Any:
-        g, s = g.contiguous(), s.contiguous()
-        if tracked(g, s, coef, *parameters):
-            return _Update.apply(kernel, plain, g, s, *parameters, coef)
-        return kernel.forward(g, s, coef, reuse)
+class ByKernel(NamedTuple):
+    """An `Update.run`. ``plain`` is the kernel's definition, and takes the ``parameters`` too."""
 
-    return update
+    kernel: Any
+    plain: Any
+    parameters: tuple[Tensor, ...]
+    reuse: bool
+
+    def __call__(self, g: Tensor, s: Tensor, coef: Tensor) -> Any:
+        g, s = g.contiguous(), s.contiguous()
+        if tracked(g, s, coef, *self.parameters):
+            return _Update.apply(self.kernel, self.plain, g, s, *self.parameters, coef)
+        return self.kernel.forward(g, s, coef, self.reuse)
 
 
 def has_kernel(term: Term, like: Tensor) -> bool:
@@ -143,7 +149,7 @@ def _tv_update(backend: ModuleType, h: Any, D: Any, like: Tensor, leads: bool, r
         s_new, q, _ = plain_update(changed(h, weight=lam), D(x), s, coef)
         return s_new, D.adjoint(q) + along(coef[:, CARRY], x) * x
 
-    update = _update(backend.tv(lam, geometry, like, leads), plain, (lam,), reuse)
+    update = ByKernel(backend.tv(lam, geometry, like, leads), plain, (lam,), reuse)
 
     def without_channels(x: Tensor, s: Tensor, coef: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         s_new, w, sums = update(x.unsqueeze(1), s.unsqueeze(2), coef)
@@ -167,7 +173,7 @@ def _pointwise_update(
         return plain_update(_POINTWISE[form.kind](data, weight), g, s, coef)
 
     kernel = backend.Pointwise(KINDS.index(form.kind), data, weight, like, leads)
-    return _update(kernel, plain, (data, weight), reuse)
+    return ByKernel(kernel, plain, (data, weight), reuse)
 
 
 def _group_update(backend: ModuleType, form: Form, like: Tensor, leads: bool, reuse: bool) -> Any:
@@ -204,4 +210,4 @@ def _group_update(backend: ModuleType, form: Form, like: Tensor, leads: bool, re
     )
     groups = tuple(1 if first <= axis < end else size for axis, size in enumerate(like.shape))
     kernel = backend.Groups(shape, groups, knee, weight, counted, least_square(like), leads)
-    return _update(kernel, plain, (knee, weight), reuse)
+    return ByKernel(kernel, plain, (knee, weight), reuse)

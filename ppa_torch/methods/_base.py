@@ -24,6 +24,8 @@ Penalty = float | Sequence[float] | Tensor | None
 Residual = Callable[[], Tensor]
 Step = Callable[[S], tuple[S, Residual]]
 """Returns the next state, and a function that measures the step only if it is called."""
+Steps = Callable[[S, int], tuple[S, Residual]]
+"""Takes so many steps, of which the last may be measured."""
 
 POSITIVE = (0.0, math.inf)
 RELAXATION = (0.0, 2.0)
@@ -160,6 +162,15 @@ class Method(Node, ABC, Generic[P, S]):
                 "(unchecked=True silences this)",
                 _checks.NoGuaranteeWarning,
             )
+
+
+def repeated(step: Step[S]) -> Steps[S]:
+    def steps(state: S, count: int) -> tuple[S, Residual]:
+        for _ in range(count - 1):
+            state = step(state)[0]
+        return step(state)
+
+    return steps
 
 
 def moved(value: Tensor, raw: Tensor, low: float, high: float) -> Tensor:

@@ -1,10 +1,12 @@
 """Reads a problem's advice off its parts, whoever assembled it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
-from .._batch import constant, with_axes
+from .._batch import constant, real_dtype, with_axes
+from .._checks import broadcasts
 from .._tree import Node, T, changed, tensors
 from ..functions import LeastSquares, TVNorm
 from ..operators import Matrix
@@ -20,8 +22,10 @@ from ._subproblem import equations_of
 def advised(problem: T) -> T:
     """``problem`` with the advice that its parts give, unless it has its own."""
     assert isinstance(problem, Problem)
-    if problem.advice is not None or not isinstance(problem, Composite):
+    if not isinstance(problem, Composite):
         return problem
+    if problem.advice is not None:
+        return _with_whole_penalties(problem, problem.advice)
     f, terms, like = problem.f, problem.terms, problem.x0
     if problem.smooth is not None or not problem.convex:
         return problem
@@ -45,6 +49,17 @@ def advised(problem: T) -> T:
         return problem
     divisible = type(problem) is Composite and is_divisible(problem)
     return changed(problem, terms=terms, advice=advice._replace(divisible=divisible))
+
+
+def _with_whole_penalties(problem: Any, advice: Advice) -> Any:
+    """The kernels read one for each sample and term, in the variable's precision."""
+    given, like = advice.penalties, problem.x0
+    shape = like.shape[0], len(problem.terms)
+    if given is None or (given.shape == shape and given.dtype == real_dtype(like)):
+        return problem
+    if not broadcasts(given.shape, shape):
+        raise ValueError(f"the advice's penalties has shape {tuple(given.shape)}; expected {shape}")
+    return changed(problem, advice=advice._replace(penalties=constant(given, like).expand(shape)))
 
 
 def advice_for(problem: Problem) -> Advice:

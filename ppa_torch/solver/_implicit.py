@@ -17,7 +17,7 @@ from .._modes import any_true, perturbation, transformed
 from .._tree import mapped
 from ..methods._coordinates import packed, scales_of, unpacked
 from ._krylov import gmres
-from ._loop import Stage, make_step
+from ._loop import Stage, make_steps
 from ._precision import full_precision
 
 _MAX_STEPS = 12_000
@@ -38,10 +38,7 @@ def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[
 
 def _after(stage: Stage, state: Any, count: int) -> Any:
     with full_precision(stage.problem.like):
-        step = make_step(stage, fused.Shared(), count)
-        for _ in range(count):
-            state, _ = step(state)
-    return state
+        return make_steps(stage, fused.Shared(), count)(state, count)[0]
 
 
 def through_steps(stage: Stage, state: Any, count: int) -> Any:

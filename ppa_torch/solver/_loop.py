@@ -11,7 +11,7 @@ from .. import _modes, fused
 from .._batch import along, constant
 from .._modes import any_true, readable
 from .._tree import T, mapped, select
-from ..methods._base import Method, Residual, Step
+from ..methods._base import Method, Residual, Steps, repeated
 from ..problems import Problem, advice_for
 from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
 
@@ -49,9 +49,9 @@ def begin(state: Any, like: Tensor) -> Run:
     return Run(state, iterations, residual, iterations == 0, Growth(*growth))
 
 
-def make_step(stage: Stage, shared: fused.Shared, count: int) -> Step[Any]:
-    """The stage's step, to be taken up to ``count`` times: its fused twin where there is one."""
-    return fused.twin(*stage, shared, count) or stage.method.stepper(stage.problem)
+def make_steps(stage: Stage, shared: fused.Shared, count: int) -> Steps[Any]:
+    """The stage's steps, of which up to ``count`` will be taken; fused where they can be."""
+    return fused.twin(*stage, shared, count) or repeated(stage.method.stepper(stage.problem))
 
 
 def advance(
@@ -69,35 +69,36 @@ def advance(
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     alive = size if steps.start == 0 else _count(run.running)
     unrecorded, on_host = torch.no_grad(), _modes.free_to_read(run.residual)
-    for k in steps:
+    k = steps.start
+    while k < steps.stop:
         if may_drop and alive is not None and alive <= _DROP_BELOW * size:
             index = run.running.nonzero()[:, 0]
             few = select((tuple(stages), run._replace(state=state)), index, size)
             rest = advance(*few, range(k, steps.stop), tol)
             return mapped(lambda whole, part, i=index: whole.index_copy(0, i, part), run, rest)
+        changing = k + 1 < len(stages)
         if k == steps.start or k < len(stages):
             stage = stages[min(k, len(stages) - 1)]
-            step = make_step(stage, shared, 1 if k + 1 < len(stages) else steps.stop - k)
-        if k == MANY_STEPS and tol > 0 and prepared is None:
+            take = make_steps(stage, shared, 1 if changing else steps.stop - k)
+        count = 1 if changing or observer else _until_test(k, steps.stop, every if tol > 0 else 0)
+        if k <= MANY_STEPS < k + count and tol > 0 and prepared is None:
             warn_of_memory(state, steps.stop)
-        state, measure = step(state)
-        halted = observer is not None and bool(observer(k + 1, state, measure))
-        last = halted or k + 1 == steps.stop
-        if not last and (tol == 0 or not is_measured(k + 1, every)):
+        (state, measure), k = take(state, count), k + count
+        last = (observer is not None and bool(observer(k, state, measure))) or k == steps.stop
+        if not last and (tol == 0 or not is_measured(k, every)):
             continue
         with unrecorded:
             residual = measure().detach()
-            if tol > 0 and k + 1 >= FIRST_LOOK:
-                if _is_looked_at(k + 1, every):
+            if tol > 0 and k >= FIRST_LOOK:
+                if _is_looked_at(k, every):
                     growth = run.growth.seen(*stage, state)
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
-                residual = run.growth.judged(residual, k + 1, tol)
-        if k == 0:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
+                residual = run.growth.judged(residual, k, tol)
+        if k == 1:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
             residual = residual.clamp_min(1 + tol)
         if tol == 0:
-            count = torch.full_like(run.iterations, k + 1)
-            return Run(state, count, residual, run.running, run.growth)
+            return Run(state, torch.full_like(run.iterations, k), residual, run.running, run.growth)
         if on_host and alive == size and not last and _all_short(residual.tolist(), tol):
             continue
         going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.
@@ -106,7 +107,7 @@ def advance(
             0 if last else _count(going if alive == size else going & run.running),
         )
         if alive is None or alive != before:
-            now = Run(state, torch.full_like(run.iterations, k + 1), residual, going, run.growth)
+            now = Run(state, torch.full_like(run.iterations, k), residual, going, run.growth)
             stopping = run.running if last else run.running > going
             run = now if (before, alive) == (size, 0) else _merged(stopping, now, run)
             if alive == 0 or (alive is None and not any_true(run.running)):
@@ -135,6 +136,14 @@ def is_measured(count: int, every: int) -> bool:
     spaces them out, which takes it at most a few percent past its stop."""
     spacing = 1 << min(max(count.bit_length() - 6, 0), 5)
     return count % (every * -(-spacing // every)) == 0
+
+
+def _until_test(done: int, end: int, every: int) -> int:
+    """The steps to the next test. With ``every`` at 0, that comes only at the ``end``."""
+    upcoming = done + every - done % every if every else end
+    while upcoming < end and not is_measured(upcoming, every):
+        upcoming += every
+    return min(upcoming, end) - done
 
 
 def _is_looked_at(count: int, every: int) -> bool:

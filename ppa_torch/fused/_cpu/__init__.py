@@ -5,6 +5,7 @@ from ._aliased import aliased
 from ._coupled import coupled, paired
 from ._fourier import fourier
 from ._residual import residual
+from ._runs import runs
 from ._terms import Groups, Pointwise, slope_dot, tv
 from ._threads import check
 
@@ -19,6 +20,7 @@ __all__ = [
     "paired",
     "planes",
     "residual",
+    "runs",
     "slope_dot",
     "tv",
 ]

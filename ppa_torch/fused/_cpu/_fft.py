@@ -9,13 +9,12 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import from_dtype, types
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
 from .._layout import attempt
 from ._lanes import turned
-from ._memory import gather, get, pointer, put, scaled, scatter
+from ._memory import gather, get, invoke, pointer, put, scaled, scatter
 from ._numba import INNER, callback, inner
 
 Array = Any
@@ -139,20 +138,11 @@ def pass_address(radix: int, dtype: Any) -> int:
     return _compiled(radix if radix in _BUTTERFLIES else 0, dtype).address
 
 
-@intrinsic
-def _run_pass(typing: Any, row: Any, z: Any, factors: Any, spare: Any, backward: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(builder.load(values[0]), kind.as_pointer()), values)
-        return context.get_dummy_value()
-
-    return types.none(row, z, factors, spare, types.int64), generate
-
-
 @inner
 def transform(z: Array, passes: Array, factors: Array, spare: Array, backward: bool) -> None:
     """Leave the spectrum in the order of `Plan.slots`. ``backward`` runs the transpose, which is
     the same DFT, but from that order to the natural one."""
     for k in range(len(passes)):
         row = pointer(passes, COLUMNS * (len(passes) - 1 - k if backward else k))
-        _run_pass(row, pointer(z, 0), pointer(factors, 0), pointer(spare, 0), backward)
+        given = row, pointer(z, 0), pointer(factors, 0), pointer(spare, 0), np.int64(backward)
+        invoke(row[ADDRESS], given)

@@ -84,13 +84,15 @@ class Fourier:
         self.spare: list[Any] = []
         """Scratch that is not in use. Two threads may be in the same backward pass."""
         self.last: tuple[Any, ...] | None = None
+        self.whole, self.programs = whole, dict[Any, Any]()
 
-    def run(
-        self, phase: int, tasks: int, images: Any, strips: Any, offset: Any, weights: Any
-    ) -> None:
-        """``images`` is ``(w, u, x, blur ∗ x)``. They and ``strips`` are flat arrays."""
-        known = self.blur, offset, self.symbols, weights, self.along, self.across, self.shape
-        launch(solve, tasks, 2 * self.size, phase, *images, strips, *known)
+    def arguments(self, images: Any, strips: Any, offset: Any, weights: Any) -> tuple[Any, ...]:
+        """The kernel's. ``images`` is ``(w, u, x, blur ∗ x)``; they and ``strips`` are flat."""
+        tables = self.blur, offset, self.symbols
+        return *images, strips, *tables, weights, self.along, self.across, self.shape
+
+    def run(self, phase: int, tasks: int, arguments: tuple[Any, ...]) -> None:
+        launch(solve, tasks, 2 * self.size, phase, *arguments)
 
     def _outputs(self, w: Tensor, u: Tensor | None) -> tuple[Any, ...]:
         x, blurred = torch.empty_like(w), None if u is None else torch.empty_like(w)
@@ -107,8 +109,9 @@ class Fourier:
             strips = self.spare.pop()
         except IndexError:
             strips = flat(w.new_empty(self.strips))
-        offset, numbers = self.offset if with_offset else self.none, as_array(weights)
+        offset = self.offset if with_offset else self.none
+        arguments = self.arguments(images, strips, offset, as_array(weights))
         for phase, tasks in self.phases:
-            self.run(phase, tasks, images, strips, offset, numbers)
+            self.run(phase, tasks, arguments)
         self.spare.append(strips)
         return results

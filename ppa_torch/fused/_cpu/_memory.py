@@ -36,6 +36,19 @@ def pointer(typing: Any, array: Any, at: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.int64), generate
 
 
+@intrinsic
+def invoke(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at ``address`` with a tuple of pointers and integers."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        given = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, arguments), generate
+
+
 def _masked(builder: Any, name: str, place: Any, count: Any, value: Any) -> Any:
     """Load or store the first ``count`` lanes. A load takes the others from ``value``."""
     on, name = mask(builder, count, value.type.count), f"masked.{name}.{suffix(value.type)}.p0"

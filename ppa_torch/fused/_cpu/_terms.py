@@ -42,7 +42,7 @@ class _Outputs:
 def tv(lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> Any:
     usual = len(geometry.scales) == 2 and geometry.isotropic and lam.shape[2:] == (1, 1)
     if usual and not (geometry.joint and like.shape[1] > 1):
-        return _UsualTV(lam, geometry, like)
+        return UsualTV(lam, geometry, like)
     return _TV(lam, geometry, like, leads)
 
 
@@ -51,7 +51,7 @@ def _bands(x: Tensor) -> int:
     return x.shape[1] * -(-x.shape[2] // _tv_usual.BAND)
 
 
-class _UsualTV:
+class UsualTV:
     def __init__(self, lam: Tensor, geometry: Geometry, like: Tensor) -> None:
         self.lam, self.size = as_array(lam).reshape(lam.shape[:2]), like.numel()
         self.bands = _bands(like)
@@ -69,7 +69,7 @@ class _UsualTV:
     def _run(self, kernel: Any, x: Tensor, s: Tensor, coef: Tensor, *rest: Any) -> None:
         inputs = as_array(x), as_array(s), self.lam, as_array(coef), *self.options
         launch(kernel, len(rest[-1]), 2 * self.size, *inputs, *rest)
-        attempt(_tv_usual.settle, *rest[-3:-1])
+        launch(_tv_usual.settle, len(rest[-1]), 0, *rest[-3:-1])
 
     def forward(self, x: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
         tensors, arrays = kept = (reuse and self.last) or self._outputs(x, s, SUMS)

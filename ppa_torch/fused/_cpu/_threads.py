@@ -34,6 +34,9 @@ at power-of-two distances evict each other before they are used up."""
 
 _FIRST_PROCESS = os.getpid()
 
+FIRST, END, PIECE, FAILED, SIZE = range(5)
+"""The words of the *record* that a kernel's threads share. Its arguments follow them."""
+
 
 @functools.cache
 def _openmp() -> int:
@@ -91,7 +94,10 @@ def spread(typing: Any, rows: Any, job: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         parallel, threads, first, end, piece = cgutils.unpack_tuple(builder, values[1])
         zero = ir.Constant(first.type, 0)
-        record = cgutils.make_anonymous_struct(builder, [first, end, piece, zero, values[2]])
+        fields = [first, end, piece, zero, zero, _unowned(builder, values[2], arguments)]
+        size = context.get_abi_sizeof(ir.LiteralStructType([field.type for field in fields]))
+        fields[SIZE] = first.type(size)
+        record = cgutils.make_anonymous_struct(builder, fields)
         shared = cgutils.alloca_once_value(builder, record)
         worker = _worker(
             context, builder.module, rows.dispatcher.overloads[signature.args], shared.type
@@ -104,9 +110,19 @@ def spread(typing: Any, rows: Any, job: Any, arguments: Any) -> Any:
                 kind = ir.FunctionType(ir.VoidType(), [worker.type, shared.type, count, count])
                 team = [builder.trunc(threads, count), ir.Constant(count, 0)]
                 builder.call(builder.inttoptr(parallel, kind.as_pointer()), [worker, shared, *team])
-        return builder.extract_value(builder.load(shared), 3)
+        return builder.extract_value(builder.load(shared), FAILED)
 
     return types.int64(rows, job, arguments), generate
+
+
+def _unowned(builder: Any, value: Any, kind: Any) -> Any:
+    """``value`` with arrays that count no references, since the caller holds them anyway."""
+    if isinstance(kind, types.Array):
+        return builder.insert_value(value, value.type.elements[0](None), 0)
+    for k, item in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+        part = _unowned(builder, builder.extract_value(value, k), item)
+        value = builder.insert_value(value, part, k)
+    return value
 
 
 def _worker(context: Any, module: Any, compiled: Any, record_type: Any) -> Any:
@@ -117,8 +133,8 @@ def _worker(context: Any, module: Any, compiled: Any, record_type: Any) -> Any:
     set.add(worker.attributes, _WIDE_VECTORS)  # llvmlite's own add refuses this attribute.
     entry, claim, run, done = (worker.append_basic_block() for _ in range(4))
     builder = ir.IRBuilder(entry)
-    following, end, piece, failed, arguments = (
-        cgutils.gep_inbounds(builder, worker.args[0], 0, field) for field in range(5)
+    following, end, piece, failed, _, arguments = (
+        cgutils.gep_inbounds(builder, worker.args[0], 0, field) for field in range(SIZE + 2)
     )
     end, piece, arguments = (builder.load(field) for field in (end, piece, arguments))
     builder.branch(claim)

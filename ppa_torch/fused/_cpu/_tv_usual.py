@@ -10,7 +10,7 @@ from typing import Any
 
 from .._layout import AFTER, BEFORE, CARRY, GAMMA, LEAD, SIGMA
 from ._lanes import above, inverse_root, lanes_of, leading, paired, parts, shifted, total
-from ._memory import load, store
+from ._memory import load, pointer, store
 from ._numba import inner, kernel
 from ._threads import spread
 
@@ -177,20 +177,24 @@ def _slope_dot(first: int, end: int, a: Array, b: Array, scales: Any, sums: Arra
         sums[task] = total(found)
 
 
+@inner
+def _settle(first: int, end: int, out: Array, owed: Array) -> None:
+    _, _, height, width = out.shape
+    for task in range(first, end):
+        _, _, rows, plane, _ = _band(task, out)
+        row, debt = pointer(out, plane + rows.stop % height * width), pointer(owed, task * width)
+        for i in range(width):
+            row[i] += debt[i]
+
+
 @kernel
 def slope_dot(job: Any, *arguments: Any) -> int:
     return spread(_slope_dot, job, arguments)
 
 
 @kernel
-def settle(out: Array, owed: Array) -> None:
-    _, channels, height, width = out.shape
-    bands = (height + BAND - 1) // BAND
-    for task in range(len(owed)):
-        plane, band = divmod(task, bands)
-        row, debt = out[plane // channels, plane % channels, (band + 1) % bands * BAND], owed[task]
-        for i in range(width):
-            row[i] += debt[i]
+def settle(job: Any, *arguments: Any) -> int:
+    return spread(_settle, job, arguments)
 
 
 @kernel

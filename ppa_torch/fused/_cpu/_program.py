@@ -1,0 +1,96 @@
+"""A step's launches, captured once and then replayed in compiled code, as a CUDA graph is.
+
+No Python runs between the steps, and a plane takes them all while it is in the cache.
+"""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._layout import KernelError, attempt
+from ._memory import invoke, pointer
+from ._numba import as_array, body, kernel
+from ._threads import END, FAILED, FIRST, PIECE, SIZE, launch, spread
+
+Array = Any
+Launch = tuple[Any, ...]
+"""A kernel, its tasks for each plane, and its arguments. Tasks are numbered plane by plane."""
+Series = Tensor | list[Tensor]
+"""A contiguous tensor for each step, stacked or listed, or else one for all steps."""
+
+_Team = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+
+
+def _captured(run: Any, arguments: Sequence[Any]) -> tuple[int, bytes]:
+    """A launch's worker and record, got by standing in for the function that starts its threads."""
+    found = []
+
+    @_Team
+    def team(worker: int, record: int, *_: int) -> None:
+        size = ctypes.c_int64.from_address(record + 8 * SIZE).value
+        found.append((worker, ctypes.string_at(record, size)))
+
+    attempt(run, (ctypes.c_int64.from_buffer(team).value, 1, 0, 0, 1), *arguments)
+    return found[0]
+
+
+@body
+def _replay(first: int, end: int, words: Array, calls: Array, patches: Array, table: Array) -> int:
+    own = np.empty(len(words), np.int64)
+    for k in range(len(words)):
+        own[k] = words[k]
+    for plane in range(first, end):
+        for step in range(table.shape[1]):
+            for k in range(len(patches)):
+                own[patches[k, 0]] = table[patches[k, 1], step]
+            for k in range(len(calls)):
+                record, tasks = pointer(own, calls[k, 1]), calls[k, 2]
+                record[FIRST], record[END], record[PIECE] = (
+                    plane * tasks,
+                    (plane + 1) * tasks,
+                    tasks,
+                )
+                invoke(calls[k, 0], (record,))
+                if record[FAILED]:
+                    raise MemoryError
+    return len(own)  # This keeps it alive.
+
+
+@kernel
+def replay(job: Any, *arguments: Any) -> int:
+    return spread(_replay, job, arguments)
+
+
+def _addresses(series: Series, count: int) -> Sequence[int]:
+    if isinstance(series, list):
+        return [tensor.data_ptr() for tensor in series] * (count // len(series))
+    first, size = series.data_ptr(), series.nbytes // count
+    return range(first, first + count * size, size)
+
+
+class Program:
+    """``step`` gives the launches from one array for each variable, of the shapes in ``first``.
+
+    Whatever else they use must outlive the program.
+    """
+
+    def __init__(self, step: Callable[..., Sequence[Launch]], first: Sequence[Series]) -> None:
+        variables = [np.empty_like(as_array(each[0])) for each in first]
+        calls, records = [], b""
+        for run, tasks, *arguments in step(*variables):
+            worker, record = _captured(run, arguments)
+            calls.append((worker, len(records) // 8, tasks))
+            records += record
+        words = np.frombuffer(records, np.int64).copy()
+        patches = np.argwhere(words[:, None] == [array.ctypes.data for array in variables])
+        if not len(patches):
+            raise KernelError("a captured launch does not hold the addresses of its arrays")
+        self.code = words, np.array(calls), np.ascontiguousarray(patches)
+
+    def run(self, variables: Sequence[Series], order: range, planes: int, elements: int) -> None:
+        """Take the steps in ``order``, which has each once, forwards or backwards."""
+        table = np.array([_addresses(each, len(order)) for each in variables])
+        launch(replay, planes, elements * len(order), *self.code, table[:, :: order.step].copy())

@@ -1,0 +1,103 @@
+"""Runs of ADMM's steps, for the usual TV term on planes that fit into the cache."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._layout import COEFFICIENTS, SUMS
+from . import _tv_usual
+from ._fourier import Fourier
+from ._program import Launch, Program, Series
+from ._spectral import WHOLE_PLANES, solve
+from ._terms import UsualTV
+
+Array = Any
+
+
+def runs(term: Any, primal: Any) -> "Runs | None":
+    suits = type(term) is UsualTV and type(primal) is Fourier and primal.whole
+    return Runs(term, primal) if suits else None
+
+
+class Runs:
+    """Lists hold the states before and after each step, and other tensors have a row for each."""
+
+    def __init__(self, term: UsualTV, primal: Fourier) -> None:
+        self.term, self.primal = term, primal
+        self.bands = term.bands // primal.shape[0]
+
+    def _run(self, step: Callable[..., Any], order: range, *variables: Series) -> None:
+        """Steps that differ only in ``lam`` share their primal step, and so their programs."""
+        key = step.__name__, len(variables), self.term.options, self.term.lam.shape
+        if (program := self.primal.programs.get(key)) is None:
+            program = self.primal.programs[key] = Program(step, variables)
+        program.run(variables, order, self.primal.phases[0][1], 4 * self.primal.size)
+
+    def _solve(self, w: Array, x: Array, offset: Array, weights: Array) -> Launch:
+        w, x = w.ravel(), x.ravel()
+        return solve, 1, WHOLE_PLANES, *self.primal.arguments((w, w, x, x), w, offset, weights)
+
+    def _step(
+        self, x: Array, s: Array, lam: Array, coef: Array, weights: Array, x_new: Array,
+        s_new: Array, w: Array, owed: Array, sums: Array,
+    ) -> Sequence[Launch]:  # fmt: skip
+        given = x, s, lam.reshape(lam.shape[:2]), coef, *self.term.options
+        return [
+            (_tv_usual.forward, self.bands, *given, s_new, w, owed, sums.reshape(-1, SUMS)),
+            (_tv_usual.settle, self.bands, w, owed),
+            self._solve(w, x_new, self.primal.offset, weights),
+        ]
+
+    def _step_back(
+        self, x: Array, s: Array, lam: Array, coef: Array, weights: Array, of_x_new: Array,
+        of_s_new: Array, of_x: Array, of_s: Array, of_w: Array, owed: Array, sums: Array,
+        x_new: Array = None, dots: Array = None,
+    ) -> Sequence[Launch]:  # fmt: skip
+        given = x, s, lam.reshape(lam.shape[:2]), coef, *self.term.options, of_s_new, of_w
+        launches = [
+            self._solve(of_x_new, of_w, self.primal.none, weights),
+            (_tv_usual.backward, self.bands, *given, of_s, of_x, owed, sums),
+            (_tv_usual.settle, self.bands, of_x, owed),
+        ]
+        if dots is not None:
+            scales = self.term.options[1]
+            launches.append((_tv_usual.slope_dot, self.bands, of_w, x_new, scales, dots))
+        return launches
+
+    def _owed(self, x: Tensor) -> list[Tensor]:
+        return [x.new_empty(x.shape[0] * self.term.bands, x.shape[3])]
+
+    def forward(
+        self, xs: list[Tensor], ss: list[Tensor], lam: Tensor, coefs: Tensor, weights: Tensor
+    ) -> Tensor:
+        """Fill all states but the first, and return the last step's sums."""
+        x = xs[0]
+        sums = x.new_empty(x.shape[0], self.term.bands, SUMS)
+        given, scratch = (xs[:-1], ss[:-1], [lam], coefs, weights), [torch.empty_like(x)]
+        order = range(len(xs) - 1)
+        self._run(self._step, order, *given, xs[1:], ss[1:], scratch, self._owed(x), [sums])
+        return sums
+
+    def backward(
+        self, xs: list[Tensor], ss: list[Tensor], lam: Tensor, coefs: Tensor, weights: Tensor,
+        of_x_new: Tensor, of_s_new: Tensor, of_ws: Series, of_weights: bool,
+    ) -> tuple[Any, ...]:  # fmt: skip
+        """The gradients of the first state, ``lam``, ``coefs`` and, if wanted, ``weights``. Those
+        of each step's ``w`` go into ``of_ws``."""
+        x, count = xs[0], len(xs) - 1
+        of_x, of_s, tasks = torch.empty_like(x), torch.empty_like(ss[0]), len(x) * self.term.bands
+        sums, dots = x.new_empty(count, tasks, COEFFICIENTS + 1), x.new_empty(count, tasks)
+        self._run(
+            self._step_back,
+            range(count)[::-1],
+            *(xs[:-1], ss[:count], [lam], coefs, weights),
+            *([of_x] * (count - 1) + [of_x_new], [of_s] * (count - 1) + [of_s_new]),
+            *([of_x], [of_s], of_ws, self._owed(x), sums),
+            *((xs[1:], dots) if of_weights else ()),
+        )
+        by_plane = sums.view(count, *x.shape[:2], -1, COEFFICIENTS + 1).sum(3)
+        of_lam, of_coefs = by_plane[..., -1:, None].sum(0), by_plane[..., :-1].sum(2)
+        of_each = dots.view(count, len(x), -1).sum(2, keepdim=True) if of_weights else None
+        return of_x, of_s, of_lam, of_coefs, of_each

@@ -1,0 +1,80 @@
+"""A run of ADMM's steps as one differentiable operation, where the backend can take one."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._primal import ByFourier, offset_gradient
+from ._terms import ByKernel, Update, recorded_gradients, tracked
+
+
+class Run(NamedTuple):
+    """``(x, s, coefficients, weights) ↦ (x', s', the last sums)``, with a row for each step."""
+
+    kernel: Any
+    update: ByKernel
+    primal: ByFourier
+    last: list[Tensor]
+    """The state that may be overwritten."""
+
+    def __call__(self, x: Tensor, s: Tensor, coefs: Tensor, weights: Tensor) -> Any:
+        x, s, (lam,) = x.contiguous(), s.contiguous(), self.update.parameters
+        if tracked(x, s, lam, coefs, weights, self.primal.offset):
+            return _Run.apply(self, x, s, lam, coefs, weights, self.primal.offset)
+        new_x, new_s = self.last or (torch.empty_like(x), torch.empty_like(s))
+        self.last[:] = (new_x, new_s) if self.update.reuse else ()
+        xs, ss = [x] + [new_x] * coefs.shape[0], [s] + [new_s] * coefs.shape[0]
+        return new_x, new_s, self.kernel.forward(xs, ss, lam, coefs, weights)
+
+    def stepwise(
+        self, x: Tensor, s: Tensor, lam: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The definition."""
+        update, primal = (
+            self.update._replace(parameters=(lam,)),
+            self.primal._replace(offset=offset),
+        )
+        for coef, weight in zip(coefs, weights, strict=True):
+            s, w, _ = update(x, s, coef)
+            x, _ = primal(w, None, weight)
+        return x, s
+
+
+def run_of(backend: ModuleType, updates: list[Update], primal: Any) -> Run | None:
+    """There must be one term, beside a squared misfit whose operator needs no gradient."""
+    update = updates[0].run
+    if len(updates) > 1 or not (isinstance(update, ByKernel) and isinstance(primal, ByFourier)):
+        return None
+    if primal.offset is None or tracked(*primal.symbols):
+        return None
+    kernel = backend.runs(update.kernel, primal.kernel.fourier)
+    return kernel and Run(kernel, update, primal, [])
+
+
+class _Run(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, run: Run, *inputs: Tensor) -> Any:
+        x, s, lam, coefs, weights, _ = inputs
+        xs, ss = ([t, *(torch.empty_like(t) for _ in range(len(coefs)))] for t in (x, s))
+        sums = run.kernel.forward(xs, ss, lam, coefs, weights)
+        ctx.save_for_backward(*inputs, *xs[1:], *ss[1:-1])
+        ctx.mark_non_differentiable(sums)
+        ctx.run = run
+        return xs[-1], ss[-1], sums
+
+    @staticmethod
+    def backward(ctx: Any, grad_x: Tensor, grad_s: Tensor, _: Tensor) -> Any:
+        saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        if torch.is_grad_enabled():
+            grads = recorded_gradients(ctx.run.stepwise, saved[:6], (grad_x, grad_s))
+        else:
+            x, s, lam, coefs, weights, _, *later = (t.contiguous() for t in saved)
+            count, (*_, of_weights, of_offset) = len(coefs), wanted
+            states = [x, *later[:count]], [s, *later[count:]]
+            grad_ws: Any = x.new_empty(count, *x.shape) if of_offset else [torch.empty_like(x)]
+            given = grad_x.contiguous(), grad_s.contiguous(), grad_ws, of_weights
+            grads = ctx.run.kernel.backward(*states, lam, coefs, weights, *given)
+            grads = *grads, offset_gradient(grad_ws.sum(0)) if of_offset else None
+        return None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))
