@@ -23,7 +23,7 @@ from fit_problems import FAMILIES
 import ppa_torch as ppa
 from ppa_torch.methods import _stop
 from ppa_torch.problems import _fitted
-from ppa_torch.solver._loop import is_measured
+from ppa_torch.solver._spacing import Spacing
 
 GOAL, MOST = 1e-3, 2000
 METHODS = [None, "cppa", None, None, "pdhg", None, None]
@@ -73,7 +73,7 @@ def traces(family: str, seed: int) -> list[Trace]:
         return real(margins, *arguments)
 
     def watch(progress: ppa.Progress) -> bool:
-        if not is_measured(progress.iteration, stop.every):
+        if not Spacing(stop.every, stop.widest).is_due(progress.iteration):
             return False
         residual, x = progress.residual, progress._reader.primal(progress.state)
         error = problem.objective(x) / best - 1

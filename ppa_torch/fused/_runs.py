@@ -26,7 +26,7 @@ class Run(NamedTuple):
         new_x, new_s = self.last or (torch.empty_like(x), torch.empty_like(s))
         self.last[:] = (new_x, new_s) if self.update.reuse else ()
         xs, ss = [x] + [new_x] * coefs.shape[0], [s] + [new_s] * coefs.shape[0]
-        return new_x, new_s, self.kernel.forward(xs, ss, lam, coefs, weights)
+        return new_x, new_s, self.kernel.forward(xs, ss, lam, coefs, weights, self.update.reuse)
 
     def stepwise(
         self, x: Tensor, s: Tensor, lam: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor
@@ -58,7 +58,7 @@ class _Run(torch.autograd.Function):
     def forward(ctx: Any, run: Run, *inputs: Tensor) -> Any:
         x, s, lam, coefs, weights, _ = inputs
         xs, ss = ([t, *(torch.empty_like(t) for _ in range(len(coefs)))] for t in (x, s))
-        sums = run.kernel.forward(xs, ss, lam, coefs, weights)
+        sums = run.kernel.forward(xs, ss, lam, coefs, weights, False)
         ctx.save_for_backward(*inputs, *xs[1:], *ss[1:-1])
         ctx.mark_non_differentiable(sums)
         ctx.run = run

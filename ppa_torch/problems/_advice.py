@@ -18,6 +18,8 @@ class Stop(NamedTuple):
     """The weights of the estimate's parts, from `_fitted.MARGINS`."""
     every: int
     """The steps between tests."""
+    widest: int = 1
+    """That distance soon doubles up to this, if a step costs far less than a test."""
 
 
 class Advice(NamedTuple):

@@ -19,6 +19,9 @@ from ._fitted import MARGINS, RAMPS, RULES
 from ._forms import Term
 from ._penalties import Wiener, first_penalty, penalties_and_floor, scales_of, wiener_filter
 
+_TINY = 32**2
+"""Pixels, on which a compiled step takes a tenth of the time of a test."""
+
 
 class Roles(NamedTuple):
     """The part that each function plays. A term that is neither fit nor prior is a constraint."""
@@ -80,7 +83,7 @@ class _Statistics(NamedTuple):
 
 @formula
 def _squared_distance(y: Tensor, middle: Tensor) -> Tensor:
-    return (y - middle).abs().square()
+    return ((y - middle).abs() if y.is_complex() else y - middle).square()
 
 
 def _statistics(y: Tensor, weight: float | Tensor, ndim: int) -> _Statistics:
@@ -182,6 +185,7 @@ class ImageAdvisor:
         if kind == "squares" and all(_is_polyhedral(terms[i].h) for i in roles.priors):
             group = "polyhedral"
         self.margins = MARGINS[group]
+        self.widest = 8 if group == "exact fit, few pixels" and self.count <= _TINY else 1
 
         self.spectra, D = None, terms[roles.priors[0]].A
         wiener = isinstance(A, Convolution) and isinstance(D, Gradient) and not y.is_complex()
@@ -205,7 +209,7 @@ class ImageAdvisor:
         penalties, floor = penalties_and_floor(self.scales.spread, *rules, wiener, self.count)
         evaluates = roles.place is None and self.spectra is None
         every = 4 if evaluates and not is_identity(roles.operator) else 2
-        stop = Stop(floor, evaluates, self.rounding, self.margins, every)
+        stop = Stop(floor, evaluates, self.rounding, self.margins, every, self.widest)
         method = "admm" if self.exact else "proximal-admm"
         ramp = RAMPS[roles.fit.kind]
         return Advice(as_columns(penalties), self.growth, ramp, method, stop=stop, divisible=True)

@@ -7,8 +7,9 @@ from torch.utils.checkpoint import checkpoint
 
 from .. import fused
 from .._modes import any_true
-from ._loop import Run, Stage, advance, is_measured, test_spacing
+from ._loop import Run, Stage, advance
 from ._precision import full_precision
+from ._spacing import Spacing
 
 
 def checkpointed(stages: Sequence[Stage], run: Run, max_iter: int, tol: float) -> Run:
@@ -26,9 +27,8 @@ def checkpointed(stages: Sequence[Stage], run: Run, max_iter: int, tol: float) -
 
     start, length = 0, 2
     while start < max_iter and (tol == 0 or any_true(run.running)):
-        end = start + length
-        while tol > 0 and not is_measured(end, test_spacing(stages[0])):
-            end += 1  # A segment's last step is measured, and must not let a sample stop sooner.
+        # A segment's last step is measured, and must not let a sample stop sooner.
+        end = Spacing.of(*stages[0]).following(start + length - 1) if tol > 0 else start + length
         steps = range(start, min(end, max_iter))
         run = checkpoint(segment, stages, run, steps, tol, None, prepared, use_reentrant=False)
         start, length = steps.stop, length + 2

@@ -13,15 +13,13 @@ from .._modes import any_true, readable
 from .._tree import T, mapped, select
 from ..methods._base import Method, Residual, Steps, repeated
 from ..problems import Problem, advice_for
+from ._spacing import Spacing
 from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
 
 _WORTH_DROPPING = 20_000
 """Entries; a smaller batch costs more to rebuild than to carry along."""
 _DROP_BELOW = 0.75
 """Stopped samples leave the batch once the share still running is this small."""
-
-_STEPS_BETWEEN_READS = 8
-"""On a GPU, since each test waits for all the work that is queued there."""
 
 Observer = Callable[[int, Any, Residual], bool | None]
 
@@ -64,7 +62,7 @@ def advance(
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
     state, size, shared = run.state, run.running.shape[0], fused.Shared(observer is None, prepared)
-    problem, every = stages[0].problem, test_spacing(stages[0])
+    problem, spacing = stages[0].problem, Spacing.of(*stages[0])
     may_drop = tol > 0 and observer is None and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     alive = size if steps.start == 0 else _count(run.running)
@@ -80,17 +78,18 @@ def advance(
         if k == steps.start or k < len(stages):
             stage = stages[min(k, len(stages) - 1)]
             take = make_steps(stage, shared, 1 if changing else steps.stop - k)
-        count = 1 if changing or observer else _until_test(k, steps.stop, every if tol > 0 else 0)
+        test = min(spacing.following(k), steps.stop) if tol > 0 else steps.stop
+        count = 1 if changing or observer else test - k
         if k <= MANY_STEPS < k + count and tol > 0 and prepared is None:
             warn_of_memory(state, steps.stop)
         (state, measure), k = take(state, count), k + count
         last = (observer is not None and bool(observer(k, state, measure))) or k == steps.stop
-        if not last and (tol == 0 or not is_measured(k, every)):
+        if not last and k < test:
             continue
         with unrecorded:
             residual = measure().detach()
             if tol > 0 and k >= FIRST_LOOK:
-                if _is_looked_at(k, every):
+                if spacing.is_first_since_doubling(k):
                     growth = run.growth.seen(*stage, state)
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
@@ -123,33 +122,6 @@ def _all_short(residuals: list[float], tol: float) -> bool:
 def _count(flags: Tensor) -> int | None:
     """One read on the host, or ``None`` under a transform, which may hide further samples."""
     return int(flags.count_nonzero()) if readable(flags) else None
-
-
-def test_spacing(stage: Stage) -> int:
-    problem, stop = stage.problem, advice_for(stage.problem).stop
-    every = max(1 if stop is None else stop.every, stage.method._period)
-    return every if _modes.on_host(problem.like) else max(every, _STEPS_BETWEEN_READS)
-
-
-def is_measured(count: int, every: int) -> bool:
-    """Whether to measure after so many steps. A test can cost as much as a step, so a long run
-    spaces them out, which takes it at most a few percent past its stop."""
-    spacing = 1 << min(max(count.bit_length() - 6, 0), 5)
-    return count % (every * -(-spacing // every)) == 0
-
-
-def _until_test(done: int, end: int, every: int) -> int:
-    """The steps to the next test. With ``every`` at 0, that comes only at the ``end``."""
-    upcoming = done + every - done % every if every else end
-    while upcoming < end and not is_measured(upcoming, every):
-        upcoming += every
-    return min(upcoming, end) - done
-
-
-def _is_looked_at(count: int, every: int) -> bool:
-    """Whether this is the first measured step from a power of two on."""
-    power = 1 << count.bit_length() - 1
-    return count - power < 64 and not any(is_measured(k, every) for k in range(power, count))
 
 
 def _merged(chosen: Tensor, new: T, old: T) -> T:

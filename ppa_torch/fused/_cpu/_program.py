@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from .._layout import KernelError, attempt
 from ._memory import invoke, pointer
@@ -18,8 +17,9 @@ from ._threads import END, FAILED, FIRST, PIECE, SIZE, launch, spread
 Array = Any
 Launch = tuple[Any, ...]
 """A kernel, its tasks for each plane, and its arguments. Tasks are numbered plane by plane."""
-Series = Tensor | list[Tensor]
-"""A contiguous tensor for each step, stacked or listed, or else one for all steps."""
+Series = Any
+"""A contiguous tensor for each step, stacked or listed, or a list of one for all steps. In a list,
+``None`` stands for a null pointer."""
 
 _Team = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 
@@ -38,12 +38,15 @@ def _captured(run: Any, arguments: Sequence[Any]) -> tuple[int, bytes]:
 
 
 @body
-def _replay(first: int, end: int, words: Array, calls: Array, patches: Array, table: Array) -> int:
+def _replay(
+    first: int, end: int, words: Array, calls: Array, patches: Array, table: Array, backwards: bool
+) -> int:
     own = np.empty(len(words), np.int64)
     for k in range(len(words)):
         own[k] = words[k]
     for plane in range(first, end):
-        for step in range(table.shape[1]):
+        for taken in range(table.shape[1]):
+            step = table.shape[1] - 1 - taken if backwards else taken
             for k in range(len(patches)):
                 own[patches[k, 0]] = table[patches[k, 1], step]
             for k in range(len(calls)):
@@ -64,13 +67,6 @@ def replay(job: Any, *arguments: Any) -> int:
     return spread(_replay, job, arguments)
 
 
-def _addresses(series: Series, count: int) -> Sequence[int]:
-    if isinstance(series, list):
-        return [tensor.data_ptr() for tensor in series] * (count // len(series))
-    first, size = series.data_ptr(), series.nbytes // count
-    return range(first, first + count * size, size)
-
-
 class Program:
     """``step`` gives the launches from one array for each variable, of the shapes in ``first``.
 
@@ -78,7 +74,7 @@ class Program:
     """
 
     def __init__(self, step: Callable[..., Sequence[Launch]], first: Sequence[Series]) -> None:
-        variables = [np.empty_like(as_array(each[0])) for each in first]
+        variables = [np.empty_like(as_array(each[-1])) for each in first]
         calls, records = [], b""
         for run, tasks, *arguments in step(*variables):
             worker, record = _captured(run, arguments)
@@ -90,7 +86,16 @@ class Program:
             raise KernelError("a captured launch does not hold the addresses of its arrays")
         self.code = words, np.array(calls), np.ascontiguousarray(patches)
 
-    def run(self, variables: Sequence[Series], order: range, planes: int, elements: int) -> None:
-        """Take the steps in ``order``, which has each once, forwards or backwards."""
-        table = np.array([_addresses(each, len(order)) for each in variables])
-        launch(replay, planes, elements * len(order), *self.code, table[:, :: order.step].copy())
+    def run(
+        self, variables: Sequence[Series], count: int, backwards: bool, planes: int, elements: int
+    ) -> None:
+        addresses: list[int] = []
+        for each in variables:
+            if type(each) is list:
+                own = [0 if tensor is None else tensor.data_ptr() for tensor in each]
+                addresses += own * (count // len(own))
+            else:
+                first, size = each.data_ptr(), each.nbytes
+                addresses += range(first, first + size, size // count)
+        table = np.array(addresses).reshape(-1, count)
+        launch(replay, planes, elements * count, *self.code, table, backwards)

@@ -27,13 +27,16 @@ class Runs:
     def __init__(self, term: UsualTV, primal: Fourier) -> None:
         self.term, self.primal = term, primal
         self.bands = term.bands // primal.shape[0]
+        self.last: Any = None
 
-    def _run(self, step: Callable[..., Any], order: range, *variables: Series) -> None:
+    def _run(
+        self, step: Callable[..., Any], count: int, backwards: bool, *variables: Series
+    ) -> None:
         """Steps that differ only in ``lam`` share their primal step, and so their programs."""
         key = step.__name__, len(variables), self.term.options, self.term.lam.shape
         if (program := self.primal.programs.get(key)) is None:
             program = self.primal.programs[key] = Program(step, variables)
-        program.run(variables, order, self.primal.phases[0][1], 4 * self.primal.size)
+        program.run(variables, count, backwards, self.primal.phases[0][1], 4 * self.primal.size)
 
     def _solve(self, w: Array, x: Array, offset: Array, weights: Array) -> Launch:
         w, x = w.ravel(), x.ravel()
@@ -70,14 +73,19 @@ class Runs:
         return [x.new_empty(x.shape[0] * self.term.bands, x.shape[3])]
 
     def forward(
-        self, xs: list[Tensor], ss: list[Tensor], lam: Tensor, coefs: Tensor, weights: Tensor
-    ) -> Tensor:
+        self, xs: list[Tensor], ss: list[Tensor], lam: Tensor, coefs: Tensor, weights: Tensor,
+        reuse: bool,
+    ) -> Tensor:  # fmt: skip
         """Fill all states but the first, and return the last step's sums."""
-        x = xs[0]
-        sums = x.new_empty(x.shape[0], self.term.bands, SUMS)
-        given, scratch = (xs[:-1], ss[:-1], [lam], coefs, weights), [torch.empty_like(x)]
-        order = range(len(xs) - 1)
-        self._run(self._step, order, *given, xs[1:], ss[1:], scratch, self._owed(x), [sums])
+        x, count = xs[0], len(xs) - 1
+        w, owed, sums = scratch = self.last or (
+            [torch.empty_like(x)],
+            self._owed(x),
+            x.new_empty(x.shape[0], self.term.bands, SUMS),
+        )
+        self.last, given = scratch if reuse else None, (xs[:-1], ss[:-1], [lam], coefs, weights)
+        last_only = [None] * (count - 1) + [sums]
+        self._run(self._step, count, False, *given, xs[1:], ss[1:], w, owed, last_only)
         return sums
 
     def backward(
@@ -91,7 +99,8 @@ class Runs:
         sums, dots = x.new_empty(count, tasks, COEFFICIENTS + 1), x.new_empty(count, tasks)
         self._run(
             self._step_back,
-            range(count)[::-1],
+            count,
+            True,
             *(xs[:-1], ss[:count], [lam], coefs, weights),
             *([of_x] * (count - 1) + [of_x_new], [of_s] * (count - 1) + [of_s_new]),
             *([of_x], [of_s], of_ws, self._owed(x), sums),

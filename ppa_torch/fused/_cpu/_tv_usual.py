@@ -88,7 +88,8 @@ def _forward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Any, scales: Any,
     floor: Any, s_new: Array, w: Array, owed: Array, sums: Array,
 ) -> None:  # fmt: skip
-    """``s_new`` may be ``s``."""
+    """``s_new`` may be ``s``, and ``sums`` a null pointer if they are not wanted."""
+    measured = sums.ctypes.data != 0
     width, apart, zero = x.shape[3], x.size // len(x), load(x, 0, 0)
     for task in range(first, end):
         n, c, rows, plane, field = _band(task, x)
@@ -104,19 +105,22 @@ def _forward(
                 here, g = _slopes(x, plane, y, i, scales)
                 p = _read(s, at, apart, count) + g * before
                 t = _counted(p + g * sigma, y, i, extent)
-                square, steep = _dot(t, t), _dot(g, _counted(g, y, i, extent))
+                square = _dot(t, t)
                 r = t * above(square, radius * radius + floor, inverse_root(square) * radius, 1)
                 change = r - p
                 new = p + change * gamma - g * after
                 _write(s_new, at, apart, count, new)
                 left = _pull(new + change * lead, left, here * carry, scales, debt, i, w, row)
+                if not measured:
+                    continue
 
+                steep = _dot(g, _counted(g, y, i, extent))
                 length = above(steep, floor, steep * inverse_root(steep), 0)
                 changes, duals = changes + _dot(change, change), duals + _dot(r, r)
                 images, pairing, norm = images + _dot(g, g), pairing + _dot(r, g), norm + length
         found = changes, duals, images, norm * radius - pairing, norm * radius
-        for k, value in enumerate(found):
-            sums[task, k] = total(value)
+        for k in range(len(found) * measured):
+            sums[task, k] = total(found[k])
 
 
 @inner

@@ -1,0 +1,43 @@
+"""When the stop is tested."""
+
+from typing import Any, NamedTuple
+
+from .. import _modes
+from ..methods._base import Method
+from ..problems import Problem, advice_for
+
+_STEPS_BETWEEN_READS = 8
+"""On a GPU, since each test waits for all the work that is queued there."""
+
+
+class Spacing(NamedTuple):
+    every: int
+    """Each test comes after a multiple of so many steps."""
+    widest: int = 1
+    """From the start, the distance between tests doubles up to this."""
+
+    @classmethod
+    def of(cls, problem: Problem, method: Method[Any, Any]) -> "Spacing":
+        stop = advice_for(problem).stop
+        every, widest = (1, 1) if stop is None else (stop.every, stop.widest)
+        least = 1 if _modes.on_host(problem.like) else _STEPS_BETWEEN_READS
+        return cls(max(every, least, method._period), widest)
+
+    def is_due(self, count: int) -> bool:
+        """Whether to test after so many steps. A test can cost as much as a step, so a long run
+        spaces them out, which takes it at most a few percent past its stop."""
+        power = 1 << count.bit_length() >> 1
+        apart = max(min(power >> 5, 32), min(power, self.widest), 1)
+        return count % (self.every * -(-apart // self.every)) == 0
+
+    def following(self, count: int) -> int:
+        """The first test after so many steps."""
+        count += self.every - count % self.every
+        while not self.is_due(count):
+            count += self.every
+        return count
+
+    def is_first_since_doubling(self, count: int) -> bool:
+        """Whether this is the first test from a power of two on, and close to it."""
+        power = 1 << count.bit_length() - 1
+        return count - power < 64 and self.following(power - 1) >= count
