@@ -136,6 +136,15 @@ def test_a_run_of_steps_equals_the_plain_ones(options, lam_shape, monkeypatch):
     torch.testing.assert_close(*results, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_the_kernels_take_lazy_gradients(method):
+    y, layer = rand(2, 1, 9, 9).requires_grad_(), ppa.TVDenoise(0.1, method=method)
+    assert not torch.autograd.grad(layer(y).sgn().sum(), y)[0].any()
+    negated = torch.tensor(1j, dtype=torch.complex128).conj().imag.expand_as(y)
+    found, expected = (torch.autograd.grad(layer(y), y, v) for v in (negated, -torch.ones_like(y)))
+    torch.testing.assert_close(found, expected)
+
+
 def test_a_warm_start_is_not_overwritten():
     layer, y = ppa.TVDenoise(0.1, tol=0, max_iter=4), rand(2, 1, 9, 9)
     start = layer.solve(y).state

@@ -20,7 +20,7 @@ from ..operators._fourier import negated, spectrum_of
 from ..operators._layout import Laid
 from ..problems import Composite
 from ..problems._subproblem import Subproblem
-from ._terms import tracked
+from ._terms import dense, tracked
 
 
 class Primal(NamedTuple):
@@ -189,7 +189,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_blurred: Any) -> Any:
         x, blurred, u, blur, weights, *symbols = ctx.saved_tensors
-        given = grad_x, grad_blurred
+        given = mapped(dense, (grad_x, grad_blurred))
         grad_w, grad_u = _solve(ctx.kernel, False, *given, blur, None, weights, *symbols)
         of_blur, of_offset, of_weights, *of_symbols = ctx.needs_input_grad[3:]
         grad_blur = grad_offset = grad_weights = None

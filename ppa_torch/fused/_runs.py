@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._primal import ByFourier, offset_gradient
-from ._terms import ByKernel, Update, recorded_gradients, tracked
+from ._terms import ByKernel, Update, dense, recorded_gradients, tracked
 
 
 class Run(NamedTuple):
@@ -74,7 +74,7 @@ class _Run(torch.autograd.Function):
             count, (*_, of_weights, of_offset) = len(coefs), wanted
             states = [x, *later[:count]], [s, *later[count:]]
             grad_ws: Any = x.new_empty(count, *x.shape) if of_offset else [torch.empty_like(x)]
-            given = grad_x.contiguous(), grad_s.contiguous(), grad_ws, of_weights
+            given = dense(grad_x), dense(grad_s), grad_ws, of_weights
             grads = ctx.run.kernel.backward(*states, lam, coefs, weights, *given)
             grads = *grads, offset_gradient(grad_ws.sum(0)) if of_offset else None
         return None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))

@@ -44,6 +44,11 @@ def tracked(*tensors: Tensor | None) -> bool:
     return False
 
 
+def dense(grad: Tensor) -> Tensor:
+    """With its values in memory, in order. Autograd may hand on a lazy zero or a lazy negation."""
+    return grad.resolve_neg().contiguous() if grad.data_ptr() else grad.clone().contiguous()
+
+
 def plain_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The update in torch operations: for functions with no kernel, and second derivatives."""
     before, sigma, gamma, after, lead = (along(column, g) for column in coef.unbind(1)[:CARRY])
@@ -81,7 +86,7 @@ class _Update(torch.autograd.Function):
         if torch.is_grad_enabled():
             grads = recorded_gradients(ctx.plain, inputs, (grad_new, grad_q))
         else:
-            given = grad_new.contiguous(), grad_q.contiguous()
+            given = dense(grad_new), dense(grad_q)
             grads = ctx.kernel.backward(inputs[0], inputs[1], inputs[-1], *given, wanted[2])
         return (
             None,
