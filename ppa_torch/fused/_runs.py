@@ -59,7 +59,8 @@ class _Run(torch.autograd.Function):
         x, s, lam, coefs, weights, _ = inputs
         xs, ss = ([t, *(torch.empty_like(t) for _ in range(len(coefs)))] for t in (x, s))
         sums = run.kernel.forward(xs, ss, lam, coefs, weights, False)
-        ctx.save_for_backward(*inputs, *xs[1:], *ss[1:-1])
+        # On torch 2.6, a checkpoint that stops here would never free a saved output, or the rest.
+        ctx.save_for_backward(*inputs, *xs[1:-1], xs[-1].detach(), *ss[1:-1])
         ctx.mark_non_differentiable(sums)
         ctx.run = run
         return xs[-1], ss[-1], sums

@@ -44,8 +44,7 @@ class Canvas(NamedTuple):
 
     def crop(self, x: Tensor) -> Tensor:
         for axis in last_axes(len(self.shape)):
-            if x.shape[axis] != self.image[axis]:
-                x = x.narrow(axis, self.offset[axis], self.image[axis])
+            x = x.narrow(axis, self.offset[axis], self.image[axis])
         return x.contiguous()
 
     def _positions(self, axis: int, like: Tensor) -> Tensor:
