@@ -32,10 +32,8 @@ class Run(NamedTuple):
         self, x: Tensor, s: Tensor, lam: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The definition."""
-        update, primal = (
-            self.update._replace(parameters=(lam,)),
-            self.primal._replace(offset=offset),
-        )
+        update = self.update._replace(parameters=(lam,))
+        primal = self.primal._replace(offset=offset)
         for coef, weight in zip(coefs, weights, strict=True):
             s, w, _ = update(x, s, coef)
             x, _ = primal(w, None, weight)

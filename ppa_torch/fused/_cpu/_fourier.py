@@ -84,7 +84,9 @@ class Fourier:
         self.spare: list[Any] = []
         """Scratch that is not in use. Two threads may be in the same backward pass."""
         self.last: tuple[Any, ...] | None = None
-        self.whole, self.programs = whole, dict[Any, Any]()
+        self.whole = whole
+        self.programs: dict[Any, Any] = {}
+        """`_runs` keeps here what it has captured, which points into the tables above."""
 
     def arguments(self, images: Any, strips: Any, offset: Any, weights: Any) -> tuple[Any, ...]:
         """The kernel's. ``images`` is ``(w, u, x, blur ∗ x)``; they and ``strips`` are flat."""

@@ -51,11 +51,8 @@ def _replay(
                 own[patches[k, 0]] = table[patches[k, 1], step]
             for k in range(len(calls)):
                 record, tasks = pointer(own, calls[k, 1]), calls[k, 2]
-                record[FIRST], record[END], record[PIECE] = (
-                    plane * tasks,
-                    (plane + 1) * tasks,
-                    tasks,
-                )
+                record[FIRST], record[END] = plane * tasks, (plane + 1) * tasks
+                record[PIECE] = tasks
                 invoke(calls[k, 0], (record,))
                 if record[FAILED]:
                     raise MemoryError
@@ -68,9 +65,10 @@ def replay(job: Any, *arguments: Any) -> int:
 
 
 class Program:
-    """``step`` gives the launches from one array for each variable, of the shapes in ``first``.
+    """``step`` gives the launches, from a stand-in array for each of the variables in ``first``.
 
-    Whatever else they use must outlive the program.
+    Wherever a record holds a stand-in's address, a run puts that of each step's tensor. Whatever
+    else the launches use must outlive the program.
     """
 
     def __init__(self, step: Callable[..., Sequence[Launch]], first: Sequence[Series]) -> None:

@@ -28,7 +28,7 @@ def _into_strips(
     image: Array, rows: int, width: int, strips: Array, entries: int, plan: Any, z: Array,
     spare: Array,
 ) -> None:  # fmt: skip
-    """``image`` and ``strips`` begin at the same row, and ``rows`` remain from there."""
+    """``image`` and ``strips`` point to the same row, and ``rows`` remain from there."""
     (passes, factors, slots), lanes, apart = plan, lanes_of(z), 2 * lanes_of(z)
     for half in range(2 * ((width + lanes - 1) // lanes)):
         left, part = (half >> 1) * lanes, half & 1
