@@ -2,13 +2,14 @@
 
 import gc
 import itertools
+import shutil
 import sys
 
 import numba
 import pytest
 import scipy.fft
 import torch
-from helpers import METHODS, python, rand, randn, small
+from helpers import METHODS, ROOT, python, rand, randn, small
 
 import ppa_torch as ppa
 from ppa_torch.fused._cpu import (
@@ -202,6 +203,15 @@ def test_the_environment_switch_and_a_light_import():
         "print([m for m in ('numba', 'torchvision', 'matplotlib', 'tifffile') if m in sys.modules])"
     )
     assert python("-c", code, PPA_TORCH_FUSED="0").stdout.strip() == "[]"
+
+
+def test_a_changed_helper_renews_the_cached_kernels(tmp_path):
+    copy = shutil.copytree(ROOT / "ppa_torch", tmp_path / "ppa_torch")
+    code = "from ppa_torch.fused._cpu._threads import _probe; print(len(_probe.stats.cache_hits))"
+    hits = [python("-c", code, cwd=tmp_path).stdout.strip() for _ in range(2)]
+    with (copy / "fused/_cpu/_lanes.py").open("a") as helper:
+        helper.write("\n")
+    assert [hits[1], python("-c", code, cwd=tmp_path).stdout.strip()] == ["1", "0"]
 
 
 SPACES = [(1, 1), (7, 9), (30,), (4, 5, 6), (64, 60), (49, 22), (33, 107), (2, 1000), (13, 40, 33)]
