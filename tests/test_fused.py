@@ -112,10 +112,11 @@ def test_threads_change_nothing(name, pool, monkeypatch):
     [
         {"tol": 0, "max_iter": 35},
         {"tol": 0, "max_iter": 9, "backward": "checkpoint"},
-        {"per_iteration": True, "max_iter": 3},
+        {"per_iteration": True, "max_iter": 35},
+        {"per_iteration": True, "max_iter": 7, "backward": "checkpoint"},
         {"tol": 1e-2},
     ],
-    ids=["two tables", "checkpoint", "per iteration", "stopping"],
+    ids=["two tables", "checkpoint", "per iteration", "both", "stopping"],
 )
 def test_a_run_of_steps_equals_the_plain_ones(options, lam_shape, monkeypatch):
     monkeypatch.setattr(_threads, "_LEAST_PER_THREAD", 1)

@@ -66,8 +66,8 @@ def mixtures(y, weight):
 @pytest.mark.parametrize("name", list(mixtures(rand(1, 1, 7, 8), 0.1)))
 def test_the_term_kernels_run_beside_any_primal_step(name, method, monkeypatch):
     y, weight = rand(2, 2, 7, 8).requires_grad_(), rand(1).requires_grad_()
-    built, halves, results = [], _steps._Halves, []
-    monkeypatch.setattr(_steps, "_Halves", lambda *a, **k: built.append(1) or halves(*a, **k))
+    built, halves, results = [], _steps.Halves, []
+    monkeypatch.setattr(_steps, "Halves", lambda *a, **k: built.append(1) or halves(*a, **k))
     for fused in (True, False):
         torch.manual_seed(1)
         with ppa.fused_kernels(fused):

@@ -1,5 +1,6 @@
 """A run of ADMM's steps as one differentiable operation, where the backend can take one."""
 
+from itertools import cycle
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -16,26 +17,27 @@ class Run(NamedTuple):
     kernel: Any
     update: ByKernel
     primal: ByFourier
+    lams: Tensor
+    """The term's weight at each step, or one for all."""
     last: list[Tensor]
     """The state that may be overwritten."""
 
     def __call__(self, x: Tensor, s: Tensor, coefs: Tensor, weights: Tensor) -> Any:
-        x, s, (lam,) = x.contiguous(), s.contiguous(), self.update.parameters
-        if tracked(x, s, lam, coefs, weights, self.primal.offset):
-            return _Run.apply(self, x, s, lam, coefs, weights, self.primal.offset)
+        x, s, lams = x.contiguous(), s.contiguous(), self.lams
+        if tracked(x, s, lams, coefs, weights, self.primal.offset):
+            return _Run.apply(self, x, s, lams, coefs, weights, self.primal.offset)
         new_x, new_s = self.last or (torch.empty_like(x), torch.empty_like(s))
         self.last[:] = (new_x, new_s) if self.update.reuse else ()
         xs, ss = [x] + [new_x] * coefs.shape[0], [s] + [new_s] * coefs.shape[0]
-        return new_x, new_s, self.kernel.forward(xs, ss, lam, coefs, weights, self.update.reuse)
+        return new_x, new_s, self.kernel.forward(xs, ss, lams, coefs, weights, self.update.reuse)
 
     def stepwise(
-        self, x: Tensor, s: Tensor, lam: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor
+        self, x: Tensor, s: Tensor, lams: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The definition."""
-        update = self.update._replace(parameters=(lam,))
         primal = self.primal._replace(offset=offset)
-        for coef, weight in zip(coefs, weights, strict=True):
-            s, w, _ = update(x, s, coef)
+        for lam, coef, weight in zip(cycle(lams), coefs, weights):
+            s, w = self.update.plain(x, s, lam, coef)
             x, _ = primal(w, None, weight)
         return x, s
 
@@ -48,15 +50,15 @@ def run_of(backend: ModuleType, updates: list[Update], primal: Any) -> Run | Non
     if primal.offset is None or tracked(*primal.symbols):
         return None
     kernel = backend.runs(update.kernel, primal.kernel.fourier)
-    return kernel and Run(kernel, update, primal, [])
+    return kernel and Run(kernel, update, primal, update.parameters[0].unsqueeze(0), [])
 
 
 class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, run: Run, *inputs: Tensor) -> Any:
-        x, s, lam, coefs, weights, _ = inputs
+        x, s, lams, coefs, weights, _ = inputs
         xs, ss = ([t, *(torch.empty_like(t) for _ in range(len(coefs)))] for t in (x, s))
-        sums = run.kernel.forward(xs, ss, lam, coefs, weights, False)
+        sums = run.kernel.forward(xs, ss, lams, coefs, weights, False)
         # On torch 2.6, a checkpoint that stops here would never free a saved output, or the rest.
         ctx.save_for_backward(*inputs, *xs[1:-1], xs[-1].detach(), *ss[1:-1])
         ctx.mark_non_differentiable(sums)
@@ -69,11 +71,11 @@ class _Run(torch.autograd.Function):
         if torch.is_grad_enabled():
             grads = recorded_gradients(ctx.run.stepwise, saved[:6], (grad_x, grad_s))
         else:
-            x, s, lam, coefs, weights, _, *later = (t.contiguous() for t in saved)
+            x, s, lams, coefs, weights, _, *later = (t.contiguous() for t in saved)
             count, (*_, of_weights, of_offset) = len(coefs), wanted
             states = [x, *later[:count]], [s, *later[count:]]
             grad_ws: Any = x.new_empty(count, *x.shape) if of_offset else [torch.empty_like(x)]
             given = dense(grad_x), dense(grad_s), grad_ws, of_weights
-            grads = ctx.run.kernel.backward(*states, lam, coefs, weights, *given)
+            grads = ctx.run.kernel.backward(*states, lams, coefs, weights, *given)
             grads = *grads, offset_gradient(grad_ws.sum(0)) if of_offset else None
         return None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _modes
 from ..methods._schedule import Schedule
 
-_AHEAD = 32
+AHEAD = 32
 """The most steps in one table, and so in one run."""
 
 
@@ -53,9 +53,9 @@ class Upcoming:
     def _claim(self, schedule: Schedule, most: int) -> slice:
         if schedule is not self.last:
             self.fixed = None
-            self._fill(schedule, min(max(self.expected, most), _AHEAD))
+            self._fill(schedule, min(max(self.expected, most), AHEAD))
         elif self.used == self.count:
-            self._fill(schedule, _AHEAD)
+            self._fill(schedule, AHEAD)
         first, self.used = self.used, min(self.used + most, self.count)
         return slice(first, self.used)
 

@@ -22,7 +22,7 @@ from ..operators._filters import Filters
 from ..problems import Composite, Problem
 from . import _switch
 from ._primal import Primal, primal_step
-from ._runs import run_of
+from ._runs import Run, run_of
 from ._sizes import Upcoming
 from ._terms import has_kernel, term_update
 
@@ -62,16 +62,16 @@ def twin(
         build = _primal_dual
     else:
         return None
-    if not (isinstance(problem, Composite) and _switch.wanted(problem.x0) and _gains(problem)):
+    if not (isinstance(problem, Composite) and _switch.wanted(problem.x0) and gains(problem)):
         return None
     return _switch.guarded(
         problem.x0,
-        lambda backend: build(partial(_Halves, backend, problem, shared), problem, method, count),
+        lambda backend: build(partial(Halves, backend, problem, shared), problem, method, count),
         lambda: repeated(method.stepper(problem)),
     )
 
 
-def _gains(problem: Composite) -> bool:
+def gains(problem: Composite) -> bool:
     """Whether there is a kernel to run, and no tensor that would widen the iterates."""
     like, parts = problem.x0, (problem.f, tuple(problem.terms))
     if any(t.ndim and real_dtype(t) == torch.float64 != like.dtype for t in tensors(parts)):
@@ -80,7 +80,7 @@ def _gains(problem: Composite) -> bool:
     return blurs or any(has_kernel(term, like) for term in problem.terms)
 
 
-class _Halves:
+class Halves:
     """The two halves of a step. The primal one minimises ``f`` plus squares of the ``inside``
     operators. Unless it ``leads``, a term's ``q`` is its new ``s``."""
 
@@ -130,31 +130,24 @@ class _Halves:
                 w = pull if w is None else w + pull
         return tuple(news), torch.zeros_like(x) if w is None else w, u, all_sums
 
+    def run(self) -> Run | None:
+        """Both halves of many ADMM steps at once, if the backend can."""
+        return run_of(self.backend, self.updates, self.primal)
 
-def _admm(
-    make: Callable[..., _Halves], problem: Composite, method: ADMM, count: int
-) -> Steps[ADMMState]:
-    halves = make(problem.f, [A for _, A in problem.terms], leads=False)
-    alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
+
+def admm_sizes(problem: Composite, method: ADMM, count: int) -> Upcoming:
+    """The settings of ``method`` may have a further first axis, with a row for each step."""
+    alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(-1), constant(0.0, problem.x0)
 
     def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
         rho = method._penalties(schedule._replace(age=ages)).expand(len(ages), -1, -1)
         before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
         return rho, [before, rho, alpha, rho, zero, zero], rho
 
-    after = Upcoming(table, method._ramp is None, count)
+    return Upcoming(table, method._ramp is None, count)
 
-    def step(state: ADMMState) -> tuple[ADMMState, Residual]:
-        schedule, coefs, penalty = after.one(state.schedule)
-        s, w, u, sums = halves.dual(state.x, state.s, coefs)
-        x, blurred = halves.primal(w, u, penalty)
-        if blurred is not None:
-            halves.remember(x, blurred)
-        return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, 0.0, x)
 
-    if (run := run_of(halves.backend, halves.updates, halves.primal)) is None:
-        return repeated(step)
-
+def in_runs(halves: Halves, run: Run, after: Upcoming) -> Steps[ADMMState]:
     def steps(state: ADMMState, count: int) -> tuple[ADMMState, Residual]:
         x, (s,), schedule = state
         while count:
@@ -166,8 +159,25 @@ def _admm(
     return steps
 
 
+def _admm(
+    make: Callable[..., Halves], problem: Composite, method: ADMM, count: int
+) -> Steps[ADMMState]:
+    halves = make(problem.f, [A for _, A in problem.terms], leads=False)
+    after, run = admm_sizes(problem, method, count), halves.run()
+
+    def step(state: ADMMState) -> tuple[ADMMState, Residual]:
+        schedule, coefs, penalty = after.one(state.schedule)
+        s, w, u, sums = halves.dual(state.x, state.s, coefs)
+        x, blurred = halves.primal(w, u, penalty)
+        if blurred is not None:
+            halves.remember(x, blurred)
+        return ADMMState(x, s, schedule), lambda: halves.residual(sums, schedule, 0.0, x)
+
+    return repeated(step) if run is None else in_runs(halves, run, after)
+
+
 def _primal_dual(
-    make: Callable[..., _Halves], problem: Composite, method: PrimalDual, count: int
+    make: Callable[..., Halves], problem: Composite, method: PrimalDual, count: int
 ) -> Steps[PrimalDualState]:
     halves = make(problem.f, [_IDENTITY], leads=True)
     gamma, zero = constant(method._gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
@@ -205,7 +215,7 @@ def _primal_dual(
 
 
 def _proximal_admm(
-    make: Callable[..., _Halves], problem: Composite, method: ProximalADMM, count: int
+    make: Callable[..., Halves], problem: Composite, method: ProximalADMM, count: int
 ) -> Steps[PrimalDualState]:
     halves, f = make(_ZERO, method._metric(problem), leads=True), problem.f
     gamma, zero = constant(method.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)

@@ -85,7 +85,7 @@ def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[]
             chosen[0] = plain()
             return chosen[0](*given)
 
-    return step
+    return chosen[0] and step
 
 
 def on_planes(name: str, like: Tensor, *arguments: Any) -> Any:

@@ -1,7 +1,7 @@
 """The only loop."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -52,6 +52,20 @@ def make_steps(stage: Stage, shared: fused.Shared, count: int) -> Steps[Any]:
     return fused.twin(*stage, shared, count) or repeated(stage.method.stepper(stage.problem))
 
 
+def _supply(
+    stages: Sequence[Stage], steps: range, shared: fused.Shared, unwatched: bool
+) -> Iterator[tuple[Stage, Steps[Any], int]]:
+    """Each stage in turn, with its steps and the count at which they end. If nothing looks at the
+    states between them, several stages may share one run."""
+    k, last = steps.start, min(len(stages), steps.stop) - 1
+    while unwatched and k < last and (run := fused.across(stages[k : steps.stop], shared)):
+        k += run[1]
+        yield stages[k - 1], run[0], k
+    for each in range(k, last):
+        yield stages[each], make_steps(stages[each], shared, 1), each + 1
+    yield stages[last], make_steps(stages[last], shared, steps.stop - max(k, last)), steps.stop
+
+
 def advance(
     stages: Sequence[Stage],
     run: Run,
@@ -67,19 +81,18 @@ def advance(
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     alive = size if steps.start == 0 else _count(run.running)
     unrecorded, on_host = torch.no_grad(), _modes.free_to_read(run.residual)
-    k = steps.start
+    k = until = steps.start  # The steps at hand serve until then.
+    supply = _supply(stages, steps, shared, unwatched=tol == 0 and observer is None)
     while k < steps.stop:
         if may_drop and alive is not None and alive <= _DROP_BELOW * size:
             index = run.running.nonzero()[:, 0]
             few = select((tuple(stages), run._replace(state=state)), index, size)
             rest = advance(*few, range(k, steps.stop), tol)
             return mapped(lambda whole, part, i=index: whole.index_copy(0, i, part), run, rest)
-        changing = k + 1 < len(stages)
-        if k == steps.start or k < len(stages):
-            stage = stages[min(k, len(stages) - 1)]
-            take = make_steps(stage, shared, 1 if changing else steps.stop - k)
+        if k == until:
+            stage, take, until = next(supply)
         test = min(spacing.following(k), steps.stop) if tol > 0 else steps.stop
-        count = 1 if changing or observer else test - k
+        count = 1 if observer else min(test, until) - k
         if k <= MANY_STEPS < k + count and tol > 0 and prepared is None:
             warn_of_memory(state, steps.stop)
         (state, measure), k = take(state, count), k + count

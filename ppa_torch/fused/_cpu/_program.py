@@ -18,8 +18,8 @@ Array = Any
 Launch = tuple[Any, ...]
 """A kernel, its tasks for each plane, and its arguments. Tasks are numbered plane by plane."""
 Series = Any
-"""A contiguous tensor for each step, stacked or listed, or a list of one for all steps. In a list,
-``None`` stands for a null pointer."""
+"""Contiguous tensors, stacked or listed: one for each step, or one for all. In a list, ``None``
+stands for a null pointer."""
 
 _Team = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 
@@ -93,7 +93,7 @@ class Program:
                 own = [0 if tensor is None else tensor.data_ptr() for tensor in each]
                 addresses += own * (count // len(own))
             else:
-                first, size = each.data_ptr(), each.nbytes
-                addresses += range(first, first + size, size // count)
+                first, size, rows = each.data_ptr(), each.nbytes, each.shape[0]
+                addresses += [*range(first, first + size, size // rows)] * (count // rows)
         table = np.array(addresses).reshape(-1, count)
         launch(replay, planes, elements * count, *self.code, table, backwards)

@@ -22,7 +22,8 @@ def runs(term: Any, primal: Any) -> "Runs | None":
 
 
 class Runs:
-    """Lists hold the states before and after each step, and other tensors have a row for each."""
+    """Lists hold the states before and after each step, and other tensors have a row for each.
+    ``lams`` may have one for all."""
 
     def __init__(self, term: UsualTV, primal: Fourier) -> None:
         self.term, self.primal = term, primal
@@ -73,7 +74,7 @@ class Runs:
         return [x.new_empty(x.shape[0] * self.term.bands, x.shape[3])]
 
     def forward(
-        self, xs: list[Tensor], ss: list[Tensor], lam: Tensor, coefs: Tensor, weights: Tensor,
+        self, xs: list[Tensor], ss: list[Tensor], lams: Tensor, coefs: Tensor, weights: Tensor,
         reuse: bool,
     ) -> Tensor:  # fmt: skip
         """Fill all states but the first, and return the last step's sums."""
@@ -83,16 +84,16 @@ class Runs:
             self._owed(x),
             x.new_empty(x.shape[0], self.term.bands, SUMS),
         )
-        self.last, given = scratch if reuse else None, (xs[:-1], ss[:-1], [lam], coefs, weights)
+        self.last, given = scratch if reuse else None, (xs[:-1], ss[:-1], lams, coefs, weights)
         last_only = [None] * (count - 1) + [sums]
         self._run(self._step, count, False, *given, xs[1:], ss[1:], w, owed, last_only)
         return sums
 
     def backward(
-        self, xs: list[Tensor], ss: list[Tensor], lam: Tensor, coefs: Tensor, weights: Tensor,
+        self, xs: list[Tensor], ss: list[Tensor], lams: Tensor, coefs: Tensor, weights: Tensor,
         of_x_new: Tensor, of_s_new: Tensor, of_ws: Series, of_weights: bool,
     ) -> tuple[Any, ...]:  # fmt: skip
-        """The gradients of the first state, ``lam``, ``coefs`` and, if wanted, ``weights``. Those
+        """The gradients of the first state, ``lams``, ``coefs`` and, if wanted, ``weights``. Those
         of each step's ``w`` go into ``of_ws``."""
         x, count = xs[0], len(xs) - 1
         of_x, of_s, tasks = torch.empty_like(x), torch.empty_like(ss[0]), len(x) * self.term.bands
@@ -101,12 +102,12 @@ class Runs:
             self._step_back,
             count,
             True,
-            *(xs[:-1], ss[:count], [lam], coefs, weights),
+            *(xs[:-1], ss[:count], lams, coefs, weights),
             *([of_x] * (count - 1) + [of_x_new], [of_s] * (count - 1) + [of_s_new]),
             *([of_x], [of_s], of_ws, self._owed(x), sums),
             *((xs[1:], dots) if of_weights else ()),
         )
         by_plane = sums.view(count, *x.shape[:2], -1, COEFFICIENTS + 1).sum(3)
-        of_lam, of_coefs = by_plane[..., -1:, None].sum(0), by_plane[..., :-1].sum(2)
+        of_lams, of_coefs = by_plane[..., -1:, None], by_plane[..., :-1].sum(2)
         of_each = dots.view(count, len(x), -1).sum(2, keepdim=True) if of_weights else None
-        return of_x, of_s, of_lam, of_coefs, of_each
+        return of_x, of_s, of_lams, of_coefs, of_each
