@@ -22,7 +22,8 @@ def _vector_bytes() -> int:
     return 64 if "+avx512f" in (codegen.get_host_cpu_features() if named is None else named) else 32
 
 
-LINE = _vector_bytes()
+LINE, WIDE = _vector_bytes(), 64
+"""Bytes. A loop with few values in hand runs faster on wide ones, even if each is two registers."""
 _FAST = ("contract", "nsz", "arcp")
 INT = ir.IntType(32)
 
@@ -30,12 +31,12 @@ INT = ir.IntType(32)
 class Lanes(types.Type):
     """A complex value is two vectors: the real parts, and the imaginary ones."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, size: int = LINE) -> None:
         self.dtype, self.real = dtype, getattr(dtype, "underlying_float", dtype)
         scalar = ir.FloatType() if self.real.bitwidth == 32 else ir.DoubleType()
-        self.count = 8 * LINE // self.real.bitwidth
+        self.size, self.count = size, 8 * size // self.real.bitwidth
         self.vector = ir.VectorType(scalar, self.count)
-        super().__init__(f"Lanes({dtype})")
+        super().__init__(f"Lanes({dtype}, {size})")
 
 
 @register_model(Lanes)
@@ -100,26 +101,29 @@ for _name in "add", "sub", "mul":
 _arithmetic(operator.truediv, "fdiv")
 
 
-def complex_lanes(real: Any) -> Lanes:
-    return Lanes(types.complex64 if real.bitwidth == 32 else types.complex128)
+def complex_lanes(real: Any, size: int = LINE) -> Lanes:
+    return Lanes(types.complex64 if real.bitwidth == 32 else types.complex128, size)
 
 
 @intrinsic
 def lanes_of(typing: Any, like: Any) -> Any:
-    """How many numbers of an array's, a pointer's or a value's precision make a laneful."""
-    return types.int64(like), lambda *_: ir.IntType(64)(Lanes(like.dtype).count)
+    """How many lanes a value has, or one that `load` takes from this array or pointer."""
+    kind = like if isinstance(like, Lanes) else Lanes(like.dtype)
+    return types.int64(like), lambda *_: ir.IntType(64)(kind.count)
 
 
 @intrinsic
 def paired(typing: Any, re: Any, im: Any) -> Any:
-    kind = complex_lanes(re.real)
+    kind = complex_lanes(re.real, re.size)
     return kind(re, im), lambda context, builder, _, values: joined(builder, values)
 
 
 @intrinsic
 def parts(typing: Any, z: Any) -> Any:
     """The inverse of `paired`; the two have the same layout."""
-    return types.UniTuple(Lanes(z.real), 2)(z), lambda context, builder, _, values: values[0]
+    return types.UniTuple(Lanes(z.real, z.size), 2)(z), lambda context, builder, _, values: values[
+        0
+    ]
 
 
 def _of_parts(change: Callable[[Any, Any, Any], Sequence[Any]]) -> Any:

@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ._lanes import INT, Lanes, call, complex_lanes, joined, mask, shuffle, suffix
+from ._lanes import INT, WIDE, Lanes, call, complex_lanes, joined, mask, shuffle, suffix
 from ._numba import inner
 
 
@@ -20,9 +20,11 @@ def _entry(context: Any, builder: Any, array: Any, kind: Any, index: Any) -> Any
     return builder.gep(array, [index])
 
 
-def _address(context: Any, builder: Any, array: Any, kind: Any, index: Any) -> Any:
+def _address(
+    context: Any, builder: Any, array: Any, kind: Any, index: Any, lanes: Any = None
+) -> Any:
     entry = _entry(context, builder, array, kind, index)
-    return builder.bitcast(entry, Lanes(kind.dtype).vector.as_pointer())
+    return builder.bitcast(entry, (lanes or Lanes(kind.dtype)).vector.as_pointer())
 
 
 @intrinsic
@@ -71,13 +73,9 @@ def _either(builder: Any, whole: Any, emit: Callable[[bool], list[Any]]) -> list
     return results
 
 
-@intrinsic
-def load(typing: Any, array: Any, at: Any, count: Any) -> Any:
-    """The entries from ``at`` on, with zeros after the first ``count``."""
-    kind = Lanes(array.dtype)
-
+def _loading(kind: Lanes, array: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        place, count = _address(context, builder, values[0], array, values[1]), values[2]
+        place, count = _address(context, builder, values[0], array, values[1], kind), values[2]
         size, width = count.type, 1 if kind.dtype == kind.real else 2
 
         def emit(whole: bool) -> list[Any]:
@@ -99,11 +97,22 @@ def load(typing: Any, array: Any, at: Any, count: Any) -> Any:
 
 
 @intrinsic
+def load(typing: Any, array: Any, at: Any, count: Any) -> Any:
+    """The entries from ``at`` on, with zeros after the first ``count``."""
+    return _loading(Lanes(array.dtype), array)
+
+
+@intrinsic
+def load_wide(typing: Any, array: Any, at: Any, count: Any) -> Any:
+    return _loading(Lanes(array.dtype, WIDE), array)
+
+
+@intrinsic
 def store(typing: Any, array: Any, at: Any, count: Any, value: Any) -> Any:
     """Write at most ``count`` real entries, from ``at`` on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        place, count = _address(context, builder, values[0], array, values[1]), values[2]
+        place, count = _address(context, builder, values[0], array, values[1], value), values[2]
 
         def emit(whole: bool) -> list[Any]:
             if whole:

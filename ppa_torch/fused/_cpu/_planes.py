@@ -14,8 +14,9 @@ from torch import Tensor
 
 from .._layout import PLANE_TESTS
 from . import _strings
-from ._lanes import LINE, above, inverse_root, lanes_of, total
-from ._memory import load, store
+from ._lanes import WIDE, above, inverse_root, total
+from ._memory import load_wide as load
+from ._memory import store
 from ._numba import as_array, body, inner, kernel
 from ._threads import launch, spread
 
@@ -27,18 +28,18 @@ Z, X, FACTOR, U, AHEAD, NORMAL, ROWS = 0, 1, 2, 3, 6, 9, 12
 @inner
 def _field(memory: Array, at: int, pitch: int, deep: bool) -> Any:
     return (
-        load(memory, at, LINE * deep),
-        load(memory, at + pitch, LINE),
-        load(memory, at + 2 * pitch, LINE),
+        load(memory, at, WIDE * deep),
+        load(memory, at + pitch, WIDE),
+        load(memory, at + 2 * pitch, WIDE),
     )
 
 
 @inner
 def _put(memory: Array, at: int, pitch: int, deep: bool, field: Any) -> None:
     if deep:
-        store(memory, at, LINE, field[0])
-    store(memory, at + pitch, LINE, field[1])
-    store(memory, at + 2 * pitch, LINE, field[2])
+        store(memory, at, WIDE, field[0])
+    store(memory, at + pitch, WIDE, field[1])
+    store(memory, at + 2 * pitch, WIDE, field[2])
 
 
 @inner
@@ -64,13 +65,13 @@ def _projected(t: Any, isotropic: bool) -> Any:
 def _descend(memory: Array, row: int, shape: Any, deep: bool) -> None:
     """``x = z − Dᵀfield``."""
     start, size, pitch, (depth, width) = shape
-    for i in range(start, start + size, lanes_of(memory)):
+    for i in range(start, start + size, WIDE // memory.itemsize):
         at = i + row * pitch
         a, b, c = _field(memory, at, pitch, deep)
-        before = load(memory, at + pitch - width, LINE) + load(memory, at + 2 * pitch - 1, LINE)
+        before = load(memory, at + pitch - width, WIDE) + load(memory, at + 2 * pitch - 1, WIDE)
         if deep:
-            before = before + load(memory, at - depth, LINE)
-        store(memory, i + X * pitch, LINE, load(memory, i, LINE) + (a + b + c - before))
+            before = before + load(memory, at - depth, WIDE)
+        store(memory, i + X * pitch, WIDE, load(memory, i, WIDE) + (a + b + c - before))
 
 
 @inner
@@ -78,10 +79,10 @@ def _rise(memory: Array, sizes: Array, i: int, shape: Any, deep: bool) -> Any:
     """The step size times the differences of ``x``."""
     start, _, pitch, (depth, width) = shape
     at, (a, b, c) = i + X * pitch, _field(sizes, i - start, pitch, deep)
-    here = load(memory, at, LINE)
+    here = load(memory, at, WIDE)
     if deep:
-        a = a * (load(memory, at + depth, LINE) - here)
-    return a, b * (load(memory, at + width, LINE) - here), c * (load(memory, at + 1, LINE) - here)
+        a = a * (load(memory, at + depth, WIDE) - here)
+    return a, b * (load(memory, at + width, WIDE) - here), c * (load(memory, at + 1, WIDE) - here)
 
 
 @inner
@@ -91,13 +92,13 @@ def _step(
     start, size, pitch, _ = shape
     momentum = memory.dtype.type((k - 1) / (k + 2))
     _descend(memory, AHEAD, shape, deep)
-    for i in range(start, start + size, lanes_of(memory)):
+    for i in range(start, start + size, WIDE // memory.itemsize):
         g, q = _rise(memory, sizes, i, shape, deep), _field(memory, i + AHEAD * pitch, pitch, deep)
         t, old = (q[0] + g[0], q[1] + g[1], q[2] + g[2]), _field(memory, i + U * pitch, pitch, deep)
         if linear:
             n = _field(memory, i + NORMAL * pitch, pitch, deep)
             if isotropic:
-                radial, factor = _dot(n, t), load(memory, i + FACTOR * pitch, LINE)
+                radial, factor = _dot(n, t), load(memory, i + FACTOR * pitch, WIDE)
                 u = (
                     (t[0] - n[0] * radial) * factor,
                     (t[1] - n[1] * radial) * factor,
@@ -135,10 +136,10 @@ def _gap(memory: Array, sizes: Array, shape: Any, deep: bool, isotropic: bool) -
     """The duality gap, the objective, and ``‖x‖²``."""
     start, size, pitch, _ = shape
     value = pairing = misfit = left = load(memory, 0, 0)
-    for i in range(start, start + size, lanes_of(memory)):
+    for i in range(start, start + size, WIDE // memory.itemsize):
         g, pull = (
             _rise(memory, sizes, i, shape, deep),
-            load(memory, i, LINE) - load(memory, i + X * pitch, LINE),
+            load(memory, i, WIDE) - load(memory, i + X * pitch, WIDE),
         )
         if isotropic:
             square = _dot(g, g)
@@ -150,7 +151,7 @@ def _gap(memory: Array, sizes: Array, shape: Any, deep: bool, isotropic: bool) -
             pairing + _dot(g, _field(memory, i + U * pitch, pitch, deep)),
             misfit + pull * pull,
         )
-        left = left + load(memory, i + X * pitch, LINE) * load(memory, i + X * pitch, LINE)
+        left = left + load(memory, i + X * pitch, WIDE) * load(memory, i + X * pitch, WIDE)
     scale = 12.0 if deep else 8.0
     return scale * total(value - pairing), scale * total(value) + total(misfit) / 2, total(left)
 
@@ -177,9 +178,9 @@ def _forward(
         goal = distance * distance * energy
         if steps == most or left < goal or not gap > goal + share * objective:
             break
-    for i in range(0, size, lanes_of(y)):
+    for i in range(0, size, WIDE // y.itemsize):
         at = start + i
-        pull = load(memory, at, LINE) - load(memory, at + X * pitch, LINE)
+        pull = load(memory, at, WIDE) - load(memory, at + X * pitch, WIDE)
         store(x, i, size - i, load(y, i, size - i) - pull * lam)
         g, u = _rise(memory, sizes, at, shape, deep), _field(memory, at + U * pitch, pitch, deep)
         for d in range(1 - deep, 3):
@@ -205,7 +206,7 @@ def _backward(
     v: Array,
 ) -> Any:
     (start, size, pitch, _), deep = shape, len(t) == 3
-    for i in range(0, size, lanes_of(grad)):
+    for i in range(0, size, WIDE // grad.itemsize):
         field, at = _turned(t, i, size, deep), start + i
         square = _dot(field, field)
         inverse = above(square, 1, inverse_root(square), 0)
@@ -215,12 +216,12 @@ def _backward(
         else:
             normal = above(a * a, 1, 1, 0), above(b * b, 1, 1, 0), above(c * c, 1, 1, 0)
         _put(memory, at + NORMAL * pitch, pitch, deep, normal)
-        store(memory, at + FACTOR * pitch, LINE, above(square, 1, inverse, 1))
-        store(memory, at, LINE, load(grad, i, size - i))
+        store(memory, at + FACTOR * pitch, WIDE, above(square, 1, inverse, 1))
+        store(memory, at, WIDE, load(grad, i, size - i))
     _steps(memory, sizes, shape, (np.int64(0), steps), deep, isotropic, np.bool_(True))
     pairing = load(memory, 0, 0)
-    for i in range(0, size, lanes_of(grad)):
-        store(v, i, size - i, load(memory, start + i + X * pitch, LINE))
+    for i in range(0, size, WIDE // grad.itemsize):
+        store(v, i, size - i, load(memory, start + i + X * pitch, WIDE))
         u = _projected(_turned(t, i, size, deep), isotropic)
         pairing = pairing + _dot(u, _rise(memory, sizes, start + i, shape, deep))
     return total(pairing) * (-12 if deep else -8)
@@ -238,7 +239,7 @@ def _solve(
     isotropic: bool, x: Array, t: Array, steps: Array,
 ) -> None:  # fmt: skip
     memory = np.zeros((ROWS + 1) * shape[2], y.dtype)
-    memory = memory[-np.int64(memory.ctypes.data) % LINE // y.itemsize :]
+    memory = memory[-np.int64(memory.ctypes.data) % WIDE // y.itemsize :]
     for n in range(first, end):
         _cleared(memory, shape[2])
         steps[n] = _forward(y[n], lam[n], goals, memory, sizes, shape, isotropic, x[n], t[n])
@@ -252,7 +253,7 @@ def _derive(
     isotropic: bool, v: Array, of_lam: Array,
 ) -> None:  # fmt: skip
     memory = np.zeros((ROWS + 1) * shape[2], grad.dtype)
-    memory = memory[-np.int64(memory.ctypes.data) % LINE // grad.itemsize :]
+    memory = memory[-np.int64(memory.ctypes.data) % WIDE // grad.itemsize :]
     for n in range(first, end):
         _cleared(memory, shape[2])
         of_lam[n] = _backward(
