@@ -45,7 +45,8 @@ def across(stages: Sequence[Any], shared: Shared) -> tuple[Steps[Any], int] | No
             for column in zip(*rows, strict=True)
         )
         sizes = admm_sizes(problem, changed(method, penalty=rhos, relaxation=alphas), len(stages))
-        return in_runs(halves, run._replace(lams=lams.view(-1, *run.lams.shape[1:])), sizes)
+        lams = lams.contiguous().view(-1, *run.lams.shape[1:])
+        return in_runs(halves, run._replace(lams=lams), sizes)
 
     def plain(state: Any, count: int) -> Any:
         for each, own in stages:

@@ -16,14 +16,15 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 
 def _vector_bytes() -> int:
-    """Of the processor that Numba compiles for. Values any wider than its registers would not fit
-    into them, which made the FFT two to three times slower."""
+    """Of the processor that Numba compiles for. With wider values the FFT runs out of registers,
+    and takes two to three times as long."""
     named = config.CPU_FEATURES
     return 64 if "+avx512f" in (codegen.get_host_cpu_features() if named is None else named) else 32
 
 
 LINE, WIDE = _vector_bytes(), 64
-"""Bytes. A loop with few values in hand runs faster on wide ones, even if each is two registers."""
+"""Bytes. A loop with few values in hand runs faster on wide ones, even if each is two registers.
+Only real values may be wide."""
 _FAST = ("contract", "nsz", "arcp")
 INT = ir.IntType(32)
 
@@ -34,7 +35,7 @@ class Lanes(types.Type):
     def __init__(self, dtype: Any, size: int = LINE) -> None:
         self.dtype, self.real = dtype, getattr(dtype, "underlying_float", dtype)
         scalar = ir.FloatType() if self.real.bitwidth == 32 else ir.DoubleType()
-        self.size, self.count = size, 8 * size // self.real.bitwidth
+        self.count = 8 * size // self.real.bitwidth
         self.vector = ir.VectorType(scalar, self.count)
         super().__init__(f"Lanes({dtype}, {size})")
 
@@ -101,8 +102,8 @@ for _name in "add", "sub", "mul":
 _arithmetic(operator.truediv, "fdiv")
 
 
-def complex_lanes(real: Any, size: int = LINE) -> Lanes:
-    return Lanes(types.complex64 if real.bitwidth == 32 else types.complex128, size)
+def complex_lanes(real: Any) -> Lanes:
+    return Lanes(types.complex64 if real.bitwidth == 32 else types.complex128)
 
 
 @intrinsic
@@ -114,16 +115,14 @@ def lanes_of(typing: Any, like: Any) -> Any:
 
 @intrinsic
 def paired(typing: Any, re: Any, im: Any) -> Any:
-    kind = complex_lanes(re.real, re.size)
+    kind = complex_lanes(re.real)
     return kind(re, im), lambda context, builder, _, values: joined(builder, values)
 
 
 @intrinsic
 def parts(typing: Any, z: Any) -> Any:
     """The inverse of `paired`; the two have the same layout."""
-    return types.UniTuple(Lanes(z.real, z.size), 2)(z), lambda context, builder, _, values: values[
-        0
-    ]
+    return types.UniTuple(Lanes(z.real), 2)(z), lambda context, builder, _, values: values[0]
 
 
 def _of_parts(change: Callable[[Any, Any, Any], Sequence[Any]]) -> Any:
