@@ -42,8 +42,10 @@ def speck_count(kernel: Tensor) -> int:
 
 def is_scattered(kernel: Tensor) -> bool:
     """Whether it is a cloud of specks. A camera's path may be rough, but it is mostly one piece."""
+    if speck_count(kernel) < MANY_SPECKS:
+        return False
     masses = _pieces(kernel, 0.15)[1]
-    return speck_count(kernel) >= MANY_SPECKS and bool(masses.max() < 0.7 * masses.sum())
+    return bool(masses.max() < 0.7 * masses.sum())
 
 
 def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:

@@ -13,9 +13,7 @@ from torch import Tensor
 from .._batch import constant, dot
 from .._modes import kept
 from .._tree import mapped, tensors
-from ..methods._stop import (
-    measure_of,
-)
+from ..methods._stop import measure_of
 from ..operators import Gradient
 from ..problems import Composite
 from . import _torch_fourier, _triton, _triton_formulas, _triton_planes, _triton_step

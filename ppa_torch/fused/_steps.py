@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, dot, real_dtype, squared_norm
+from .._batch import added, along, constant, dot, real_dtype, squared_norm
 from .._tree import tensors
 from ..functions import Function, LeastSquares, Zero
 from ..methods._admm import ADMM, ADMMState
@@ -117,7 +117,7 @@ class Halves:
         self, x: Tensor, s: tuple[Tensor, ...], coefs: tuple[Tensor, ...]
     ) -> tuple[tuple[Tensor, ...], Tensor, Tensor | None, list[Tensor]]:
         """The new ``s``; ``ΣAᵀq`` without the blur's share; the blur's ``q``; each term's sums."""
-        news, all_sums, w, u = [], [], None, None
+        news, all_sums, pulls, u = [], [], [], None
         for i, (run, applies) in enumerate(self.updates):
             given = x if applies else self.blurred(x) if i == self.blur else self.operators[i](x)
             new, q, sums = run(given, s[i], coefs[i])
@@ -126,9 +126,8 @@ class Halves:
             if i == self.blur:
                 u = q
             else:
-                pull = q if applies else self.operators[i].adjoint(q)
-                w = pull if w is None else w + pull
-        return tuple(news), torch.zeros_like(x) if w is None else w, u, all_sums
+                pulls.append(q if applies else self.operators[i].adjoint(q))
+        return tuple(news), added(pulls) if pulls else torch.zeros_like(x), u, all_sums
 
     def run(self) -> Run | None:
         """Both halves of many ADMM steps at once, if the backend can."""

@@ -108,9 +108,8 @@ def complex_lanes(real: Any) -> Lanes:
 
 @intrinsic
 def lanes_of(typing: Any, like: Any) -> Any:
-    """How many lanes a value has, or one that `load` takes from this array or pointer."""
-    kind = like if isinstance(like, Lanes) else Lanes(like.dtype)
-    return types.int64(like), lambda *_: ir.IntType(64)(kind.count)
+    """How many numbers of an array's, a pointer's or a value's precision fill a `LINE`."""
+    return types.int64(like), lambda *_: ir.IntType(64)(Lanes(like.dtype).count)
 
 
 @intrinsic

@@ -29,7 +29,7 @@ def as_array(x: Tensor) -> Any:
 
 def flat(x: Tensor) -> Any:
     """The memory of a contiguous tensor."""
-    return (x.detach() if x.requires_grad else x).numpy().ravel()
+    return as_array(x).ravel()
 
 
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
