@@ -62,8 +62,8 @@ def mean_of(x: Tensor) -> Tensor:
 
 
 def as_columns(parts: Sequence[Tensor]) -> Tensor:
-    """Per-sample numbers side by side, as ``(N, parts)``."""
-    return parts[0].unsqueeze(1) if len(parts) == 1 else torch.stack(tuple(parts), 1)
+    """Per-sample numbers side by side, as ``(..., N, parts)``."""
+    return parts[0].unsqueeze(-1) if len(parts) == 1 else torch.stack(tuple(parts), -1)
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:

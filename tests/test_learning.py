@@ -57,9 +57,9 @@ def test_any_raw_values_keep_every_methods_settings_in_range(name):
     problem = ppa.models.projection(b, [ppa.functions.Box(0.0)])
     if name == "alm":
         problem = ppa.Separable([(ppa.functions.LeastSquares(b), randn(2, 4), b)], randn(2, 2))
-    recast, method = _registry.prepare(_registry.NAMED[name]._choose(problem), problem)
+    _, method = _registry.prepare(_registry.NAMED[name]._choose(problem), problem)
     for scale in (1.0, 30.0, torch.inf):
-        moved = method._perturbed(recast.problem, wild(len(method.ranges), scale).double())
+        (moved,) = method._perturbed([method], wild(len(method.ranges), scale).double()[None])
         for setting, (low, high) in method.ranges.items():
             assert low < getattr(moved, setting).min() <= getattr(moved, setting).max() < high
         if hasattr(moved, "products"):

@@ -181,15 +181,19 @@ class Reconstruct(ImageLayer):
             A = self.operator(data) if operator is None else for_data(kind, data)  # type: ignore[misc]
             if isinstance(A, MaskedFourier) and not data.is_complex():
                 data = data.to(data.dtype.to_complex())
-            family = self._family(data, A, mask, batch_shape)
-            solution = self._run([family(w) for w in lams], start, callback)
+            solution = self._run(self._problems(data, A, lams, mask, batch_shape), start, callback)
         if y.ndim == model.ndim < data.ndim:
             solution.x = solution.x.squeeze(0)
         dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
         return finished(solution, dtype, (0,) if empty else None)
 
-    def _family(
-        self, y: Tensor, A: Operator, mask: Tensor | None, batch_shape: tuple[int, ...]
+    def _problems(
+        self,
+        y: Tensor,
+        A: Operator,
+        lams: list[Tensor],
+        mask: Tensor | None,
+        batch_shape: tuple[int, ...],
     ) -> Any:
         """TV with a plain blur is the problem of `TVDeblur`, which also has a duality gap."""
         model, kernel = self._model, None
@@ -200,9 +204,9 @@ class Reconstruct(ImageLayer):
         elif not is_identity(A):
             plain = False
         if not plain:
-            return reconstruction_family(y, A, mask, self.prior, model, batch_shape)
+            return [*map(reconstruction_family(y, A, mask, self.prior, model, batch_shape), lams)]
         family = tv_family(y, kernel, mask, model, batch_shape, tuple(y.shape[1:]))
-        return lambda lam: family(self._lam_map(lam, y))
+        return family([self._lam_map(lam, y) for lam in lams])
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, prior={self.prior!r}"

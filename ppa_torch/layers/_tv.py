@@ -16,7 +16,7 @@ from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import SolverOptions, finished, one_sample, working
 from ._constraints import raw_unit_sum, unit_sum
-from ._weighted import WeightedLayer, combined, stored
+from ._weighted import WeightedLayer, stored
 
 
 def check_not_zero(kernel: Tensor, ndim: int) -> None:
@@ -72,13 +72,14 @@ class ImageLayer(WeightedLayer):
         empty = images.shape[0] == 0
         shapes = split_shape(one_sample(y), self._model.ndim)
         with full_precision(y):
-            families = []
-            for kernel in kernels:
+            problems = []
+            for k, kernel in enumerate(kernels):
                 if kernel is not None:
                     _checks.same_device("kernel", kernel, "y", y)
                     kernel = one_sample(as_kernels(kernel.to(images), images, self._model.boundary))
-                families.append(tv_family(one_sample(images), kernel, mask, self._model, *shapes))
-            solution = self._run(combined(families, [one_sample(w) for w in lams]), start, callback)
+                family = tv_family(one_sample(images), kernel, mask, self._model, *shapes)
+                problems += family([one_sample(w) for w in lams[k % len(lams) :: len(kernels)]])
+            solution = self._run(problems, start, callback)
         return finished(solution, y.dtype, (0,) if empty else None)
 
     def extra_repr(self) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -64,8 +65,10 @@ class Anderson(Wrapper[AndersonState]):
     def ranges(self) -> dict[str, tuple[float, float]]:  # type: ignore[override]
         return self.method.ranges
 
-    def _perturbed(self, problem: Any, raw: Tensor) -> Self:
-        return replace(self, method=self.method._perturbed(problem, raw))
+    @classmethod
+    def _perturbed(cls, steps: Sequence[Self], raw: Tensor) -> list[Self]:
+        inner = steps[0].method._perturbed([each.method for each in steps], raw)
+        return [replace(each, method=own) for each, own in zip(steps, inner, strict=True)]
 
     def _at_rest(self, problem: Any, state: AndersonState) -> tuple[Method[Any, Any], Any]:
         return self.method._at_rest(problem, state.latest)

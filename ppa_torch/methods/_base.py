@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import constant, tiny
+from .._batch import along, constant, tiny
 from .._modes import readable
 from .._tree import Node
 from ..problems import Problem
@@ -114,17 +114,18 @@ class Method(Node, ABC, Generic[P, S]):
         """Add up a sum over the state across the processes that share it."""
         return partial_sums
 
-    def _perturbed(self, problem: P, raw: Tensor) -> Self:
-        """A configured method moved by ``raw``, one entry per setting in `ranges`.
-
-        Zero changes nothing, and every value keeps the convergence condition.
+    @classmethod
+    def _perturbed(cls, steps: Sequence[Self], raw: Tensor) -> list[Self]:
+        """Each step's configured method, moved by its row of ``raw``, which has one entry per
+        setting in `ranges`. Zero changes nothing, and every value keeps the convergence condition.
         """
-        pairs = zip(self.ranges.items(), raw.unbind(), strict=False)
-        changes: dict[str, Any] = {
-            name: moved(constant(getattr(self, name), raw), shift, *limits)
-            for (name, limits), shift in pairs
-        }
-        return replace(self, **changes)
+        changes: list[dict[str, Any]] = [{} for _ in steps]
+        for (name, limits), shifts in zip(steps[0].ranges.items(), raw.unbind(1), strict=False):
+            values = torch.stack([constant(getattr(each, name), raw) for each in steps])
+            rows = moved(values, along(shifts, values), *limits).unbind()
+            for change, row in zip(changes, rows, strict=True):
+                change[name] = row
+        return [replace(each, **change) for each, change in zip(steps, changes, strict=True)]
 
     def _restrained(self, problem: Problem, raw: Tensor) -> Tensor:
         """``raw`` for a run that must reach its tolerance: unchanged up to ±1, and within ±1.5.

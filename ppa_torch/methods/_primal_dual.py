@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from .. import _checks
@@ -113,12 +114,14 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         tau = tau.expand(like.shape[0])
         return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _ramp=ramp)
 
-    def _perturbed(self, problem: Composite, raw: Tensor) -> Self:
-        """The first two entries move the dual step and the product of the steps."""
-        tau, sigma, norms = self._configured()
-        free = super()._perturbed(problem, raw)
-        product = moved(tau * (sigma * norms).sum(1), raw[0], 0.0, self._products[1])
-        return replace(free, primal_step=product / (free._configured()[1] * norms).sum(1))
+    @classmethod
+    def _perturbed(cls, steps: Sequence[Self], raw: Tensor) -> list[Self]:
+        """The first two entries move the product of the steps and the dual step."""
+        free = super()._perturbed(steps, raw)
+        tau, sigma, norms = map(torch.stack, zip(*(m._configured() for m in steps), strict=True))
+        product = moved(tau * (sigma * norms).sum(2), raw[:, :1], 0.0, steps[0]._products[1])
+        taus = product / (torch.stack([m._configured()[1] for m in free]) * norms).sum(2)
+        return [replace(m, primal_step=own) for m, own in zip(free, taus.unbind(), strict=True)]
 
     def _configured(self) -> tuple[Tensor, Tensor, Tensor]:
         assert isinstance(self.primal_step, Tensor)

@@ -38,7 +38,7 @@ def total_variation(
     mask = None if mask is None else as_map("mask", mask.to(y), images, per_sample=False)
     weights = as_map("lam", constant(lam, y), images, per_sample=True)
     _checks.non_negative("lam", weights)
-    return tv_family(images, kernel, mask, model, *split_shape(y, model.ndim))(weights)
+    return tv_family(images, kernel, mask, model, *split_shape(y, model.ndim))([weights])[0]
 
 
 def tv_l1_recovery(

@@ -198,14 +198,22 @@ class ImageAdvisor:
             self.spectra = energy, power, slopes[0]
             self.pixels = math.prod(like.shape[-A.ndim :])
 
+    def _wiener(self, rho: Tensor) -> Wiener:
+        """Rows of ``rho`` are taken in turn, since each needs a spectrum's memory."""
+        assert self.spectra is not None
+        if rho.ndim > 1:
+            _, slopes, misfits, _ = zip(*map(self._wiener, rho.unbind()), strict=True)
+            return Wiener(rho, torch.stack(slopes), torch.stack(misfits), self.pixels)
+        parts = wiener_filter(along(rho, self.spectra[1]), *self.spectra)
+        return Wiener(rho, total(parts[0]), total(parts[1]), self.pixels)
+
     def __call__(self, weights: Sequence[Tensor]) -> Advice:
+        """If the weights have a further first axis, so have the penalties and the floor."""
         roles, wiener = self.roles, None
         given = tuple(zip(roles.priors, weights, strict=True))
         rules = self.scales, self.rules, given
         if self.spectra is not None:
-            rho = first_penalty(self.scales.spread, *rules)
-            parts = wiener_filter(along(rho, self.spectra[1]), *self.spectra)
-            wiener = Wiener(rho, total(parts[0]), total(parts[1]), self.pixels)
+            wiener = self._wiener(first_penalty(self.scales.spread, *rules))
         penalties, floor = penalties_and_floor(self.scales.spread, *rules, wiener, self.count)
         evaluates = roles.place is None and self.spectra is None
         every = 4 if evaluates and not is_identity(roles.operator) else 2
@@ -213,3 +221,17 @@ class ImageAdvisor:
         method = "admm" if self.exact else "proximal-admm"
         ramp = RAMPS[roles.fit.kind]
         return Advice(as_columns(penalties), self.growth, ramp, method, stop=stop, divisible=True)
+
+    def by_step(self, weights: Sequence[Sequence[Tensor]]) -> list[Advice]:
+        """The advice for each step's weights. Its arithmetic is done once for all of them."""
+        if len(weights) == 1:
+            return [self(weights[0])]
+        whole = self([torch.stack(prior) for prior in zip(*weights, strict=True)])
+        assert whole.penalties is not None
+        stop = whole.stop
+        assert stop is not None
+        floors = stop.floor.expand(len(weights), -1)
+        return [
+            whole._replace(penalties=rho, stop=stop._replace(floor=floor))
+            for rho, floor in zip(whole.penalties.unbind(), floors.unbind(), strict=True)
+        ]

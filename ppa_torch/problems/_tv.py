@@ -1,7 +1,7 @@
 """Total-variation restoration, composed from a data term, TV and constraints."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ from ..functions import (
 )
 from ..operators import Convolution, Gradient, Identity, Operator
 from ..operators._fourier import last_axes, spectrum_of
+from ._advice import Advice
 from ._canvas import Canvas, Mirrored, make_canvas
 from ._forms import Composite, Term
 from ._image_advice import ImageAdvisor, centre, roles_of
@@ -137,8 +138,8 @@ def tv_family(
     model: TVModel,
     batch_shape: tuple[int, ...],
     sample_shape: tuple[int, ...],
-) -> Callable[[Tensor], TVProblem]:
-    """``lam ↦ fidelity(kernel ∗ x, y) + lam·TV(x)``; the problems share all that is not ``lam``.
+) -> Callable[[Sequence[Tensor]], list[TVProblem]]:
+    """``fidelity(kernel ∗ x, y) + lam·TV(x)`` for each ``lam``; the problems share all else.
 
     ``y`` has shape ``(N, C, *space)``, and the other tensors have as many axes. The last two
     arguments are the shapes in which the answer is presented.
@@ -177,9 +178,7 @@ def tv_family(
     if gain is not None:
         x0 = _without_gain(y, gain, along(advise.scales.gain, y))
 
-    def problem(lam: Tensor) -> TVProblem:
-        lam = units.of_weight(lam)
-        advice = advise([mean_of(lam.detach())])
+    def problem(lam: Tensor, advice: Advice) -> TVProblem:
         return TVProblem(
             f,
             terms(canvas.embed(lam)),
@@ -193,4 +192,8 @@ def tv_family(
             _units=units,
         )
 
-    return problem
+    def problems(lams: Sequence[Tensor]) -> list[TVProblem]:
+        lams = [units.of_weight(lam) for lam in lams]
+        return list(map(problem, lams, advise.by_step([[mean_of(lam.detach())] for lam in lams])))
+
+    return problems

@@ -122,9 +122,9 @@ def solve_stages(
     if raw_steps is not None:
         raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))
-        raws = raw_steps.to(problem.like.real.dtype).expand(count, -1).unbind()
-        stages = stages + stages[-1:] * (count - len(stages))
-        stages = [Stage(p, m._perturbed(p, raw)) for (p, m), raw in zip(stages, raws, strict=True)]
+        raws = raw_steps.to(problem.like.real.dtype).expand(count, -1)
+        posed, methods = zip(*stages, *stages[-1:] * (count - len(stages)), strict=True)
+        stages = list(map(Stage, posed, methods[0]._perturbed(methods, raws)))
     reader = Reader(problem, stages[-1], prepared[-1][0].back)
     halted = []
 
