@@ -52,7 +52,7 @@ def with_axes(x: Tensor, count: int) -> Tensor:
 
 def total(x: Tensor) -> Tensor:
     """The sum over each sample."""
-    return x.flatten(1).sum(1)
+    return x.sum(tuple(range(1, x.ndim)))
 
 
 def mean_of(x: Tensor) -> Tensor:

@@ -61,6 +61,17 @@ def readable(x: Tensor) -> bool:
     return not transformed() and type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta
 
 
+def batched(*grads: Tensor | None) -> bool:
+    """Whether a backward pass was given many gradients as one, as by ``is_grads_batched``."""
+    try:
+        for grad in grads:
+            if grad is not None and not torch.compiler.is_compiling():
+                grad.data_ptr()
+    except RuntimeError:
+        return True
+    return False
+
+
 def recorded() -> bool:
     """Whether something follows each torch operation, and so would miss work done elsewhere."""
     if transformed() or forward_mode():

@@ -61,6 +61,41 @@ def test_inference_mode_then_training(kind):
     assert all(p.grad.isfinite().all() for p in layer.parameters())
 
 
+def test_a_result_that_needed_no_gradient_can_still_enter_a_graph():
+    layer, y = small("deblur")
+    weight, x = torch.ones((), requires_grad=True), layer(y)
+    (weight * x).sum().backward()
+    torch.testing.assert_close(weight.grad, x.sum())
+    del layer.lam  # As pruning and other reparametrisations do.
+    layer.lam = 0.01 * weight
+    assert layer(y).requires_grad
+
+
+def test_a_kernel_that_is_changed_in_place_is_seen():
+    layer, y = small("deblur", tol=0, max_iter=5)
+    before = layer(y)
+    layer.kernel.data[0] = 0
+    fresh = ppa.TVDeblur(layer.kernel, 0.01, tol=0, max_iter=5)(y, layer.kernel.requires_grad_())
+    layer.kernel.requires_grad_(False)
+    torch.testing.assert_close(layer(y), fresh)
+    assert not torch.allclose(before, fresh)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "open"])
+def test_a_vectorised_jacobian_equals_that_of_a_loop(boundary):
+    layer, y = small("deblur", batch=1, tol=0, max_iter=3, learn="steps", boundary=boundary)
+
+    def run(y, raw, *kernel):
+        x = torch.func.functional_call(layer, {"raw_steps": raw}, (y, *kernel))
+        return ppa.FeatureTV(2)(x)[0, 0, 0]
+
+    for inputs in (y, torch.zeros(2)), (y, torch.zeros(2), layer.kernel):
+        found = (torch.autograd.functional.jacobian(run, inputs, vectorize=v) for v in (1, 0))
+        torch.testing.assert_close(*found, rtol=1e-4, atol=1e-5)
+    with pytest.raises(RuntimeError, match="batched gradients"):
+        torch.autograd.functional.jacobian(ppa.TVDenoise(backward="implicit"), y, vectorize=True)
+
+
 @each_layer
 def test_memory_layout_does_not_matter(kind):
     layer, y = small(kind)

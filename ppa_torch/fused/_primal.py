@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._batch import along, constant, dot, real_dtype, with_axes
+from .._modes import batched
 from .._tree import mapped, tensors
 from ..functions import Function, LeastSquares, Zero
 from ..operators import Convolution, Downsampling, Gradient, Identity, MaskedFourier, Operator
@@ -20,6 +21,7 @@ from ..operators._fourier import negated, spectrum_of
 from ..operators._layout import Laid
 from ..problems import Composite
 from ..problems._subproblem import Subproblem
+from . import _torch_fourier
 from ._terms import dense, tracked
 
 
@@ -43,7 +45,8 @@ class _Kernel(NamedTuple):
         """That of ``A``'s weight is ``⟨A·grad_w, A·x⟩``, which needs no FFT."""
         if A is self.blur:
             return dot(grad_u, blurred)
-        if type(A) is Gradient and A.ndim == x.ndim - 2 and not torch.is_grad_enabled():
+        plain = torch.is_grad_enabled() or batched(grad_w)
+        if type(A) is Gradient and A.ndim == x.ndim - 2 and not plain:
             return self.backend.slope_dot(A, grad_w, x)
         return dot(A(grad_w.view(self.shape)), A(x.view(self.shape)))
 
@@ -189,8 +192,12 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_blurred: Any) -> Any:
         x, blurred, u, blur, weights, *symbols = ctx.saved_tensors
-        given = mapped(dense, (grad_x, grad_blurred))
-        grad_w, grad_u = _solve(ctx.kernel, False, *given, blur, None, weights, *symbols)
+        if batched(grad_x, grad_blurred):
+            plain = _torch_fourier.Fourier(blur, None, symbols, grad_x)
+            grad_w, grad_u = plain.solve(grad_x, grad_blurred, weights, False, False)
+        else:
+            given = mapped(dense, (grad_x, grad_blurred))
+            grad_w, grad_u = _solve(ctx.kernel, False, *given, blur, None, weights, *symbols)
         of_blur, of_offset, of_weights, *of_symbols = ctx.needs_input_grad[3:]
         grad_blur = grad_offset = grad_weights = None
         grad_symbols: list[Any] = [None] * len(symbols)

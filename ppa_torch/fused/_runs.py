@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._modes import batched
 from ._primal import ByFourier, offset_gradient
-from ._terms import ByKernel, Update, dense, recorded_gradients, tracked
+from ._terms import ByKernel, Update, dense, plain_gradients, tracked
 
 
 class Run(NamedTuple):
@@ -68,8 +69,8 @@ class _Run(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_s: Tensor, _: Tensor) -> Any:
         saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
-        if torch.is_grad_enabled():
-            grads = recorded_gradients(ctx.run.stepwise, saved[:6], (grad_x, grad_s))
+        if torch.is_grad_enabled() or batched(grad_x, grad_s):
+            grads = plain_gradients(ctx.run.stepwise, saved[:6], (grad_x, grad_s))
         else:
             x, s, lams, coefs, weights, _, *later = (t.contiguous() for t in saved)
             count, (*_, of_weights, of_offset) = len(coefs), wanted

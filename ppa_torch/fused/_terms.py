@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._batch import along, constant, least_square, with_axes
+from .._modes import batched
 from .._tree import changed
 from ..functions import L1, Box, Form, Function, Huber, Poisson, Shifted, TVNorm, WeightedSquares
 from ..methods._stacked import Stack
@@ -61,12 +62,14 @@ def plain_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> tuple[Tenso
     return s_new, s_new + lead * change, sums
 
 
-def recorded_gradients(plain: Any, inputs: Sequence[Tensor], given: tuple[Tensor, Tensor]) -> Any:
-    """A backward pass that can itself be differentiated, from ``plain``'s first two results."""
-    # Views keep a gradient from also flowing from one input to another that it came from.
-    inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs]
-    outputs = plain(*inputs)[:2]
-    return torch.autograd.grad(outputs, inputs, given, create_graph=True, allow_unused=True)
+def plain_gradients(plain: Any, inputs: Sequence[Tensor], given: tuple[Tensor, Tensor]) -> Any:
+    """A backward pass that can be differentiated or batched, from ``plain``'s first two results."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views keep a gradient from also flowing from one input to another that it came from.
+        inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs]
+        outputs = plain(*inputs)[:2]
+    return torch.autograd.grad(outputs, inputs, given, create_graph=again, allow_unused=True)
 
 
 class _Update(torch.autograd.Function):
@@ -83,8 +86,8 @@ class _Update(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_new: Tensor, grad_q: Tensor, _: Tensor) -> Any:
         inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        if torch.is_grad_enabled():
-            grads = recorded_gradients(ctx.plain, inputs, (grad_new, grad_q))
+        if torch.is_grad_enabled() or batched(grad_new, grad_q):
+            grads = plain_gradients(ctx.plain, inputs, (grad_new, grad_q))
         else:
             given = dense(grad_new), dense(grad_q)
             grads = ctx.kernel.backward(inputs[0], inputs[1], inputs[-1], *given, wanted[2])

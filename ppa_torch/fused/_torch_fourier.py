@@ -28,7 +28,7 @@ class Fourier:
         symbol = added([self.symbols[0], *(along(rho, w) * part for rho, part in pairs)])
         spectrum = self.forth(w)
         if u is not None and self.blur is not None:
-            spectrum.addcmul_(self.blur.conj(), self.forth(u))
+            spectrum = spectrum.addcmul(self.blur.conj(), self.forth(u))
         if with_offset and self.offset is not None:
             spectrum.sub_(self.offset)
         torch.view_as_real(spectrum).mul_((-1 / (symbol + (symbol == 0))).unsqueeze(-1))

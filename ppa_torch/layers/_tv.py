@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import differentiated, readable
+from .._modes import differentiated, free_to_read, readable
 from ..planes import Accuracy, tv_prox
 from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ..problems._tv import TVModel, tv_family
@@ -17,6 +17,9 @@ from ..solver._solve import Callback, full_precision
 from ._base import SolverOptions, finished, one_sample, working
 from ._constraints import raw_unit_sum, unit_sum
 from ._weighted import WeightedLayer, stored
+
+_SMALL = 2**15
+"""Entries."""
 
 
 def check_not_zero(kernel: Tensor, ndim: int) -> None:
@@ -55,6 +58,18 @@ class ImageLayer(WeightedLayer):
             if self._model.fidelity == "poisson" and not y.is_complex():
                 _checks.non_negative('y (with fidelity="poisson")', y if mask is None else y * mask)
         return mask
+
+    def _result(self, y: Tensor, *others: Any, mask: Tensor | None) -> Tensor:
+        """On a small image, autograd takes a fifth of the time even if it records nothing. So it
+        is left out then, unless a subclass or a user's method may keep some of the tensors."""
+        ours = type(self).__module__ == __name__ and isinstance(self.method, str | None)
+        if ours and isinstance(y, Tensor) and free_to_read(y) and y.numel() <= _SMALL:
+            inputs = y, *others, mask, self.lam, self.raw_steps, getattr(self, "kernel", None)
+            if not any(isinstance(t, Tensor) and differentiated(t) for t in inputs):
+                with torch.inference_mode():
+                    x = self.solve(y, *others, mask=mask).x
+                return x.clone()
+        return self.solve(y, *others, mask=mask).x
 
     def _restore(
         self,
@@ -169,7 +184,7 @@ class TVDeblur(ImageLayer):
             return self._as_one_op(
                 y.shape, y.dtype, {"y": y, "kernel": kernel, "lam": lam, "mask": mask}
             )
-        return self.solve(y, kernel, lam, mask=mask).x
+        return self._result(y, kernel, lam, mask=mask)
 
     def solve(
         self,
@@ -267,7 +282,7 @@ class TVDenoise(ImageLayer):
                     .view(y.shape)
                     .to(y.dtype)
                 )
-        return self.solve(**given).x
+        return self._result(y, given.get("lam"), mask=given.get("mask"))
 
     def solve(
         self,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks, fused
 from .._batch import along, dot, squared_norm
-from .._modes import free_to_read, only_compiling, readable, recorded, transformed
+from .._modes import batched, free_to_read, only_compiling, readable, recorded, transformed
 from ._plain import Planes
 
 
@@ -131,7 +131,9 @@ class _Prox(torch.autograd.Function):
                 "this TV layer gives first derivatives only; for create_graph=True use "
                 'TVDenoise(method="admm")'
             )
-        run = _derivative if readable(grad) and not recorded() else _derivative_op
+        run = (
+            _derivative if readable(grad) and not (recorded() or batched(grad)) else _derivative_op
+        )
         with torch.no_grad():
             return *run(grad, *ctx.saved_tensors, *ctx.options), None, None, None, None
 

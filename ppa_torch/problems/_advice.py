@@ -19,7 +19,7 @@ class Stop(NamedTuple):
     every: int
     """The steps between tests."""
     widest: int = 1
-    """That distance soon doubles up to this, if a step costs far less than a test."""
+    """The same after the first test, if a step costs far less than a test."""
 
 
 class Advice(NamedTuple):

@@ -145,6 +145,7 @@ class ImageAdvisor:
         exact: Whether ADMM's x-step has a direct solve.
         weighed: If false, the fit's weights are taken to be about one wherever they are not zero.
         estimate: A first estimate of the image, if one is at hand.
+        norm: That of the fit's operator, likewise.
     """
 
     def __init__(
@@ -156,13 +157,14 @@ class ImageAdvisor:
         exact: bool = True,
         weighed: bool = True,
         estimate: Tensor | None = None,
+        norm: Tensor | None = None,
     ) -> None:
         self.roles, self.exact, self.count = roles, exact, math.prod(like.shape[1:])
         A = roles.operator if roles.place is None else terms[roles.place].A
         kind, y, weight = roles.fit.kind, roles.fit.data, roles.fit.weight
         assert isinstance(y, Tensor)
         rules = tuple(RULES[name] for name in _rule_names(terms, roles, A, exact))
-        gain, y = A.norm(like).expand(like.shape[0]), y.detach()
+        gain, y = (A.norm(like) if norm is None else norm).expand(like.shape[0]), y.detach()
         if is_identity(A) or isinstance(A, Convolution):
             y = y.to(like.dtype).expand_as(like)
             mean, spread, _ = in_data = _statistics(y, weight, roles.ndim)

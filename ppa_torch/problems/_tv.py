@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along, mean_of
-from .._formulas import formula
+from .._batch import mean_of
 from ..functions import (
     L1,
     Box,
@@ -22,9 +21,10 @@ from ..functions import (
     WeightedSquares,
     Zero,
 )
-from ..operators import Convolution, Gradient, Identity, Operator
-from ..operators._fourier import last_axes, spectrum_of
+from ..operators import Gradient, Identity
+from ..operators._fourier import spectrum_of
 from ._advice import Advice
+from ._blur import Blur, blur_of
 from ._canvas import Canvas, Mirrored, make_canvas
 from ._forms import Composite, Term
 from ._image_advice import ImageAdvisor, centre, roles_of
@@ -103,31 +103,13 @@ def data_term(fidelity: str, y: Tensor, weight: Tensor) -> Function:
     return Shifted(L1(weight), y) if fidelity == "l1" else Poisson(y, weight)
 
 
-@formula
-def _mean_passed(gain: Tensor, size: Tensor, shiftable: bool) -> tuple[Tensor, Tensor]:
-    """Positive where a kernel whose sum is ``gain`` passes an offset, and by what factor."""
-    excess = gain.abs() - 0.1 * size
-    return excess * shiftable, torch.where(excess > 0, gain, 1.0)
-
-
-@formula
-def _without_gain(y: Tensor, gain: Tensor, peak: Tensor) -> Tensor:
-    """Undoes a kernel's gain, unless it passes almost no mean."""
-    return y / torch.where(gain.abs() > 0.1 * peak, gain, peak)
-
-
-def _in_good_units(
-    y: Tensor, kernel: Tensor | None, gain: Tensor | None, model: TVModel
-) -> tuple[Tensor, Units]:
+def _in_good_units(y: Tensor, blur: Blur | None, model: TVModel) -> tuple[Tensor, Units]:
     """``y`` in good units, and the units of ``x``. Counts have a true zero, so they keep it."""
-    shiftable: Tensor | bool = model.fidelity != "poisson"
-    if kernel is not None and gain is not None:
-        size = torch.linalg.vector_norm(kernel.detach(), 1, last_axes(model.ndim), keepdim=True)
-        shiftable, gain = _mean_passed(gain, size, model.fidelity != "poisson")
+    shiftable = model.fidelity != "poisson" and (blur is None or blur.passes_offset)
     units = units_of(y, model.ndim, shiftable)
     if units.scale is None:
         return y, units
-    offset = units.offset if gain is None else units.offset / gain
+    offset = units.offset if blur is None else units.offset / blur.offset_gain
     return units.remove(y), Units(units.scale, offset, 2 if model.fidelity == "l2" else 1)
 
 
@@ -147,12 +129,12 @@ def tv_family(
     reach = (1,) * model.ndim if kernel is None else tuple(kernel.shape[-model.ndim :])
     canvas = make_canvas(y.shape[-model.ndim :], reach, model.boundary)
     enlarged = canvas.shape != canvas.image
-    gain = None if kernel is None else kernel.sum(last_axes(model.ndim), keepdim=True)
-    y, units = _in_good_units(mean_filled(y, mask), kernel, gain, model)
+    blur = None if kernel is None else blur_of(kernel, canvas.shape)
+    y, units = _in_good_units(mean_filled(y, mask), blur, model)
     if enlarged:
         mask = canvas.observed(y) * (1 if mask is None else canvas.embed(mask))
         y = canvas.embed(y)
-    blur: Operator = Identity() if kernel is None else Convolution(kernel, canvas.shape)
+    A, norm = (Identity(), None) if blur is None else (blur.operator, blur.norm)
     gradient = Gradient(model.ndim, model.spacing)
 
     def terms(lam: Tensor | float) -> list[Term]:
@@ -160,11 +142,11 @@ def tv_family(
         h = TVNorm(lam, isotropic=model.isotropic, joint=joint, extent=canvas.extent)
         return [Term(h, gradient), *others]
 
-    f: Function = LeastSquares(y, blur)
+    f: Function = LeastSquares(y, A)
     others: list[Term] = []
     if mask is not None or model.fidelity != "l2":
         f, weight = Zero(), y.new_ones((1,) * y.ndim) if mask is None else mask
-        others.append(Term(data_term(model.fidelity, y, weight), blur))
+        others.append(Term(data_term(model.fidelity, y, weight), A))
     elif kernel is not None and isinstance(f, LeastSquares):
         f._spectrum = spectrum_of(y, model.ndim)
     box = None if model.bounds is None else Box(*map(units.remove, model.limits))
@@ -172,11 +154,10 @@ def tv_family(
         others.append(Term(box))
     if model.boundary == "reflect" and enlarged:
         others.append(Term(Mirrored(canvas, reach)))
-    roles = roles_of(f, terms(1.0), y)
+    roles = roles_of(f, unweighted := terms(1.0), y)
     assert roles is not None
-    advise, x0 = ImageAdvisor(f, terms(1.0), y, roles, weighed=False), y
-    if gain is not None:
-        x0 = _without_gain(y, gain, along(advise.scales.gain, y))
+    advise = ImageAdvisor(f, unweighted, y, roles, weighed=False, norm=norm)
+    x0 = y if blur is None else y / blur.gain
 
     def problem(lam: Tensor, advice: Advice) -> TVProblem:
         return TVProblem(

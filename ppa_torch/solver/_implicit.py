@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import fused
 from .._checks import ConvergenceWarning, warn
-from .._modes import any_true, perturbation, transformed
+from .._modes import any_true, batched, perturbation, transformed
 from .._tree import mapped
 from ..methods._coordinates import packed, scales_of, unpacked
 from ._krylov import gmres
@@ -64,6 +64,11 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
         if grad is None:
             return None
         refuse_second_order()
+        if not transformed() and batched(grad):
+            raise RuntimeError(
+                'backward="implicit" cannot take batched gradients; leave out vectorize=True, or '
+                "use torch.func.jacrev"
+            )
         fixed = mapped(Tensor.detach, stage)
         pull = _pullback(
             lambda v: packed(_after(fixed, unpacked(v, scales, state), stride), scales), point

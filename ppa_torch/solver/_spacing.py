@@ -14,7 +14,7 @@ class Spacing(NamedTuple):
     every: int
     """Each test comes after a multiple of so many steps."""
     widest: int = 1
-    """From the start, the distance between tests doubles up to this."""
+    """The least distance between tests, after the first."""
 
     @classmethod
     def of(cls, problem: Problem, method: Method[Any, Any]) -> "Spacing":
@@ -26,9 +26,8 @@ class Spacing(NamedTuple):
     def is_due(self, count: int) -> bool:
         """Whether to test after so many steps. A test can cost as much as a step, so a long run
         spaces them out, which takes it at most a few percent past its stop."""
-        power = 1 << count.bit_length() >> 1
-        apart = max(min(power >> 5, 32), min(power, self.widest), 1)
-        return count % (self.every * -(-apart // self.every)) == 0
+        apart = max(min(1 << count.bit_length() >> 6, 32), self.widest)
+        return count == self.every or count % (self.every * -(-apart // self.every)) == 0
 
     def following(self, count: int) -> int:
         """The first test after so many steps."""

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from .._layout import KernelError, attempt
 from ._memory import invoke, pointer
-from ._numba import as_array, body, kernel
+from ._numba import body, kernel
 from ._threads import END, FAILED, FIRST, PIECE, SIZE, launch, spread
 
 Array = Any
@@ -24,17 +25,21 @@ stands for a null pointer."""
 _Team = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 
 
-def _captured(run: Any, arguments: Sequence[Any]) -> tuple[int, bytes]:
-    """A launch's worker and record, got by standing in for the function that starts its threads."""
-    found = []
+def _captured(launches: Sequence[Launch]) -> tuple[Array, Array]:
+    """The records of all launches, and for each its worker, its record's place and its tasks. They
+    are got by standing in for the function that starts a launch's threads."""
+    calls, records = [], bytearray()
 
     @_Team
-    def team(worker: int, record: int, *_: int) -> None:
+    def team(worker: int, record: int, tasks: int, _: int) -> None:
+        calls.append((worker, len(records) // 8, tasks))
         size = ctypes.c_int64.from_address(record + 8 * SIZE).value
-        found.append((worker, ctypes.string_at(record, size)))
+        records.extend(ctypes.string_at(record, size))
 
-    attempt(run, (ctypes.c_int64.from_buffer(team).value, 1, 0, 0, 1), *arguments)
-    return found[0]
+    address = ctypes.c_int64.from_buffer(team).value
+    for run, tasks, *arguments in launches:  # The tasks pass as the number of threads.
+        attempt(run, (address, tasks, 0, 0, 1), *arguments)
+    return np.frombuffer(records, np.int64), np.array(calls)
 
 
 @body
@@ -72,17 +77,13 @@ class Program:
     """
 
     def __init__(self, step: Callable[..., Sequence[Launch]], first: Sequence[Series]) -> None:
-        variables = [np.empty_like(as_array(each[-1])) for each in first]
-        calls, records = [], b""
-        for run, tasks, *arguments in step(*variables):
-            worker, record = _captured(run, arguments)
-            calls.append((worker, len(records) // 8, tasks))
-            records += record
-        words = np.frombuffer(records, np.int64).copy()
-        patches = np.argwhere(words[:, None] == [array.ctypes.data for array in variables])
-        if not len(patches):
+        variables = [torch.empty_like(each[-1]) for each in first]
+        words, calls = _captured(step(*(each.numpy() for each in variables)))
+        places = {each.data_ptr(): k for k, each in enumerate(variables)}
+        patches = [(at, places[word]) for at, word in enumerate(words.tolist()) if word in places]
+        if not patches:
             raise KernelError("a captured launch does not hold the addresses of its arrays")
-        self.code = words, np.array(calls), np.ascontiguousarray(patches)
+        self.code = words, calls, np.array(patches)
 
     def run(
         self, variables: Sequence[Series], count: int, backwards: bool, planes: int, elements: int
