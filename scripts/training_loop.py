@@ -45,7 +45,7 @@ def decibels(error: Tensor) -> Tensor:
 
 
 def _save(path: Path, model: nn.Module, optimiser: Optimizer, notes: dict) -> None:
-    tensors = {f"model/{name}": value for name, value in model.state_dict().items()}
+    tensors = {f"model/{name}": value.contiguous() for name, value in model.state_dict().items()}
 
     def stored(key: str, value: object) -> object:
         """``value`` for the notes, with each tensor in it replaced by the key that holds it."""

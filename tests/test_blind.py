@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
-from ppa_torch.blind import _curve, _evidence, _region, _support, _troughs, _verdict
+from ppa_torch.blind import _critic, _curve, _estimate, _evidence, _region, _support, _verdict
 from ppa_torch.imaging import Picture, _misfits, read_image, read_kernel, write_image
 from ppa_torch.imaging._cli import main
 
@@ -35,6 +35,15 @@ def likeness(a, b):
     """The greatest correlation over all shifts, once a shift of half a pixel no longer matters."""
     a, b = (scipy.ndimage.gaussian_filter(np.pad(each, 3), 0.7) for each in (a, b))
     return scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+def as_grey(pixels):
+    grey = torch.from_numpy(np.atleast_3d(pixels).mean(2) / 255).float()[None, None]
+    return grey, grey >= 0
+
+
+def is_no_blur(kernel, score):
+    return _verdict.Guess(score, kernel, None).is_no_blur
 
 
 def test_the_command_finds_the_shake_and_saves_it(in_scratch):
@@ -77,9 +86,9 @@ def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
 
 
 def test_a_point_with_faint_arms_is_no_blur_but_a_short_streak_is():
-    assert "looks sharp" in _verdict.objection_to(CROSS, 0.05)
-    assert "looks sharp" in _verdict.objection_to(ppa.kernels.gaussian(0.75), 0.01)
-    assert _verdict.objection_to(ppa.kernels.motion(3), 0.01) is None
+    assert is_no_blur(CROSS, 0.05)
+    assert is_no_blur(ppa.kernels.gaussian(0.75), 0.01)
+    assert not is_no_blur(ppa.kernels.motion(3), 0.01)
 
 
 def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
@@ -95,21 +104,23 @@ def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
 def test_false_arms_are_told_from_a_true_path_that_rings_on_black():
     rested = np.zeros((31, 31))
     rested[15, 15], rested[16:, 15] = 0.35, 0.65 / 15
-    sharp = data.camera()[60:220, 160:320] / 255
+    sharp = data.camera()[60:220, 160:320]
     page = Image.new("L", (160, 160))
     ImageDraw.Draw(page).multiline_text(
         (5, 0), "white print\non a black\nground", 255, font_size=36
     )
-    for image, false in (sharp, True), (taken(np.asarray(page) / 255, rested, 0.01) / 255, False):
-        grey = torch.from_numpy(image).float().view(1, 1, 160, 160)
-        troughs = _troughs.Troughs(grey, grey >= 0, torch.from_numpy(rested).float())
-        assert troughs.are_suspect == false
+    false, true = (
+        _critic.opinion_of(*as_grey(image), torch.from_numpy(rested).float()).odds
+        for image in (sharp, taken(np.asarray(page) / 255, rested, 0.01))
+    )
+    assert false < _estimate._HOPELESS
+    assert true > _estimate._SURE
 
 
 def test_the_softness_of_a_lens_is_no_blur_however_certain():
     lens = torch.tensor([[0.3, 1, 0.5], [1.2, 3, 0.9], [0.2, 1, 0.3]])
-    assert "looks sharp" in _verdict.objection_to(lens / lens.sum(), 0.1)
-    assert _verdict.objection_to(ppa.kernels.disk(1.5), 0.1) is None
+    assert is_no_blur(lens / lens.sum(), 0.1)
+    assert not is_no_blur(ppa.kernels.disk(1.5), 0.1)
 
 
 @pytest.mark.parametrize("kernel", [ppa.kernels.motion(3), ppa.kernels.motion(5, 40)])
@@ -168,13 +179,29 @@ def test_a_cloud_has_many_specks_and_a_path_few():
     assert _support.speck_count(ppa.kernels.shake(21, seed=1)) < 15
 
 
-def test_a_cloud_needs_more_evidence_than_a_path():
-    cloud = torch.rand(31, 31, generator=torch.Generator().manual_seed(0)) ** 30
-    cloud[:, 12:] = 0  # Lopsided, and so no halo.
-    assert _verdict.objection_to(cloud / cloud.sum(), 0.015) == _verdict.UNEXPLAINED
-    assert _verdict.objection_to(cloud / cloud.sum(), 0.05) is None
-    for blur in ppa.kernels.disk(9), ppa.kernels.shake(61, seed=1):
-        assert _verdict.objection_to(blur, 0.015) is None
+@pytest.mark.parametrize("seed", range(3))
+def test_the_critic_knows_a_true_kernel_from_a_false_one_in_a_scene_that_it_never_saw(seed):
+    true, other = (ppa.kernels.shake(17, seed=seed + k) for k in (0, 10))
+    cloud = torch.rand(31, 31, generator=torch.Generator().manual_seed(seed)) ** 30
+    photo, state = (
+        as_grey(taken(data.coins()[:200, :203] / 255, true.numpy())),
+        torch.get_rng_state(),
+    )
+    _critic._shipped.cache_clear()
+    assert _critic.opinion_of(*photo, true).odds > _estimate._SURE
+    assert torch.equal(state, torch.get_rng_state())
+    for false in other, cloud / cloud.sum():
+        assert _critic.opinion_of(*photo, false).odds < 0
+
+
+def test_a_doubtful_kernel_gives_way_to_that_of_a_second_search():
+    shake, photo = torch.from_numpy(SHAKE), as_grey(taken(SCENE, SHAKE))
+    doubtful = torch.lerp(shake, shake.T, 0.45)
+    assert _estimate._HOPELESS < _critic.opinion_of(*photo, doubtful).odds < _estimate._SURE
+    found = _estimate._vetted(*photo, _verdict.Guess(0.01, doubtful, None), None)
+    assert likeness(found.numpy(), SHAKE) > 0.95 > likeness(doubtful.numpy(), SHAKE)
+    assert _estimate._vetted(*photo, _verdict.Guess(0.0, doubtful, None), None) is None
+    assert _estimate._vetted(*photo, _verdict.Guess(0.0, shake, None), None) is shake
 
 
 def test_thin_streaks_of_light_do_not_pass_for_a_short_blur(data):
@@ -223,16 +250,14 @@ def test_masked_pixels_do_not_sway_the_estimate():
 def test_details_that_a_specked_kernel_cannot_have_blurred_are_left_out():
     specks = torch.rand(21, 21, generator=torch.Generator().manual_seed(0)) ** 8
     kernel = specks / specks.sum()
-    grey = torch.from_numpy(taken(0.5 * SCENE.mean(2), kernel.numpy())[None, None, ..., 0] / 255)
-    grey, seen = grey.float(), grey >= 0
-    assert not _troughs.Troughs(grey, seen, kernel).are_suspect
+    grey, seen = as_grey(taken(0.5 * SCENE.mean(2), kernel.numpy()))
+    assert _critic.opinion_of(grey, seen, kernel).odds > _estimate._SURE
     grey[..., 100:103, 60:63] = 1
-    troughs = _troughs.Troughs(grey, seen, kernel)
-    assert troughs.are_suspect
-    elsewhere = troughs.elsewhere()
-    assert not elsewhere[..., 95:108, 55:68].any()
-    assert elsewhere[..., 130:].all()
-    assert not _troughs.Troughs(grey, elsewhere, kernel).are_suspect
+    odds, worst, _ = _critic.opinion_of(grey, seen, kernel)
+    assert odds < 0
+    assert worst[..., 95:108, 55:68].all()
+    assert worst.float().mean() < 0.2
+    assert _critic.opinion_of(grey, ~worst, kernel).odds > _estimate._SURE
 
 
 def test_autocast_does_not_reach_the_estimate():

@@ -128,3 +128,11 @@ def test_training_under_torchrun_and_scoring_the_result(tmp_path, photos, monkey
     assert float(scores.split()[-2]) > 20
     run_here(monkeypatch, "scripts/evaluate_prior.py", "inpainting", photos, options[1])
     assert float(capsys.readouterr().out.split("learned")[1].split()[0]) > 20
+
+
+def test_the_critic_trains_from_its_own_searches(tmp_path, monkeypatch):
+    small = ["--searches=3", "--iterations=2", "--batch=2"]
+    run_here(monkeypatch, "scripts/train_critic.py", tmp_path, *small)
+    shipped = ROOT / "ppa_torch" / "learned" / "critic.safetensors"
+    own, shipped = map(safetensors.torch.load_file, (tmp_path / "weights.safetensors", shipped))
+    assert {k: v.shape for k, v in own.items()} == {k: v.shape for k, v in shipped.items()}

@@ -1,11 +1,11 @@
 """The blur of a photograph, found from the photograph alone."""
 
+from ._critic import KERNEL_ERROR
 from ._curve import straightened
 from ._estimate import FRAME, LARGEST_PART, Estimate, estimated
 from ._phase import rephased
 from ._region import best_window, greatest_within, structure
 from ._support import in_window
-from ._troughs import KERNEL_ERROR
 
 __all__ = [
     "FRAME",

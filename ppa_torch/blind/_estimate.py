@@ -9,17 +9,21 @@ from torch.nn import functional as F  # noqa: N812
 from ..estimation import finest_noise
 from ..kernels import disk
 from ..learned import patched
+from ._critic import opinion_of
 from ._curve import acts_on_light
 from ._ground import Ground
 from ._pyramid import Pyramid
 from ._region import best_part, bounds_of
 from ._search import best_shake, finished
 from ._support import centred, likeness
-from ._troughs import Troughs
-from ._verdict import CONVINCING, UNEXPLAINED, fits_any_scale, objection_to
+from ._verdict import CONVINCING, Guess
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
+_SURE_ALONE, _SURE, _PLAUSIBLE, _HOPELESS = 2.0, 1.25, -1.0, -2.5
+"""The critic's odds. The first is for a kernel that has no evidence on its side."""
+_AMPLE = 12.0
+"""Evidence times breadth. A false kernel rests on a few edges, and seldom has so much."""
 _SAME = 0.8
 """The `likeness` at which a second search has found the same kernel."""
 FRAME = 3
@@ -57,8 +61,8 @@ def _has_structure(grey: Tensor, seen: Tensor) -> bool:
     return all(int(each.sum()) >= max(12, 5e-4 * each.numel()) for each in bends)
 
 
-def _searched(image: Tensor, seen: Tensor, size: int | None) -> Tensor | str:
-    """The likeliest shake or defocus, or else the objection to it."""
+def _searched(image: Tensor, seen: Tensor, size: int | None) -> Guess | str:
+    """The likeliest shake or defocus, or else why there is none."""
     if seen.sum() < _LEAST_SIDE**2 / 2 or not _has_structure(grey := _grey(image, seen), seen):
         return "it has too little structure to show a blur"
     side = min(image.shape[2:]) + 2 * FRAME
@@ -67,27 +71,31 @@ def _searched(image: Tensor, seen: Tensor, size: int | None) -> Tensor | str:
     pyramid = Pyramid(grey, seen, largest, scope)
     judge, guess = best_shake(pyramid)
     if guess.is_worth_finishing:
-        if judge.finds_echoes(guess.kernel):
-            return UNEXPLAINED
         guess = finished(pyramid, judge, guess)
-    score, kernel, _ = guess
-    defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(kernel)
-    if (disk_score := judge.of_disk(defocus)) > max(score, CONVINCING):
-        score, kernel = disk_score, defocus
-    if objection := objection_to(kernel, score):
-        return objection
-    return UNEXPLAINED if fits_any_scale(pyramid, kernel, score) else centred(kernel)
+    defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(guess.kernel)
+    if (score := judge.of_disk(defocus)) > max(guess.score, CONVINCING):
+        guess = guess._replace(score=score, kernel=defocus)
+    return "it looks sharp, or sharp in parts" if guess.is_no_blur else guess
 
 
-def _vetted(image: Tensor, seen: Tensor, kernel: Tensor, size: int | None) -> Tensor | str:
-    """A suspect ``kernel`` must be found again without its troughs, which a lamp may cause."""
-    troughs = Troughs(image, seen, kernel)
-    if not troughs.are_suspect:
-        return kernel
-    second = _searched(image, troughs.elsewhere(), size)
-    return (
-        second if isinstance(second, Tensor) and likeness(second, kernel) > _SAME else UNEXPLAINED
-    )
+def _vetted(image: Tensor, seen: Tensor, first: Guess, size: int | None) -> Tensor | None:
+    """A kernel that the critic doubts is looked for again, without the places that it harms. A true
+    one is found again. A false one came from those places, and may now give way to the true one."""
+    odds, worst, breadth = opinion_of(image, seen, first.kernel)
+    if first.score < CONVINCING:
+        return first.kernel if odds > _SURE_ALONE else None
+    if odds > (_PLAUSIBLE if first.score * breadth > _AMPLE else _SURE):
+        return first.kernel
+    if odds < _HOPELESS:
+        return None
+    second = _searched(image, seen & ~worst, size)
+    if isinstance(second, str):
+        return None
+    second_odds = opinion_of(image, seen, second.kernel).odds
+    if second_odds > _SURE:
+        return second.kernel
+    agree = second.score > CONVINCING and likeness(second.kernel, first.kernel) > _SAME
+    return first.kernel if agree and odds > _PLAUSIBLE else None
 
 
 @torch.no_grad()
@@ -110,11 +118,12 @@ def estimated(
     if (seen & white).any() and not _is_background(white, _grey(image, seen)):
         seen = seen & ~white
     stored = (image / image.abs().max()).mean(1, keepdim=True).float()
-    kernel = _searched(image, seen, size)
-    if isinstance(kernel, Tensor):
-        kernel = _vetted(*best_part(stored, seen, 400 + 2 * max(kernel.shape)), kernel, size)
-    if isinstance(kernel, str):
-        return Estimate(none, objection=kernel)
+    if isinstance(guess := _searched(image, seen, size), str):
+        return Estimate(none, objection=guess)
+    kernel = _vetted(*best_part(stored, seen, 400 + 2 * max(guess.kernel.shape)), guess, size)
+    if kernel is None:
+        return Estimate(none, objection="no one kernel explains it")
+    kernel = centred(kernel)
     if not with_curve or image.min() < 0:
         return Estimate(kernel)
     part, sound = best_part(stored, seen, min(192 + 2 * max(kernel.shape), 384))

@@ -34,8 +34,6 @@ _SPECK_PRICE, _FREE_SPECKS = 15.0, 8
 class _Cost(NamedTuple):
     busy: float
     everywhere: float
-    density: float
-    """The part that depends on how evenly the field's energy is spread; 0 at the most."""
 
 
 def _fast_below(size: int) -> int:
@@ -89,10 +87,8 @@ class Evidence:
             field = torch.fft.irfft2(turned * torch.exp(-model / 2), self.shape)
             energy = F.avg_pool2d(field.square().sum(0, keepdim=True), 3, 1)[0]
             energy = (energy + 0.01 * energy.mean() + 1e-30).flatten()
-            spread, mean = self.shares @ energy.log(), self.shares[1] @ energy
-            costs.append(torch.stack([*(spread + model.mean()), spread[1] - mean.log()]))
-        table = torch.stack(costs).tolist()
-        return _Cost(min(table)[0], *min(row[1:] for row in table))
+            costs.append(self.shares @ energy.log() + model.mean())
+        return _Cost(*torch.stack(costs).amin(0).tolist())
 
     def __call__(self, kernel: Tensor, fitted: bool = True) -> float:
         """The gain in log-likelihood for each busy pixel, over no blur at all. A kernel that was
@@ -103,11 +99,6 @@ class Evidence:
         on_busy = self.busy * (self.none.busy - cost.busy) / 2
         on_all = self.sound * (self.none.everywhere - cost.everywhere) / 2
         return (min(on_busy, on_all + forgiven) - price) / self.busy
-
-    def smear(self, kernel: Tensor) -> float:
-        """How much of that gain is lost to edges that are less sparse once ``kernel`` is undone.
-        A kernel that only matches the scene's rhythm spreads echoes of each edge."""
-        return (self._cost(kernel, _NOISE_RATIOS).density - self.none.density) / 2
 
     def likeliest_disk(self, largest: float) -> float:
         """The radius of the defocus whose rings of zeros best match the spectrum's."""

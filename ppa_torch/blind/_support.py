@@ -1,34 +1,26 @@
 """Which pixels belong to a kernel, and the window that holds them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
-MANY_SPECKS = 17
 
-
-def _pieces(kernel: Tensor, floor: float) -> tuple[Any, Any]:
-    """Labels for the connected pixels above ``floor`` times a typical one, and each label's sum."""
+def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
+    """Without light specks, or pixels under ``floor`` times a typical one. They fit the image's
+    texture, and not its blur."""
     from scipy import ndimage
 
+    if not kernel.max() > 0:
+        return kernel.new_ones(1, 1)
     values = kernel.cpu().numpy()
     typical = (values**2).sum() / values.sum()
     labels, _ = ndimage.label(values > floor * typical, np.ones((3, 3)))
     masses = np.bincount(labels.ravel(), values.ravel())
     masses[0] = 0
-    return labels, masses
-
-
-def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
-    """Without light specks, or pixels under ``floor`` times a typical one. They fit the image's
-    texture, and not its blur."""
-    if not kernel.max() > 0:
-        return kernel.new_ones(1, 1)
-    labels, masses = _pieces(kernel, floor)
     kept = torch.from_numpy((masses >= min(floor / 2 * masses.sum(), masses.max()))[labels])
     kernel = kernel * kept.to(kernel.device)
     return kernel / kernel.sum()
@@ -38,14 +30,6 @@ def speck_count(kernel: Tensor) -> int:
     """The entries that stand out from their neighbours. A camera's path has only a few."""
     most, mean = (pool(kernel[None], 3, 1, 1)[0] for pool in (F.max_pool2d, F.avg_pool2d))
     return int(((kernel == most) & (kernel > 1.15 * mean + 0.03 * kernel.square().sum())).sum())
-
-
-def is_scattered(kernel: Tensor) -> bool:
-    """Whether it is a cloud of specks. A camera's path may be rough, but it is mostly one piece."""
-    if speck_count(kernel) < MANY_SPECKS:
-        return False
-    masses = _pieces(kernel, 0.15)[1]
-    return bool(masses.max() < 0.7 * masses.sum())
 
 
 def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:
@@ -65,10 +49,11 @@ def centre(kernel: Tensor) -> list[float]:
     return [float(each @ torch.arange(len(each)).to(kernel)) for each in sums]
 
 
-def centred(kernel: Tensor) -> Tensor:
-    """In the least window with its centre of mass in the middle, so that nothing seems to move."""
+def centred(kernel: Tensor, power: int = 1) -> Tensor:
+    """In the least window with its centre of mass in the middle, so that nothing seems to move.
+    A higher ``power`` of its entries moves that centre towards its brightest part."""
     kernel = framed(kernel, 0, 2 * max(kernel.shape))
-    for axis, middle in enumerate(centre(kernel)):
+    for axis, middle in enumerate(centre(kernel**power / (kernel**power).sum())):
         shift = 2 * round(middle - kernel.shape[axis] // 2)
         sides = [max(-shift, 0), max(shift, 0)]
         kernel = F.pad(kernel, sides if axis else [0, 0, *sides])
