@@ -98,12 +98,12 @@ class Opinion(NamedTuple):
 
 def opinion_of(image: Tensor, seen: Tensor, kernel: Tensor) -> Opinion:
     """For a grey ``(1, 1, H, W)`` image. It is the mean over the four ways to turn the image."""
-    pair = F.avg_pool2d(trial(image, seen, kernel), math.ceil(radius(kernel) / _LONGEST))
+    change = _change(pair := trial(image, seen, kernel))
+    breadth = float(change.sum() ** 2 / change.square().sum())
+    pair = F.avg_pool2d(pair, math.ceil(radius(kernel) / _LONGEST))
     pair = F.pad(pair, (0, -pair.shape[3] % BLOCK, 0, -pair.shape[2] % BLOCK), "replicate")
     views = [_shipped(image.device)(pair.rot90(k, (2, 3))) for k in range(4)]
     errors = torch.stack([view[1].rot90(-k, (2, 3)) for k, view in enumerate(views)]).mean(0).exp()
     harm = F.avg_pool2d(errors.diff(dim=1), 3, 1, 1)
     worst = F.interpolate((harm > harm.quantile(1 - _WORST)).to(image), image.shape[2:]) > 0
-    change = _change(pair)
-    breadth = float(change.sum() ** 2 / change.square().sum())
     return Opinion(float(sum(view[0] for view in views)) / 4, worst, breadth)
