@@ -37,13 +37,11 @@ UNSEEN = 1e-5
 
 
 def parse() -> argparse.Namespace:
-    parser = parser_for(__doc__, validate_every=1000)
+    parser = parser_for(__doc__, iterations=16000, validate_every=1000, rate=4e-3)
     add = parser.add_argument
     add("--images", type=Path, help="folder of sharp images, beside scikit-image's photographs")
     add("--searches", type=int, default=6000, help="default: %(default)s")
-    add("--iterations", type=int, default=16000, help="default: %(default)s")
     add("--batch", type=int, default=32, help="default: %(default)s")
-    add("--rate", type=float, default=4e-3, help="peak learning rate (default: %(default)s)")
     return parser.parse_args()
 
 

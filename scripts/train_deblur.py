@@ -20,14 +20,12 @@ import ppa_torch as ppa
 
 
 def parse() -> argparse.Namespace:
-    parser = parser_for(__doc__, validate_every=250)
+    parser = parser_for(__doc__, iterations=6000, validate_every=250, rate=4e-3)
     add = parser.add_argument
     add("--images", type=Path, help="folder of sharp images (default: scikit-image's photographs)")
-    add("--iterations", type=int, default=6000, help="default: %(default)s")
     add("--batch", type=int, default=4, help="crops per rank and iteration (default: %(default)s)")
     add("--side", type=int, default=96, help="side of a sharp crop (default: %(default)s)")
     add("--steps", type=int, default=6, help="unrolled steps (default: %(default)s)")
-    add("--rate", type=float, default=4e-3, help="peak learning rate (default: %(default)s)")
     add("--synthetic", type=float, default=0.3, help="share of drawn scenes (default: %(default)s)")
     args = parser.parse_args()
     if args.side < 56:

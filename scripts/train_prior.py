@@ -26,10 +26,9 @@ SIDE, DRAWN, COLOUR = 72, 0.15, 0.3
 
 
 def parse() -> argparse.Namespace:
-    parser = parser_for(__doc__, validate_every=500)
+    parser = parser_for(__doc__, iterations=14500, validate_every=500, rate=1.5e-3)
     add = parser.add_argument
     add("--images", type=Path, help="folder of sharp images, beside scikit-image's photographs")
-    add("--iterations", type=int, default=14500, help="default: %(default)s")
     add(
         "--restart",
         type=int,
@@ -41,7 +40,6 @@ def parse() -> argparse.Namespace:
     )
     add("--batch", type=int, default=2, help="crops per rank and task (default: %(default)s)")
     add("--steps", type=int, default=4, help="unrolled steps (default: %(default)s)")
-    add("--rate", type=float, default=1.5e-3, help="peak learning rate (default: %(default)s)")
     return parser.parse_args()
 
 

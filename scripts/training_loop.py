@@ -1,4 +1,4 @@
-"""The loop of both training scripts: it resumes after a kill, and runs under torchrun."""
+"""The loop of the training scripts: it resumes after a kill, and runs under torchrun."""
 
 import argparse
 import json
@@ -22,12 +22,16 @@ _FREE = ("run", "device", "validate_every")
 """The arguments that may change when a run is resumed."""
 
 
-def parser_for(description: str, validate_every: int) -> argparse.ArgumentParser:
+def parser_for(
+    description: str, iterations: int, validate_every: int, rate: float
+) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
     add("run", type=Path, help="folder for the checkpoint and the weights")
+    add("--iterations", type=int, default=iterations, help="default: %(default)s")
+    add("--rate", type=float, default=rate, help="peak learning rate (default: %(default)s)")
     add(
         "--validate-every",
         type=int,

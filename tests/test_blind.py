@@ -266,6 +266,21 @@ def test_autocast_does_not_reach_the_estimate():
         assert likeness(ppa.estimate_kernel(y).numpy(), SHAKE) > 0.9
 
 
+def test_the_default_dtype_does_not_reach_the_estimate():
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert likeness(ppa.estimate_kernel(taken(SCENE, SHAKE)), SHAKE) > 0.9
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.filterwarnings("ignore::ppa_torch.InputWarning")
+def test_the_largest_window_fits_the_smallest_image():
+    kernel = ppa.estimate_kernel(taken(SCENE, SHAKE)[80:128, 80:128], 24)
+    assert kernel.shape == (24, 24)
+    assert kernel.sum() == pytest.approx(1)
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="size is 99"):
         ppa.estimate_kernel(SCENE[:100], 99)

@@ -18,7 +18,7 @@ from .._batch import seeded_noise
 from ..estimation import finest_noise
 from ..operators import Convolution, Gradient
 from ..operators._fourier import fast_size, power_of
-from ._support import radius, speck_count
+from ._support import in_window, radius, speck_count
 
 _KNOTS = 8
 _LEAST_NOISE = 0.008
@@ -77,7 +77,8 @@ class Evidence:
         self.none = self._cost(image.new_ones(1, 1), _NOISE_RATIOS[:1])
 
     def _cost(self, kernel: Tensor, ratios: tuple[float, ...]) -> _Cost:
-        blur, costs = Convolution(kernel, self.shape), []
+        window = [*map(min, kernel.shape, self.shape)]  # A halved kernel has long, faint tails.
+        blur, costs = Convolution(in_window(kernel, window), self.shape), []
         turned = self.spectrum * blur.spectrum.sgn().conj()
         for ratio in ratios:
             model = (blur._power + ratio * self.laplacian + 1e-8).log()
@@ -105,8 +106,8 @@ class Evidence:
         rows, columns = torch.fft.fftfreq(self.shape[0]), torch.fft.rfftfreq(self.shape[1])
         count = min(self.shape)
         ring = (count * torch.hypot(rows.unsqueeze(1), columns)).round().long().flatten()
-        sums = torch.bincount(ring, self.power.flatten().cpu().float())
-        sizes = torch.bincount(ring)[2 : count // 2].float()
+        sums = torch.bincount(ring, self.power.flatten().cpu().to(rows))
+        sizes = torch.bincount(ring)[2 : count // 2].to(rows)
         power, frequency = sums[2 : count // 2] / sizes, torch.arange(2, count // 2) / count
         radii = 1.5 * 1.01 ** torch.arange(math.log(largest / 1.5, 1.01))
         phase = 2 * torch.pi * radii.unsqueeze(1) * frequency
