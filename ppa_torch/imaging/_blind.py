@@ -40,8 +40,9 @@ def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: A
     seen = (y.isfinite() if part is None else part != 0).all(1, keepdim=True)
     plateaus = clipped(y, white, white - low)
     blown = torch.zeros_like(seen) if plateaus is None else with_rim(plateaus.all(1, keepdim=True))
-    with full_precision(y):
-        return estimated(y, seen, blown, *options)
+    with full_precision(y), torch.inference_mode():  # A tenth faster than with no_grad alone.
+        found = estimated(y, seen, blown, *options)
+    return found._replace(kernel=found.kernel.clone())
 
 
 def estimates(
