@@ -99,10 +99,7 @@ def gathered(images: list[Tensor], count: int, seed: int, reuse: bool) -> list[T
 
 def all_cases(args: argparse.Namespace) -> dict[str, Tensor]:
     if not (path := args.run / "cases.safetensors").exists():
-        images, held_out = training_data.load(None, SIDE)
-        if args.images is not None:
-            own, own_held_out = training_data.load(args.images, SIDE)
-            images, held_out = images + own, held_out + own_held_out
+        images, held_out = training_data.load_all(args.images, SIDE)
         found = gathered(images, args.searches, args.seed, reuse=True)
         found += gathered(held_out, max(args.searches // 9, 4), args.seed, reuse=False)
         names = "trials", "errors", "held-out trials", "held-out errors"

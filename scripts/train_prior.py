@@ -55,10 +55,7 @@ def error(model: ppa.LearnedPrior, task: tasks.Task, x: Tensor, device: torch.de
 
 
 def train(args: argparse.Namespace, device: torch.device) -> None:
-    images, held_out = training_data.load(None, SIDE)
-    if args.images is not None:
-        own, own_held_out = training_data.load(args.images, SIDE)
-        images, held_out = images + own, held_out + own_held_out
+    images, held_out = training_data.load_all(args.images, SIDE)
     model = ppa.LearnedPrior(args.steps).to(device)
     optimiser = SOAP(
         model.parameters(), betas=(0.95, 0.99), weight_decay=0.01, precondition_frequency=20

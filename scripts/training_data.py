@@ -47,6 +47,13 @@ def load(folder: Path | None, side: int) -> tuple[list[Tensor], list[Tensor]]:
     return images[:-held_out], images[-held_out:]
 
 
+def load_all(folder: Path | None, side: int) -> tuple[list[Tensor], list[Tensor]]:
+    """As `load`, but the images of ``folder`` join scikit-image's, and do not replace them."""
+    images, held_out = load(None, side)
+    own, own_held_out = ([], []) if folder is None else load(folder, side)
+    return images + own, held_out + own_held_out
+
+
 def _crop(image: Tensor, side: int, rng: np.random.Generator) -> Tensor:
     """The busiest of three random crops, at a random scale and in a random mix of channels."""
     height, width = image.shape[1:]
