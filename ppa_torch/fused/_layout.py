@@ -7,7 +7,8 @@ ADMM and the primal-dual methods update a term ``h(Ax)`` in the same way. With `
     s' = p + gamma·(r − p) − after·g
     q  = s' + lead·(r − p)
 
-and the primal step needs ``Aᵀq + carry·x``. A kernel also forms the sums of `term_sums`.
+and the primal step needs ``Aᵀq + carry·x``. A kernel also forms the sums of `term_sums`. Unless a
+method *leads*, ``lead`` and ``carry`` are zero, and their gradients are arbitrary.
 """
 
 from collections.abc import Callable

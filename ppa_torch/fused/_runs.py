@@ -58,10 +58,11 @@ class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, run: Run, *inputs: Tensor) -> Any:
         x, s, lams, coefs, weights, _ = inputs
-        xs, ss = ([t, *(torch.empty_like(t) for _ in range(len(coefs)))] for t in (x, s))
+        between, last = ([run.kernel.empty(t, *n) for t in (x, s)] for n in ([len(coefs) - 1], []))
+        xs, ss = ([a, *b.unbind(), c] for a, b, c in zip((x, s), between, last, strict=True))
         sums = run.kernel.forward(xs, ss, lams, coefs, weights, False)
         # On torch 2.6, a checkpoint that stops here would never free a saved output, or the rest.
-        ctx.save_for_backward(*inputs, *xs[1:-1], xs[-1].detach(), *ss[1:-1])
+        ctx.save_for_backward(*inputs, *between, xs[-1].detach())
         ctx.mark_non_differentiable(sums)
         ctx.run = run
         return xs[-1], ss[-1], sums
@@ -72,10 +73,10 @@ class _Run(torch.autograd.Function):
         if torch.is_grad_enabled() or batched(grad_x, grad_s):
             grads = plain_gradients(ctx.run.stepwise, saved[:6], (grad_x, grad_s))
         else:
-            x, s, lams, coefs, weights, _, *later = (t.contiguous() for t in saved)
+            x, s, lams, coefs, weights, _, xs, ss, last = (t.contiguous() for t in saved)
             count, (*_, of_weights, of_offset) = len(coefs), wanted
-            states = [x, *later[:count]], [s, *later[count:]]
-            grad_ws: Any = x.new_empty(count, *x.shape) if of_offset else [torch.empty_like(x)]
+            states = [x, *xs.unbind(), last], [s, *ss.unbind()]
+            grad_ws = ctx.run.kernel.empty(x, count if of_offset else 1)
             given = dense(grad_x), dense(grad_s), grad_ws, of_weights
             grads = ctx.run.kernel.backward(*states, lams, coefs, weights, *given)
             grads = *grads, offset_gradient(grad_ws.sum(0)) if of_offset else None

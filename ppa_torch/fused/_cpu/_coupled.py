@@ -159,7 +159,7 @@ def _around(
         x, strips = last if reuse and last else (torch.empty_like(w), w.new_empty(plan.strips))
         last[:] = (x, strips) if reuse else ()
         images, numbers = (flat(w),) * 2 + (flat(x),) * 2, as_array(weights.contiguous())
-        arguments = plan.arguments(images, flat(strips), plan.none, numbers)
+        arguments = plan.arguments(images, flat(strips), plan.none, plan.symbols, numbers)
         by_sample = strips.numpy().reshape(len(w), -1, *plan.strips[1:])
         plan.run(*plan.phases[INTO_STRIPS], arguments)
         given = by_sample, *tables, numbers, scale / like.shape[2:].numel(), plan.across, plan.slots

@@ -36,16 +36,14 @@ def fourier(
 def in_strips(tables: Sequence[Tensor], shape: Sequence[int], lanes: int) -> Any:
     """Half-spectra as ``(N or 1, C or 1, strips, tables, rows, lanes)``, to be read in order."""
     *space, columns = *shape[:-1], shape[-1] // 2 + 1
-    arrays, axes = [as_array(table.resolve_conj()) for table in tables], len(shape) + 2
-    planes = map(max, zip(*((*(1,) * (axes - a.ndim), *a.shape)[:2] for a in arrays), strict=True))
-    whole, rest = divmod(columns, lanes)
-    out = np.zeros((*planes, whole + (rest > 0), len(tables), *space, lanes), arrays[0].dtype)
-    by_rows, cut = out.transpose(3, 0, 1, *range(4, axes + 1), 2, -1), whole * lanes
-    for target, array in zip(by_rows, arrays, strict=True):
-        table = array if array.shape[-1] == columns else array.repeat(columns, -1)
-        target[..., :whole, :] = table[..., :cut].reshape(*table.shape[:-1], whole, lanes)
-        target[..., whole:, :rest] = table[..., None, cut:]
-    return out.reshape(*out.shape[:4], -1, lanes)
+    arrays, strips = [as_array(table.resolve_conj()) for table in tables], -(-columns // lanes)
+    planes = map(max, (1, 1), *[(1, 1, *a.shape[: -len(shape)])[-2:] for a in arrays])
+    padded = np.zeros((*planes, len(arrays), *space, strips * lanes), arrays[0].dtype)
+    for k, array in enumerate(arrays):
+        padded[:, :, k, ..., :columns] = array
+    lines = padded.view(f"V{lanes * padded.itemsize}").reshape(*padded.shape[:2], -1, strips)
+    out = lines.swapaxes(2, 3).copy().view(padded.dtype)
+    return out.reshape(*out.shape[:3], len(arrays), -1, lanes)
 
 
 class Fourier:
@@ -85,12 +83,12 @@ class Fourier:
         """Scratch that is not in use. Two threads may be in the same backward pass."""
         self.last: tuple[Any, ...] | None = None
         self.whole = whole
-        self.programs: dict[Any, Any] = {}
-        """`_runs` keeps here what it has captured, which points into the tables above."""
 
-    def arguments(self, images: Any, strips: Any, offset: Any, weights: Any) -> tuple[Any, ...]:
+    def arguments(
+        self, images: Any, strips: Any, offset: Any, symbols: Any, weights: Any
+    ) -> tuple[Any, ...]:
         """The kernel's. ``images`` is ``(w, u, x, blur ∗ x)``; they and ``strips`` are flat."""
-        tables = self.blur, offset, self.symbols
+        tables = self.blur, offset, symbols
         return *images, strips, *tables, weights, self.along, self.across, self.shape
 
     def run(self, phase: int, tasks: int, arguments: tuple[Any, ...]) -> None:
@@ -112,7 +110,7 @@ class Fourier:
         except IndexError:
             strips = flat(w.new_empty(self.strips))
         offset = self.offset if with_offset else self.none
-        arguments = self.arguments(images, strips, offset, as_array(weights))
+        arguments = self.arguments(images, strips, offset, self.symbols, as_array(weights))
         for phase, tasks in self.phases:
             self.run(phase, tasks, arguments)
         self.spare.append(strips)

@@ -10,10 +10,15 @@ from .._layout import COEFFICIENTS, SUMS
 from . import _tv_usual
 from ._fourier import Fourier
 from ._program import Launch, Program, Series
+from ._recycling import recycled
 from ._spectral import WHOLE_PLANES, solve
 from ._terms import UsualTV
 
 Array = Any
+
+_programs: dict[Any, tuple[Program, Any]] = {}
+"""By all that is constant in them; each with the FFT's plans, into which it points."""
+_MOST_PROGRAMS = 64
 
 
 def runs(term: Any, primal: Any) -> "Runs | None":
@@ -25,43 +30,49 @@ class Runs:
     """Lists hold the states before and after each step, and other tensors have a row for each.
     ``lams`` may have one for all."""
 
+    empty = staticmethod(recycled)
+
     def __init__(self, term: UsualTV, primal: Fourier) -> None:
         self.term, self.primal = term, primal
         self.bands = term.bands // primal.shape[0]
+        self.offset, self.symbols = ([torch.from_numpy(t)] for t in (primal.offset, primal.symbols))
+        tables = term.lam.shape, primal.offset.shape, primal.symbols.shape
+        self.key = term.lam.dtype, primal.size, primal.shape, term.options, tables
         self.last: Any = None
 
     def _run(
         self, step: Callable[..., Any], count: int, backwards: bool, *variables: Series
     ) -> None:
-        """Steps that differ only in ``lam`` share their primal step, and so their programs."""
-        key = step.__name__, len(variables), self.term.options, self.term.lam.shape
-        if (program := self.primal.programs.get(key)) is None:
-            program = self.primal.programs[key] = Program(step, variables)
-        program.run(variables, count, backwards, self.primal.phases[0][1], 4 * self.primal.size)
+        key, primal = (backwards, len(variables), self.key), self.primal
+        if (kept := _programs.get(key)) is None:
+            if len(_programs) >= _MOST_PROGRAMS:
+                _programs.clear()
+            kept = _programs[key] = Program(step, variables), (primal.along, primal.across)
+        kept[0].run(variables, count, backwards, primal.phases[0][1], 4 * primal.size)
 
-    def _solve(self, w: Array, x: Array, offset: Array, weights: Array) -> Launch:
+    def _solve(self, w: Array, x: Array, *tables: Array) -> Launch:
         w, x = w.ravel(), x.ravel()
-        return solve, 1, WHOLE_PLANES, *self.primal.arguments((w, w, x, x), w, offset, weights)
+        return solve, 1, WHOLE_PLANES, *self.primal.arguments((w, w, x, x), w, *tables)
 
     def _step(
         self, x: Array, s: Array, lam: Array, coef: Array, weights: Array, x_new: Array,
-        s_new: Array, w: Array, owed: Array, sums: Array,
+        s_new: Array, w: Array, owed: Array, sums: Array, offset: Array, symbols: Array,
     ) -> Sequence[Launch]:  # fmt: skip
         given = x, s, lam.reshape(lam.shape[:2]), coef, *self.term.options
         return [
             (_tv_usual.forward, self.bands, *given, s_new, w, owed, sums.reshape(-1, SUMS)),
             (_tv_usual.settle, self.bands, w, owed),
-            self._solve(w, x_new, self.primal.offset, weights),
+            self._solve(w, x_new, offset, symbols, weights),
         ]
 
     def _step_back(
         self, x: Array, s: Array, lam: Array, coef: Array, weights: Array, of_x_new: Array,
         of_s_new: Array, of_x: Array, of_s: Array, of_w: Array, owed: Array, sums: Array,
-        x_new: Array = None, dots: Array = None,
+        symbols: Array, x_new: Array = None, dots: Array = None,
     ) -> Sequence[Launch]:  # fmt: skip
         given = x, s, lam.reshape(lam.shape[:2]), coef, *self.term.options, of_s_new, of_w
         launches = [
-            self._solve(of_x_new, of_w, self.primal.none, weights),
+            self._solve(of_x_new, of_w, self.primal.none, symbols, weights),
             (_tv_usual.backward, self.bands, *given, of_s, of_x, owed, sums),
             (_tv_usual.settle, self.bands, of_x, owed),
         ]
@@ -80,13 +91,13 @@ class Runs:
         """Fill all states but the first, and return the last step's sums."""
         x, count = xs[0], len(xs) - 1
         w, owed, sums = scratch = self.last or (
-            [torch.empty_like(x)],
+            [recycled(x)],
             self._owed(x),
             x.new_empty(x.shape[0], self.term.bands, SUMS),
         )
         self.last, given = scratch if reuse else None, (xs[:-1], ss[:-1], lams, coefs, weights)
-        last_only = [None] * (count - 1) + [sums]
-        self._run(self._step, count, False, *given, xs[1:], ss[1:], w, owed, last_only)
+        made = xs[1:], ss[1:], w, owed, [None] * (count - 1) + [sums]
+        self._run(self._step, count, False, *given, *made, self.offset, self.symbols)
         return sums
 
     def backward(
@@ -96,7 +107,7 @@ class Runs:
         """The gradients of the first state, ``lams``, ``coefs`` and, if wanted, ``weights``. Those
         of each step's ``w`` go into ``of_ws``."""
         x, count = xs[0], len(xs) - 1
-        of_x, of_s, tasks = torch.empty_like(x), torch.empty_like(ss[0]), len(x) * self.term.bands
+        of_x, of_s, tasks = recycled(x), recycled(ss[0]), len(x) * self.term.bands
         sums, dots = x.new_empty(count, tasks, COEFFICIENTS + 1), x.new_empty(count, tasks)
         self._run(
             self._step_back,
@@ -104,7 +115,7 @@ class Runs:
             True,
             *(xs[:-1], ss[:count], lams, coefs, weights),
             *([of_x] * (count - 1) + [of_x_new], [of_s] * (count - 1) + [of_s_new]),
-            *([of_x], [of_s], of_ws, self._owed(x), sums),
+            *([of_x], [of_s], of_ws, self._owed(x), sums, self.symbols),
             *((xs[1:], dots) if of_weights else ()),
         )
         by_plane = sums.view(count, *x.shape[:2], -1, COEFFICIENTS + 1).sum(3)

@@ -78,13 +78,14 @@ def _divide(
     x: Array, u: Array, blurs: bool, gains: Array, known: Array, shifts: bool, symbols: Array,
     weights: Array, terms: int, scale: float, slots: Array,
 ) -> None:  # fmt: skip
-    lanes = lanes_of(x)
+    lanes, first = lanes_of(x), weights[0]
+    apart = len(slots) * lanes
     for row in range(len(slots)):
         slot, at = slots[row], row * lanes
-        symbol, value = load(symbols, at, lanes), get(x, slot)
-        for term in range(terms):
-            part = load(symbols, (term + 1) * len(slots) * lanes + at, lanes)
-            symbol = symbol + part * weights[term]
+        symbol = load(symbols, at, lanes) + load(symbols, apart + at, lanes) * first
+        for term in range(1, terms):
+            symbol = symbol + load(symbols, (term + 1) * apart + at, lanes) * weights[term]
+        value = get(x, slot)
         inverse = -scale / above(symbol, 0, symbol, 1)  # A free direction stays at zero.
         if shifts:
             value = value - load(known, at, lanes)

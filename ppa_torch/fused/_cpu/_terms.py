@@ -42,7 +42,7 @@ class _Outputs:
 def tv(lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> Any:
     usual = len(geometry.scales) == 2 and geometry.isotropic and lam.shape[2:] == (1, 1)
     if usual and not (geometry.joint and like.shape[1] > 1):
-        return UsualTV(lam, geometry, like)
+        return UsualTV(lam, geometry, like, leads)
     return _TV(lam, geometry, like, leads)
 
 
@@ -52,11 +52,12 @@ def _bands(x: Tensor) -> int:
 
 
 class UsualTV:
-    def __init__(self, lam: Tensor, geometry: Geometry, like: Tensor) -> None:
+    def __init__(self, lam: Tensor, geometry: Geometry, like: Tensor, leads: bool) -> None:
         self.lam, self.size = as_array(lam).reshape(lam.shape[:2]), like.numel()
         self.bands = _bands(like)
         *scales, floor = np.array([*geometry.scales, geometry.floor], self.lam.dtype)
-        self.options = geometry.extent[1:], tuple(scales), floor
+        simple = not leads and scales == [1, 1]
+        self.options = geometry.extent[1:], tuple(scales), floor, simple
         self.last: tuple[tuple[Tensor, ...], tuple[Any, ...]] | None = None
 
     def _outputs(self, x: Tensor, s: Tensor, count: int) -> Any:

@@ -8,7 +8,7 @@ adds what the bands' last rows have left there.
 
 from typing import Any
 
-from .._layout import AFTER, BEFORE, CARRY, GAMMA, LEAD, SIGMA
+from .._layout import AFTER, BEFORE, CARRY, COEFFICIENTS, GAMMA, LEAD, SIGMA
 from ._lanes import above, inverse_root, lanes_of, leading, paired, parts, shifted, total
 from ._memory import load, pointer, store
 from ._numba import inner, kernel
@@ -17,6 +17,9 @@ from ._threads import spread
 Array = Any
 BAND = 32
 """Rows."""
+GENERAL, COUNT, DOWN, ACROSS = range(4)
+"""``where`` a laneful is: whether it may need ``scales``, ``lead`` or ``carry``, which a *simple*
+term never does; how many pixels its row has left; and how many differences count on each axis."""
 
 
 @inner
@@ -27,6 +30,14 @@ def _band(task: int, x: Array) -> Any:
     n, c = divmod(plane, channels)
     rows, area = range(band * BAND, min(band * BAND + BAND, height)), height * width
     return n, c, rows, plane * area, (plane + n * channels) * area
+
+
+@inner
+def _cleared(owed: Array, task: int) -> Any:
+    debt = pointer(owed, task * owed.shape[1])
+    for i in range(owed.shape[1]):
+        debt[i] = 0
+    return debt
 
 
 @inner
@@ -48,136 +59,203 @@ def _write(field: Array, at: int, apart: int, count: int, value: Any) -> None:
 
 
 @inner
-def _slopes(x: Array, plane: int, y: int, i: int, scales: Any) -> Any:
-    """A laneful of pixels, and their differences."""
+def _rows(x: Array, plane: int, y: int) -> Any:
+    """A row, and the one below it."""
     height, width = x.shape[2:]
-    row, count = plane + y * width, width - i
-    here, right = load(x, row + i, count), load(x, row + i + 1, count - 1)
-    if count <= lanes_of(x):  # The row's last pixel has the first on its right.
-        right = right + (leading(here, count) - leading(here, count - 1)) * x.flat[row]
-    below = load(x, (row + width if y + 1 < height else plane) + i, count)
-    return here, paired((below - here) * scales[0], (right - here) * scales[1])
+    return pointer(x, plane + y * width), pointer(x, plane + (y + 1) * (y + 1 < height) * width)
 
 
 @inner
-def _counted(value: Any, y: int, i: int, extent: Any) -> Any:
+def _scaled(value: Any, scales: Any, where: Any) -> Any:
+    down, across = parts(value)
+    return paired(down * scales[0], across * scales[1]) if where[GENERAL] else value
+
+
+@inner
+def _slopes(rows: Any, i: int, where: Any, scales: Any) -> Any:
+    """A laneful of pixels, and their differences."""
+    (row, below), count = rows, where[COUNT]
+    here, right = load(row, i, count), load(row, i + 1, count - 1)
+    if count <= lanes_of(row):  # The row's last pixel has the first on its right.
+        right = right + (leading(here, count) - leading(here, count - 1)) * row[0]
+    return here, _scaled(paired(load(below, i, count) - here, right - here), scales, where)
+
+
+@inner
+def _counted(value: Any, where: Any) -> Any:
     """``value``, with zero for the differences that do not count."""
-    (down, across), (height, width) = parts(value), extent
-    if y + 1 < height and i + lanes_of(down) < width:
+    down, across = parts(value)
+    if min(where[DOWN], where[ACROSS]) >= lanes_of(down):
         return value
-    down = down * leading(down, (width - i) * (y + 1 < height))
-    return paired(down, across * leading(across, (width - 1 - i) * (y < height)))
+    return paired(down * leading(down, where[DOWN]), across * leading(across, where[ACROSS]))
 
 
 @inner
 def _pull(
-    q: Any, left: Any, extra: Any, scales: Any, owed: Array, i: int, out: Array, row: int
+    q: Any, left: Any, extra: Any, scales: Any, owed: Array, out: Array, i: int, where: Any
 ) -> Any:
     """Write a laneful of ``Dᵀq + extra``, and return the next laneful's ``left``."""
-    down, across = parts(q)
-    count, down, across = len(owed) - i, down * scales[0], across * scales[1]
-    store(out, row + i, count, load(owed, i, count) - down + shifted(left, across) - across + extra)
+    (down, across), count = parts(_scaled(q, scales, where)), where[COUNT]
+    store(out, i, count, load(owed, i, count) + extra - down - across + shifted(left, across))
     store(owed, i, count, down)
     if count <= lanes_of(out):
-        out.flat[row] += total(across - across * leading(across, count - 1))
+        out[0] += total(across - across * leading(across, count - 1))
     return across
+
+
+@inner
+def _walk(work: Any, x: Array, y: int, extent: Any, simple: bool, given: Any, sums: Any) -> Any:
+    """Hand each laneful of a row to ``work``, which is compiled twice: with a constant ``where``
+    it has no branches and half the arithmetic."""
+    width, lanes, left = x.shape[3], lanes_of(x), load(x, 0, 0)
+    inside = (min(width, extent[1]) - 1) // lanes * lanes * (simple & (y + 1 < extent[0]))
+    for i in range(0, inside, lanes):
+        left, sums = work(i, (0, 2 * lanes, lanes, lanes), left, sums, given)
+    for i in range(inside, width, lanes):
+        down, across = (extent[1] - i) * (y + 1 < extent[0]), (extent[1] - 1 - i) * (y < extent[0])
+        left, sums = work(i, (1, width - i, down, across), left, sums, given)
+    return sums
+
+
+@inner
+def _numbers(coef: Array, lam: Array, n: int, c: int) -> Any:
+    """Regrouped, so that ``r = prox(s + ahead·g)`` and ``s' = gamma·r + stay·s + back·g``."""
+    own = pointer(coef, n * COEFFICIENTS)
+    radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1)]
+    before, gamma = own[BEFORE], own[GAMMA]
+    ahead, stay = before + own[SIGMA], coef.dtype.type(1) - gamma
+    return before, ahead, gamma, stay, stay * before - own[AFTER], own[LEAD], own[CARRY], radius
+
+
+@inner
+def _advance(i: int, where: Any, left: Any, sums: Any, given: Any) -> Any:
+    rows, old, new, apart, w, owed, numbers, scales, floor, measured = given
+    before, ahead, gamma, stay, back, lead, carry, radius = numbers
+    (here, g), s = _slopes(rows, i, where, scales), _read(old, i, apart, where[COUNT])
+    t = _counted(s + g * ahead, where)
+    square = _dot(t, t)
+    factor = above(square, radius * radius + floor, inverse_root(square) * radius, 1)
+    q, extra = s * stay + g * back + t * (factor * gamma), load(w, 0, 0)
+    _write(new, i, apart, where[COUNT], q)
+    r = t * factor
+    change = r - (s + g * before)
+    if where[GENERAL]:
+        q, extra = q + change * lead, here * carry
+    left = _pull(q, left, extra, scales, owed, w, i, where)
+    if not measured:
+        return left, sums
+    changes, duals, images, pairing, norm = sums
+    steep = _dot(g, _counted(g, where))
+    length = above(steep, floor, steep * inverse_root(steep), 0)
+    changes, duals = changes + _dot(change, change), duals + _dot(r, r)
+    return left, (changes, duals, images + _dot(g, g), pairing + _dot(r, g), norm + length)
 
 
 @inner
 def _forward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Any, scales: Any,
-    floor: Any, s_new: Array, w: Array, owed: Array, sums: Array,
+    floor: Any, simple: bool, s_new: Array, w: Array, owed: Array, sums: Array,
 ) -> None:  # fmt: skip
     """``s_new`` may be ``s``, and ``sums`` a null pointer if they are not wanted."""
     measured = sums.ctypes.data != 0
     width, apart, zero = x.shape[3], x.size // len(x), load(x, 0, 0)
     for task in range(first, end):
         n, c, rows, plane, field = _band(task, x)
-        radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1)]
-        before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
-        after, lead, carry, debt = coef[n, AFTER], coef[n, LEAD], coef[n, CARRY], owed[task]
-        changes = duals = images = pairing = norm = zero
-        debt[:] = 0
+        numbers, debt = _numbers(coef, lam, n, c), _cleared(owed, task)
+        found = zero, zero, zero, zero, zero
         for y in rows:
-            left, row = zero, plane + y * width
-            for i in range(0, width, lanes_of(x)):
-                at, count = field + y * width + i, width - i
-                here, g = _slopes(x, plane, y, i, scales)
-                p = _read(s, at, apart, count) + g * before
-                t = _counted(p + g * sigma, y, i, extent)
-                square = _dot(t, t)
-                r = t * above(square, radius * radius + floor, inverse_root(square) * radius, 1)
-                change = r - p
-                new = p + change * gamma - g * after
-                _write(s_new, at, apart, count, new)
-                left = _pull(new + change * lead, left, here * carry, scales, debt, i, w, row)
-                if not measured:
-                    continue
-
-                steep = _dot(g, _counted(g, y, i, extent))
-                length = above(steep, floor, steep * inverse_root(steep), 0)
-                changes, duals = changes + _dot(change, change), duals + _dot(r, r)
-                images, pairing, norm = images + _dot(g, g), pairing + _dot(r, g), norm + length
+            at, out = field + y * width, pointer(w, plane + y * width)
+            near, old, new = _rows(x, plane, y), pointer(s, at), pointer(s_new, at)
+            given = near, old, new, apart, out, debt, numbers, scales, floor, measured
+            found = _walk(_advance, x, y, extent, simple, given, found)
+        (changes, duals, images, pairing, norm), radius = found, numbers[-1]
         found = changes, duals, images, norm * radius - pairing, norm * radius
         for k in range(len(found) * measured):
             sums[task, k] = total(found[k])
 
 
 @inner
+def _retreat(i: int, where: Any, left: Any, sums: Any, given: Any) -> Any:
+    """``of_a`` is the gradient of ``a``."""
+    rows, of_rows, old, grad_new, grad_s, apart, grad_x, owed, numbers, scales, floor = given
+    before, ahead, gamma, stay, back, lead, carry, radius = numbers
+    of_ahead, of_gamma, of_back, of_lam, of_before, of_lead, of_carry = sums
+    (here, g), s = _slopes(rows, i, where, scales), _read(old, i, apart, where[COUNT])
+    t = _counted(s + g * ahead, where)
+    square = _dot(t, t)
+    inverse = above(square, radius * radius + floor, inverse_root(square), 0)
+    factor = above(square, radius * radius + floor, inverse * radius, 1)
+
+    of_w, of_q = _slopes(of_rows, i, where, scales)
+    of_new = _read(grad_new, i, apart, where[COUNT]) + of_q
+    along = _dot(of_new, t)
+    of_r, of_s, of_g, radial, extra = (
+        of_new * gamma,
+        of_new * stay,
+        of_new * back,
+        along * gamma,
+        load(owed, 0, 0),
+    )
+    if where[GENERAL]:
+        led, extra = of_q * lead, of_w * carry
+        of_r, of_s, of_g, radial = (
+            of_r + led,
+            of_s - led,
+            of_g - led * before,
+            radial + _dot(led, t),
+        )
+        of_lead = of_lead + _dot(of_q, t * factor - (s + g * before))
+        of_before, of_carry = of_before - _dot(led, g), of_carry + here * of_w
+    radial = radial * inverse
+    of_t = _counted((of_r - t * (inverse * radial)) * factor, where)
+    _write(grad_s, i, apart, where[COUNT], of_s + of_t)
+    left = _pull(of_g + of_t * ahead, left, extra, scales, owed, grad_x, i, where)
+    of_ahead, of_back = of_ahead + _dot(of_t, g), of_back + _dot(of_new, g)
+    of_gamma = of_gamma + (along * factor - _dot(of_new, s))
+    return left, (of_ahead, of_gamma, of_back, of_lam + radial, of_before, of_lead, of_carry)
+
+
+@inner
 def _backward(
     first: int, end: int, x: Array, s: Array, lam: Array, coef: Array, extent: Any, scales: Any,
-    floor: Any, grad_new: Array, grad_w: Array, grad_s: Array, grad_x: Array, owed: Array,
-    sums: Array,
+    floor: Any, simple: bool, grad_new: Array, grad_w: Array, grad_s: Array, grad_x: Array,
+    owed: Array, sums: Array,
 ) -> None:  # fmt: skip
-    """``of_a`` is the gradient of ``a``; ``sums`` gets the coefficients', then ``lam``'s."""
+    """``sums`` gets the gradients of the coefficients, and then that of ``lam``."""
     width, apart, zero = x.shape[3], x.size // len(x), load(x, 0, 0)
     for task in range(first, end):
         n, c, rows, plane, field = _band(task, x)
-        radius = lam[min(n, len(lam) - 1), min(c, lam.shape[1] - 1)]
-        before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
-        after, lead, carry, debt = coef[n, AFTER], coef[n, LEAD], coef[n, CARRY], owed[task]
-        of_before = of_sigma = of_gamma = of_after = of_lead = of_carry = of_lam = zero
-        debt[:] = 0
+        numbers, debt = _numbers(coef, lam, n, c), _cleared(owed, task)
+        found = zero, zero, zero, zero, zero, zero, zero
         for y in rows:
-            left, row = zero, plane + y * width
-            for i in range(0, width, lanes_of(x)):
-                at, count = field + y * width + i, width - i
-                here, g = _slopes(x, plane, y, i, scales)
-                p = _read(s, at, apart, count) + g * before
-                t = _counted(p + g * sigma, y, i, extent)
-                square, limit = _dot(t, t), radius * radius + floor
-                inverse = above(square, limit, inverse_root(square), 0)
-                factor = above(square, limit, inverse * radius, 1)
-                change = t * factor - p
-
-                of_w, of_q = _slopes(grad_w, plane, y, i, scales)
-                of_new = _read(grad_new, at, apart, count) + of_q
-                of_r = of_new * gamma + of_q * lead
-                radial = _dot(of_r, t) * inverse
-                of_t = _counted((of_r - t * (inverse * radial)) * factor, y, i, extent)
-                of_p = of_new - of_r + of_t
-                of_g = of_p * before + of_t * sigma - of_new * after
-                _write(grad_s, at, apart, count, of_p)
-                left = _pull(of_g, left, of_w * carry, scales, debt, i, grad_x, row)
-
-                of_before, of_sigma = of_before + _dot(of_p, g), of_sigma + _dot(of_t, g)
-                of_gamma, of_after = of_gamma + _dot(of_new, change), of_after - _dot(of_new, g)
-                of_lead, of_carry = of_lead + _dot(of_q, change), of_carry + here * of_w
-                of_lam = of_lam + radial
-        found = of_before, of_sigma, of_gamma, of_after, of_lead, of_carry, of_lam
+            at, out = field + y * width, pointer(grad_x, plane + y * width)
+            old, of_new, of_old = pointer(s, at), pointer(grad_new, at), pointer(grad_s, at)
+            near, of_near = _rows(x, plane, y), _rows(grad_w, plane, y)
+            given = near, of_near, old, of_new, of_old, apart, out, debt, numbers, scales, floor
+            found = _walk(_retreat, x, y, extent, simple, given, found)
+        of_ahead, of_gamma, of_back, of_lam, of_before, of_lead, of_carry = found
+        before, _, _, stay, _, _, _, _ = numbers
+        of_before, of_gamma = of_before + of_ahead + of_back * stay, of_gamma - of_back * before
+        found = of_before, of_ahead, of_gamma, zero - of_back, of_lead, of_carry, of_lam
         for k, value in enumerate(found):
             sums[task, k] = total(value)
 
 
 @inner
+def _multiply(i: int, where: Any, left: Any, found: Any, given: Any) -> Any:
+    a, b, scales = given
+    return left, found + _dot(_slopes(a, i, where, scales)[1], _slopes(b, i, where, scales)[1])
+
+
+@inner
 def _slope_dot(first: int, end: int, a: Array, b: Array, scales: Any, sums: Array) -> None:
     """Each band's share of ``⟨Da, Db⟩``."""
+    extent, simple = (a.shape[2] + 1, a.shape[3] + 1), (scales[0] == 1) & (scales[1] == 1)
     for task in range(first, end):
         (_, _, rows, plane, _), found = _band(task, a), load(a, 0, 0)
         for y in rows:
-            for i in range(0, a.shape[3], lanes_of(a)):
-                one, other = _slopes(a, plane, y, i, scales), _slopes(b, plane, y, i, scales)
-                found = found + _dot(one[1], other[1])
+            given = _rows(a, plane, y), _rows(b, plane, y), scales
+            found = _walk(_multiply, a, y, extent, simple, given, found)
         sums[task] = total(found)
 
 
