@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import _modes
+from ._formulas import Numbers, library_of
 
 Scalar = float | Tensor
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
@@ -99,15 +100,16 @@ def safe_sqrt(x: Tensor) -> Tensor:
     return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
 
 
-def snap(x: Tensor, per_octave: int = 8) -> Tensor:
+def snap(x: Numbers, per_octave: int = 8) -> Numbers:
     """Round positive ``x`` up to a geometric grid, and detach it.
 
     Every self-chosen step size goes through here. It is then constant near almost every input, so
     the unrolled gradient is exact although no gradient flows through the rule that chose the step.
     The grid avoids round numbers, which are common inputs.
     """
-    index = torch.ceil(x.detach().log2() * per_octave - 0.137)
-    return torch.exp2((index + 0.137) / per_octave)
+    xp = library_of(x)
+    index = xp.ceil(xp.log2(x.detach() if xp is torch else x) * per_octave - 0.137)
+    return xp.exp2((index + 0.137) / per_octave)
 
 
 def flatten_batch(x: Tensor, ndim: int, name: str) -> tuple[Tensor, tuple[int, ...]]:

@@ -1,17 +1,22 @@
-"""Entrywise arithmetic that a device may run as one kernel.
+"""Entrywise arithmetic on a few numbers, for which each torch operation is too slow.
 
-On a GPU each torch operation is a launch, which takes longer than a few numbers' arithmetic.
+On a GPU a formula may run as one kernel. On the host, one that keeps to operators and to the
+functions here also takes NumPy's arrays and scalars, which are up to ten times as fast.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from . import _modes
 
 F = TypeVar("F", bound=Callable[..., Any])
+Numbers = Any
+"""A tensor, or else a NumPy array or scalar."""
 Shortcut = Callable[[Callable[..., Any], tuple[Any, ...]], Any]
 """``(function, arguments) ↦`` the function's result, or ``None`` if there is no kernel for it."""
 
@@ -22,12 +27,15 @@ shortcuts: list[Shortcut] = []
 def formula(function: F) -> F:
     """Marks ``function`` as entrywise: it neither reshapes, reduces nor reads a tensor.
 
-    Its first argument is a tensor. The others, and its result, are real tensors, hashable settings
+    Its first argument is `Numbers`. The others, and its result, are real ones, hashable settings
     or tuples of these. Any result may come back broadcast to the shape of all arguments together.
     """
 
     @functools.wraps(function)
-    def run(first: Tensor, *rest: Any) -> Any:
+    def run(first: Numbers, *rest: Any) -> Any:
+        if not isinstance(first, Tensor):
+            with np.errstate(all="ignore"):
+                return function(first, *rest)
         if not _modes.on_host(first):
             for shortcut in shortcuts:
                 if (result := shortcut(function, (first, *rest))) is not None:
@@ -35,3 +43,39 @@ def formula(function: F) -> F:
         return function(first, *rest)
 
     return cast(F, run)
+
+
+def _in_numpy(x: Tensor) -> Numbers:
+    array = x.numpy(force=True)
+    return array[0] if array.shape == (1,) else array
+
+
+def _unchanged(x: Tensor) -> Numbers:
+    return x
+
+
+def reader(like: Tensor) -> Callable[[Tensor], Numbers]:
+    """Brings detached per-sample tensors into the form that is quickest beside ``like``."""
+    return _in_numpy if _modes.free_to_read(like) and like.itemsize >= 4 else _unchanged
+
+
+def as_tensor(x: Numbers) -> Tensor:
+    """The inverse of a `reader`."""
+    return x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, ndmin=1))
+
+
+def library_of(x: Numbers) -> Any:
+    """For the functions that torch and NumPy share."""
+    return torch if isinstance(x, Tensor) else np
+
+
+def at_least(x: Numbers, low: Any) -> Numbers:
+    if isinstance(x, Tensor):
+        return x.clamp_min(low)
+    return np.maximum(x, low) if x.ndim else type(x)(low) if x < low else x
+
+
+def at_most(x: Numbers, high: Any) -> Numbers:
+    if isinstance(x, Tensor):
+        return x.clamp_max(high)
+    return np.minimum(x, high) if x.ndim else type(x)(high) if x > high else x

@@ -73,7 +73,7 @@ def traces(family: str, seed: int) -> list[Trace]:
         return real(margins, *arguments)
 
     def watch(progress: ppa.Progress) -> bool:
-        if not Spacing(stop.every, stop.widest).is_due(progress.iteration):
+        if not Spacing(stop.every, stop.widest, stop.first).is_due(progress.iteration):
             return False
         residual, x = progress.residual, progress._reader.primal(progress.state)
         error = problem.objective(x) / best - 1

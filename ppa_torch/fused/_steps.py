@@ -139,7 +139,7 @@ def admm_sizes(problem: Composite, method: ADMM, count: int) -> Upcoming:
     alpha, zero = constant(method.relaxation, problem.x0).unsqueeze(-1), constant(0.0, problem.x0)
 
     def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
-        rho = method._penalties(schedule._replace(age=ages)).expand(len(ages), -1, -1)
+        rho = method._penalties(Schedule(schedule.penalty, ages)).expand(ages.shape[0], -1, -1)
         before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
         return rho, [before, rho, alpha, rho, zero, zero], rho
 

@@ -203,10 +203,10 @@ class TVDeblur(ImageLayer):
             if self.tol != 0:
                 check_kernel(kernel, self._model.ndim)
                 check_not_zero(kernel, self._model.ndim)
-        elif self.kernel is None:
+        elif (own := self.kernel) is None:
             raise ValueError("kernel is None; expected one in the constructor or in this call")
         else:
-            kernels = self._by_step(self.kernel, "kernel")
+            kernels = self._by_step(own, "kernel")
         return self._restore(y, kernels, lam, mask, start, callback)
 
 

@@ -137,9 +137,9 @@ class WeightedLayer(SolverLayer):
             return [constant(lam, like)[0]]
         if lam is not None:
             return [self._checked("lam", lam, like_name, like).to(like)]
-        if self.lam.ndim:
-            _checks.same_device("lam", self.lam, like_name, like)
-        return self._by_step(self._unrounded(self.lam.to(like)), "lam")
+        if (own := self.lam).ndim:
+            _checks.same_device("lam", own, like_name, like)
+        return self._by_step(self._unrounded(own.to(like)), "lam")
 
     def _unrounded(self, lam: Tensor) -> Tensor:
         """``lam`` with its lost digits, unless it has been changed since."""

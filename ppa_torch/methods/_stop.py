@@ -25,12 +25,11 @@ size.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._batch import added, squared_norm, tiny
-from .._formulas import formula
+from .._formulas import at_least, at_most, formula
 from ..problems import Composite, Term, advice_for
 from ._base import relative
 from ._schedule import Schedule
@@ -70,22 +69,11 @@ def plain_residual(
     return relative(change.sum(1) + primal_change, size)
 
 
-def _at_least(x: Any, low: Any) -> Any:
-    if isinstance(x, np.generic):
-        return low if x < low else x
-    return np.maximum(x, low) if isinstance(x, np.ndarray) else x.clamp_min(low)
-
-
-def _at_most(x: Any, high: Any) -> Any:
-    if isinstance(x, np.generic):
-        return high if x > high else x
-    return np.minimum(x, high) if isinstance(x, np.ndarray) else x.clamp_max(high)
-
-
+@formula
 def from_sums(
     age: Any, terms: Any, moved: Any, floor: Any, f: Any, margins: Any, precision: Any
 ) -> Any:
-    """The residual, entrywise from tensors, or from NumPy's arrays or scalars.
+    """The residual.
 
     Each of ``terms`` holds its sums, its penalty and its rounding error, which is no part of the
     step. ``moved`` is the squared primal step.
@@ -96,24 +84,21 @@ def from_sums(
         for s, rho, rounding in terms
     ]
     change, slack, value = map(added, zip(*parts, strict=True))
-    objective = floor + _at_least(value - slack, 0) + (f + least)
+    objective = floor + at_least(value - slack, 0) + (f + least)
     poison = 0 * objective  # An objective that has overflowed must not pass for convergence.
-    slack, change = _at_least(slack, 0) / objective, _at_least(change + moved, 0) / objective
+    slack, change = at_least(slack, 0) / objective, at_least(change + moved, 0) / objective
     return estimate(margins, slack, change + poison, age)
 
 
 def estimate(margins: Sequence[float], slack: Any, change: Any, age: Any) -> Any:
     """The residual, from the slack and the squared step, each over the objective."""
     a, b, c, d, horizon = margins
-    travel, slack = _at_most(age + c, horizon) * change, a * slack
-    moving = b * travel * _at_least(travel / (travel + d * slack + 1e-30), 0.25)
+    travel, slack = at_most(age + c, horizon) * change, a * slack
+    moving = b * travel * at_least(travel / (travel + d * slack + 1e-30), 0.25)
     rooted = _PIVOT * (moving / _PIVOT) ** _ROOT
-    slack = _at_most(slack, _SLACK_LIMIT * rooted)
+    slack = at_most(slack, _SLACK_LIMIT * rooted)
     half = slack / 2
-    return _at_least(half + (half * half + rooted * rooted) ** 0.5, slack + moving)
-
-
-_as_formula = formula(from_sums)
+    return at_least(half + (half * half + rooted * rooted) ** 0.5, slack + moving)
 
 
 def precision_of(like: Tensor) -> tuple[float, float]:
@@ -133,7 +118,7 @@ def measure_of(problem: Composite) -> Measure:
         f = problem.f.value(x) if stop.evaluates else 0.0
         columns = (t.expand(-1, len(sums)).unbind(1) for t in (schedule.penalty, stop.rounding))
         terms = tuple(zip((each.unbind(1) for each in sums), *columns, strict=True))
-        return _as_formula(schedule.age[:, 0], terms, moved, stop.floor, f, stop.margins, precision)
+        return from_sums(schedule.age[:, 0], terms, moved, stop.floor, f, stop.margins, precision)
 
     return measure
 

@@ -20,6 +20,8 @@ class Stop(NamedTuple):
     """The steps between tests."""
     widest: int = 1
     """The same after the first test, if a step costs far less than a test."""
+    first: int = 0
+    """The steps before which a cold start is not tested, likewise."""
 
 
 class Advice(NamedTuple):

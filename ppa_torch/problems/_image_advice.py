@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._batch import along, as_columns, constant, mean_of, squared_norm, tiny, total, with_axes
-from .._formulas import formula
+from .._formulas import Numbers, as_tensor, at_least, formula, library_of, reader
 from ..functions import Form, Function, LeastSquares, Set, TVNorm, Zero
 from ..operators import Convolution, Gradient, Operator
 from ..operators._base import is_identity
@@ -21,6 +21,8 @@ from ._penalties import Wiener, first_penalty, penalties_and_floor, scales_of, w
 
 _TINY = 32**2
 """Pixels, on which a compiled step takes a tenth of the time of a test."""
+_AT_ONCE = 2**18
+"""Entries of a temporary tensor that stays in the cache."""
 
 
 class Roles(NamedTuple):
@@ -76,9 +78,9 @@ def centre(y: Tensor, seen: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
 class _Statistics(NamedTuple):
     """The mean, the spread and the mean weight of each sample's observed pixels."""
 
-    mean: Tensor
-    spread: Tensor
-    level: Tensor
+    mean: Numbers
+    spread: Numbers
+    level: Numbers
 
 
 @formula
@@ -86,25 +88,32 @@ def _squared_distance(y: Tensor, middle: Tensor) -> Tensor:
     return ((y - middle).abs() if y.is_complex() else y - middle).square()
 
 
-def _statistics(y: Tensor, weight: float | Tensor, ndim: int) -> _Statistics:
+def _statistics(y: Tensor, weight: float | Tensor, ndim: int, gain: Numbers = 1.0) -> _Statistics:
+    """``gain`` multiplies the mean and the spread."""
     count: Any
-    weights = with_axes(constant(weight, y).detach(), y.ndim)
-    if weights.numel() == len(weights):
+    read, weights = reader(y), constant(weight, y).detach()
+    if weights.numel() == (len(weights) if weights.ndim >= y.ndim else 1):
         level, middle = weights.flatten(), y.mean(last_axes(ndim), keepdim=True)
         squares, count = total(_squared_distance(y, middle)), math.prod(y.shape[1:])
     else:
-        seen = (weights > 0).expand_as(y)
-        middle, counts = centre(y, seen, ndim)
+        weights = weights.expand_as(y)
+        middle, counts = centre(y, seen := weights > 0, ndim)
         squares, count = squared_norm((y - middle) * seen), total(counts)
-        level = total(weights.expand_as(y)) / count
-    return _positive(mean_of(middle.abs()), squares, count, level)
+        level, count = total(weights) / count, read(count.to(squares))
+    mean, least = mean_of(middle.abs()), tiny(y) ** 0.5
+    return _positive(read(mean), read(squares), count, read(level), gain, least)
 
 
 @formula
-def _positive(mean: Tensor, squares: Tensor, count: Any, level: Tensor) -> _Statistics:
-    least = tiny(mean) ** 0.5
-    spread = (squares / count).sqrt().maximum(1e-6 * mean).clamp_min(least)
-    return _Statistics(mean.maximum(1e-3 * spread), spread, level.clamp_min(least))
+def _positive(
+    mean: Numbers, squares: Numbers, count: Any, level: Numbers, gain: Numbers, least: float
+) -> _Statistics:
+    spread = at_least(at_least(library_of(mean).sqrt(squares / count), 1e-6 * mean), least)
+    return _Statistics(gain * at_least(mean, 1e-3 * spread), gain * spread, at_least(level, least))
+
+
+def _table(columns: Sequence[Numbers]) -> Tensor:
+    return as_columns([as_tensor(column) for column in columns])
 
 
 def _rule_names(terms: Sequence[Term], roles: Roles, A: Operator, exact: bool) -> list[str]:
@@ -164,20 +173,23 @@ class ImageAdvisor:
         kind, y, weight = roles.fit.kind, roles.fit.data, roles.fit.weight
         assert isinstance(y, Tensor)
         rules = tuple(RULES[name] for name in _rule_names(terms, roles, A, exact))
-        gain, y = (A.norm(like) if norm is None else norm).expand(like.shape[0]), y.detach()
+        self.read = read = reader(like)
+        gain, y = read((A.norm(like) if norm is None else norm).expand(like.shape[0])), y.detach()
         if is_identity(A) or isinstance(A, Convolution):
             y = y.to(like.dtype).expand_as(like)
             mean, spread, _ = in_data = _statistics(y, weight, roles.ndim)
         else:  # The data is no image, so its contrast is that of the image behind it.
             with torch.no_grad():
                 estimate = back_projection(A, y) if estimate is None else estimate.detach()
-            mean, spread = (gain * t for t in _statistics(estimate, 1.0, roles.ndim)[:2])
+            mean, spread = _statistics(estimate, 1.0, roles.ndim, gain)[:2]
             in_data = _statistics(y, weight, y.ndim - 1)
         unit = {"absolute": in_data.spread, "poisson": in_data.mean}.get(kind)
-        norms = tuple(B.norm(like) if i in roles.priors else None for i, (_, B) in enumerate(terms))
-        level = in_data.level if weighed else 1.0
-        self.scales = scales_of(gain, mean, spread, unit, level, norms, roles.place, self.count)
-        self.rules, self.rounding = rules, as_columns(self.scales.rounding)
+        norms = [
+            read(B.norm(like)) if i in roles.priors else None for i, (_, B) in enumerate(terms)
+        ]
+        measured = gain, mean, spread, unit, in_data.level if weighed else 1.0, tuple(norms)
+        self.scales = scales_of(*measured, roles.place, self.count, torch.finfo(like.dtype).eps)
+        self.rules, self.rounding = rules, _table(self.scales.rounding)
         self.growth = as_columns([constant(rule.growth, like) for rule in rules])
 
         group = kind
@@ -200,29 +212,35 @@ class ImageAdvisor:
             self.spectra = energy, power, slopes[0]
             self.pixels = math.prod(like.shape[-A.ndim :])
 
-    def _wiener(self, rho: Tensor) -> Wiener:
-        """Rows of ``rho`` are taken in turn, since each needs a spectrum's memory."""
+    def _wiener(self, rho: Numbers) -> Wiener:
+        """Rows of ``rho`` are taken a few at a time, since each needs a spectrum's memory."""
         assert self.spectra is not None
-        if rho.ndim > 1:
-            _, slopes, misfits, _ = zip(*map(self._wiener, rho.unbind()), strict=True)
-            return Wiener(rho, torch.stack(slopes), torch.stack(misfits), self.pixels)
-        parts = wiener_filter(along(rho, self.spectra[1]), *self.spectra)
-        return Wiener(rho, total(parts[0]), total(parts[1]), self.pixels)
+        energy, rhos = self.spectra[0], as_tensor(rho)
+        pieces = rhos.split(max(_AT_ONCE // energy.numel(), 1)) if rhos.ndim > 1 else [rhos]
+        rows = []
+        for piece in pieces:
+            parts = wiener_filter(piece[(..., *[None] * (energy.ndim - 1))], *self.spectra)
+            rows.append([part.sum(last_axes(energy.ndim - 1)) for part in parts])
+        slope, misfit = rows[0] if len(rows) == 1 else map(torch.cat, zip(*rows, strict=True))
+        return Wiener(rho, self.read(slope), self.read(misfit), self.pixels)
 
     def __call__(self, weights: Sequence[Tensor]) -> Advice:
         """If the weights have a further first axis, so have the penalties and the floor."""
         roles, wiener = self.roles, None
-        given = tuple(zip(roles.priors, weights, strict=True))
+        given = tuple(zip(roles.priors, map(self.read, weights), strict=True))
         rules = self.scales, self.rules, given
         if self.spectra is not None:
             wiener = self._wiener(first_penalty(self.scales.spread, *rules))
         penalties, floor = penalties_and_floor(self.scales.spread, *rules, wiener, self.count)
         evaluates = roles.place is None and self.spectra is None
         every = 4 if evaluates and not is_identity(roles.operator) else 2
-        stop = Stop(floor, evaluates, self.rounding, self.margins, every, self.widest)
+        first = 2 * self.widest if self.widest > 1 and self.spectra is not None else 0
+        stop = Stop(
+            as_tensor(floor), evaluates, self.rounding, self.margins, every, self.widest, first
+        )
         method = "admm" if self.exact else "proximal-admm"
         ramp = RAMPS[roles.fit.kind]
-        return Advice(as_columns(penalties), self.growth, ramp, method, stop=stop, divisible=True)
+        return Advice(_table(penalties), self.growth, ramp, method, stop=stop, divisible=True)
 
     def by_step(self, weights: Sequence[Sequence[Tensor]]) -> list[Advice]:
         """The advice for each step's weights. Its arithmetic is done once for all of them."""

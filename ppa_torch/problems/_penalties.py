@@ -6,54 +6,55 @@ import torch
 from torch import Tensor
 
 from .._batch import snap, tiny
-from .._formulas import formula
+from .._formulas import Numbers, at_least, at_most, formula, library_of
 from ._fitted import WIENER, Rule
 
-Weights = tuple[tuple[int, Tensor], ...]
+Weights = tuple[tuple[int, Numbers], ...]
 """Each prior's place among the terms, and its mean weight."""
 
 
 class Scales(NamedTuple):
-    """``(N,)`` tensors. The tuples have an entry for each term."""
+    """Numbers for each sample. The tuples have an entry for each term."""
 
-    gain: Tensor
-    spread: Tensor
-    curvature: Tensor
+    gain: Numbers
+    spread: Numbers
+    curvature: Numbers
     """The fit's."""
-    steepness: tuple[Tensor | float, ...]
+    steepness: tuple[Numbers, ...]
     """A gradient in two dimensions, of norm √8, has steepness 1."""
-    units: tuple[Tensor, ...]
-    rounding: tuple[Tensor, ...]
+    units: tuple[Numbers, ...]
+    rounding: tuple[Numbers, ...]
 
 
 @formula
 def scales_of(
-    gain: Tensor,
-    mean: Tensor,
-    spread: Tensor,
-    unit: Tensor | None,
-    level: Tensor | float,
-    norms: tuple[Tensor | None, ...],
+    gain: Numbers,
+    mean: Numbers,
+    spread: Numbers,
+    unit: Numbers | None,
+    level: Numbers,
+    norms: tuple[Numbers | None, ...],
     place: int | None,
     count: int,
+    eps: float,
 ) -> Scales:
     """``unit`` is the fit's inverse curvature, ``level`` its weight and ``place`` its term. Only
     priors have ``norms``."""
-    ones = torch.ones_like(mean)
+    ones = library_of(mean).ones_like(mean)
     steepness = tuple(1.0 if norm is None else norm / 8**0.5 for norm in norms)
-    units = tuple(ones if i == place else (gain / s).square() for i, s in enumerate(steepness))
-    size = (mean.square() + spread.square()) * count
-    rounding = tuple((8 * torch.finfo(mean.dtype).eps) ** 2 * size / each for each in units)
+    units = tuple(ones if i == place else (gain / s) * (gain / s) for i, s in enumerate(steepness))
+    size = (mean * mean + spread * spread) * count
+    rounding = tuple((8 * eps) ** 2 * size / each for each in units)
     curvature = (ones if unit is None else 1 / unit) * level
     return Scales(gain, spread, curvature, steepness, units, rounding)
 
 
 def _penalties(
-    contrast: Tensor, scales: Scales, rules: tuple[Rule, ...], weights: Weights
-) -> list[Tensor]:
+    contrast: Numbers, scales: Scales, rules: tuple[Rule, ...], weights: Weights
+) -> list[Numbers]:
     """A term that is no prior takes the strength of the first that is."""
     pulls = {i: w * scales.steepness[i] / (scales.gain * scales.curvature) for i, w in weights}
-    strengths = {i: (pull / contrast).clamp(1e-6, 1e3) for i, pull in pulls.items()}
+    strengths = {i: at_most(at_least(pull / contrast, 1e-6), 1e3) for i, pull in pulls.items()}
     first = strengths[weights[0][0]]
     return [
         rule.scale * strengths.get(i, first) ** rule.power * scales.units[i] * scales.curvature
@@ -63,8 +64,8 @@ def _penalties(
 
 @formula
 def first_penalty(
-    spread: Tensor, scales: Scales, rules: tuple[Rule, ...], weights: Weights
-) -> Tensor:
+    spread: Numbers, scales: Scales, rules: tuple[Rule, ...], weights: Weights
+) -> Numbers:
     """The first prior's, if the solution has the data's contrast."""
     return _penalties(spread, scales, rules, weights)[weights[0][0]]
 
@@ -73,9 +74,9 @@ class Wiener(NamedTuple):
     """ADMM's first step is a Wiener filter. Its gradients show how far deblurring will raise the
     contrast, and its misfit stands for the solution's."""
 
-    rho: Tensor
-    slope: Tensor
-    misfit: Tensor
+    rho: Numbers
+    slope: Numbers
+    misfit: Numbers
     pixels: int
 
 
@@ -84,25 +85,25 @@ def wiener_filter(
     rho: Tensor, energy: Tensor, power: Tensor, laplacian: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each frequency's share of `Wiener.slope` and of `Wiener.misfit`."""
-    symbol = (power + rho * laplacian).clamp_min(tiny(rho) ** 0.5)
+    symbol = torch.addcmul(power, rho, laplacian).clamp_min(tiny(rho) ** 0.5)
     weighted = energy * laplacian / symbol.square()
     return weighted * power, weighted * laplacian
 
 
 @formula
 def penalties_and_floor(
-    spread: Tensor,
+    spread: Numbers,
     scales: Scales,
     rules: tuple[Rule, ...],
     weights: Weights,
     wiener: Wiener | None,
     count: int,
-) -> tuple[tuple[Tensor, ...], Tensor]:
+) -> tuple[tuple[Numbers, ...], Numbers]:
     """Each term's penalty, and `Stop.floor`."""
-    contrast, floor = spread, 1e-7 * count * scales.curvature * spread.square()
+    contrast, floor = spread, 1e-7 * count * scales.curvature * (spread * spread)
     if wiener is not None:
-        slope = (2 * wiener.slope / (count * wiener.pixels)).sqrt()
+        slope = library_of(spread).sqrt(2 * wiener.slope / (count * wiener.pixels))
         steepness = scales.steepness[weights[0][0]]
         contrast = WIENER[0] * spread + WIENER[1] * slope * scales.gain / steepness
-        floor = floor + WIENER[2] * wiener.rho.square() * wiener.misfit / wiener.pixels
+        floor = floor + WIENER[2] * (wiener.rho * wiener.rho) * wiener.misfit / wiener.pixels
     return tuple(snap(rho) for rho in _penalties(contrast, scales, rules, weights)), floor

@@ -57,7 +57,7 @@ OWN_UNITS = Units()
 
 def _is_ordinary(y: Any, axes: tuple[int, ...]) -> bool:
     """A quick test for a small ``y``, which errs towards no."""
-    low, high = y.min(axes), y.max(axes)
+    low, high = y.min(axes).squeeze()[()], y.max(axes).squeeze()[()]  # Scalars for one plane.
     reach = high / 2 - low / 2
     return bool(((reach > 2.0**-10) & (reach < 2.0**12) & (abs(low) < FAINT / 2 * reach)).all())
 

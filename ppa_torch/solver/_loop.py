@@ -41,10 +41,15 @@ class Run(NamedTuple):
     growth: Growth
 
 
+@_modes.kept
+def _unstarted(like: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor, Growth]:
+    iterations = torch.zeros(size, dtype=torch.int64, device=like.device)
+    residual, *growth = (constant(v, like).expand(size) for v in (torch.inf, 0.0, 1.0))
+    return iterations, residual, iterations == 0, Growth(*growth)
+
+
 def begin(state: Any, like: Tensor) -> Run:
-    iterations = torch.zeros(like.shape[0], dtype=torch.int64, device=like.device)
-    residual, *growth = (constant(v, like).expand(like.shape[0]) for v in (torch.inf, 0.0, 1.0))
-    return Run(state, iterations, residual, iterations == 0, Growth(*growth))
+    return Run(state, *_unstarted(like, like.shape[0]))
 
 
 def make_steps(stage: Stage, shared: fused.Shared, count: int) -> Steps[Any]:

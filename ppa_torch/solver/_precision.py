@@ -1,8 +1,8 @@
 """The iterations need every bit, so autocast and TF32 products are off while they run."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -61,16 +61,21 @@ _exact = _ExactProducts()
 _starts = threading.local()
 
 
-@contextmanager
-def _eagerly(autocast: Any) -> Iterator[None]:
-    _exact.enter()
-    with ExitStack() as stack:
-        stack.callback(_exact.leave)
-        stack.enter_context(autocast)
+class _Eagerly:
+    def __init__(self, autocast: Any) -> None:
+        self.autocast, self.outermost = autocast, False
+
+    def __enter__(self) -> None:
+        self.autocast.__enter__()
+        _exact.enter()
         if _exact.restore is not None and getattr(_starts, "number", None) is None:
-            _starts.number = _node_number()
-            stack.callback(delattr, _starts, "number")
-        yield
+            _starts.number, self.outermost = _node_number(), True
+
+    def __exit__(self, *error: Any) -> None:
+        if self.outermost:
+            _starts.number = None
+        _exact.leave()
+        self.autocast.__exit__(*error)
 
 
 def full_precision(like: Tensor) -> Any:
@@ -81,7 +86,7 @@ def full_precision(like: Tensor) -> Any:
         if device == "meta" or not torch.is_autocast_enabled(device)
         else torch.autocast(device, enabled=False)
     )
-    return autocast if torch.compiler.is_compiling() else _eagerly(autocast)
+    return autocast if torch.compiler.is_compiling() else _Eagerly(autocast)
 
 
 def _node_number() -> int | None:

@@ -35,7 +35,9 @@ class Reader(NamedTuple):
 
     def unbatch(self, tree: Any) -> Any:
         shape = self.problem.batch_shape
-        return tree if shape is None else mapped(lambda x: x.reshape(shape + x.shape[1:]), tree)
+        if shape is None or shape == self.problem.like.shape[:1]:
+            return tree
+        return mapped(lambda x: x.reshape(shape + x.shape[1:]), tree)
 
 
 @dataclass(eq=False)

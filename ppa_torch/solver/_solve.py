@@ -101,7 +101,7 @@ def solve_stages(
     Either sequence repeats its last entry.
     """
     implicit = options.backward == "implicit"
-    problems = [_for_fixed_point(advised(each)) if implicit else advised(each) for each in problems]
+    problems = [_for_this_run(advised(each), implicit, start is not None) for each in problems]
     problem, advice = problems[-1], advice_for(problems[-1])
     chosen = as_method(default_name(problem) if method is None else method)._choose(problem)
     prepared = [prepare(chosen, each) for each in problems]
@@ -158,13 +158,15 @@ def solve_stages(
     )
 
 
-def _for_fixed_point(problem: Problem) -> Problem:
-    """``problem`` with a short ramp. Large penalties lower the objective soonest, but they hold
-    back the detail that an operator hides, on which the implicit gradient depends."""
+def _for_this_run(problem: Problem, implicit: bool, warm: bool) -> Problem:
+    """A warm start is tested early, and an implicit gradient gets a short ramp. Large penalties
+    lower the objective soonest, but hold back the hidden detail on which that gradient depends."""
     advice = problem.advice
-    if advice is None or advice.ramp <= _SHORT_RAMP:
-        return problem
-    return changed(problem, advice=advice._replace(ramp=_SHORT_RAMP))
+    if advice is not None and implicit and advice.ramp > _SHORT_RAMP:
+        advice = advice._replace(ramp=_SHORT_RAMP)
+    if advice is not None and warm and advice.stop is not None:
+        advice = advice._replace(stop=advice.stop._replace(first=0))
+    return problem if advice is problem.advice else changed(problem, advice=advice)
 
 
 def _iterate(

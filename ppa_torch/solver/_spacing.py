@@ -15,22 +15,26 @@ class Spacing(NamedTuple):
     """Each test comes after a multiple of so many steps."""
     widest: int = 1
     """The least distance between tests, after the first."""
+    first: int = 0
+    """No test comes before so many steps."""
 
     @classmethod
     def of(cls, problem: Problem, method: Method[Any, Any]) -> "Spacing":
         stop = advice_for(problem).stop
-        every, widest = (1, 1) if stop is None else (stop.every, stop.widest)
+        every, *rest = (1,) if stop is None else (stop.every, stop.widest, stop.first)
         least = 1 if _modes.on_host(problem.like) else _STEPS_BETWEEN_READS
-        return cls(max(every, least, method._period), widest)
+        return cls(max(every, least, method._period), *rest)
 
     def is_due(self, count: int) -> bool:
         """Whether to test after so many steps. A test can cost as much as a step, so a long run
         spaces them out, which takes it at most a few percent past its stop."""
         apart = max(min(1 << count.bit_length() >> 6, 32), self.widest)
-        return count == self.every or count % (self.every * -(-apart // self.every)) == 0
+        regular = count % (self.every * -(-apart // self.every)) == 0
+        return count >= self.first and (regular or count == self.every)
 
     def following(self, count: int) -> int:
         """The first test after so many steps."""
+        count = max(count, self.first - 1)
         count += self.every - count % self.every
         while not self.is_due(count):
             count += self.every

@@ -9,6 +9,7 @@ from .. import _checks
 from .._batch import added, squared_norm
 from .._modes import any_true, readable
 from .._tree import tensors
+from ._spacing import Spacing
 
 FIRST_LOOK = 32
 """The size of the iterates is looked at after this many steps, and at each doubling of that."""
@@ -71,7 +72,8 @@ def warn_unless_converged(
     broken = ~run.residual.isfinite()
     short = ~broken & (run.residual > tol) & unfinished
     # Bad input shows at the first test. With tol=0 there is none, and the cause is not known.
-    at_once = run.residual.isnan() & ((run.iterations <= 4) | (tol == 0))
+    early = max(Spacing.of(problem, method).following(0), 4)
+    at_once = run.residual.isnan() & ((run.iterations <= early) | (tol == 0))
     drifting = short & (run.growth.ratio > _DRIFT)
     cause = _cause(problem, method)
     for samples, message in [

@@ -96,5 +96,5 @@ class Program:
             else:
                 first, size, rows = each.data_ptr(), each.nbytes, each.shape[0]
                 addresses += [*range(first, first + size, size // rows)] * (count // rows)
-        table = np.array(addresses).reshape(-1, count)
+        table = np.array(addresses, np.int64).reshape(-1, count)
         launch(replay, planes, elements * count, *self.code, table, backwards)
