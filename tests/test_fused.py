@@ -16,6 +16,7 @@ from ppa_torch.fused._cpu import (
     _fourier,
     _numba,
     _program,
+    _recycling,
     _spectral,
     _terms,
     _threads,
@@ -120,6 +121,7 @@ def test_threads_change_nothing(name, pool, monkeypatch):
 )
 def test_a_run_of_steps_equals_the_plain_ones(options, lam_shape, monkeypatch):
     monkeypatch.setattr(_threads, "_LEAST_PER_THREAD", 1)
+    monkeypatch.setattr("ppa_torch.fused._sizes._LONGEST", 32)
     lam, y, results = 0.02 + 0.1 * rand(lam_shape), rand(3, 2, 37, 11).requires_grad_(), []
     layer = ppa.TVDeblur(rand(3, 1, 3, 3), lam, learn=["lam", "steps"], **options).double()
     with torch.no_grad():
@@ -260,3 +262,34 @@ def test_only_a_terminal_is_told_of_compiling_and_only_once(terminal, capsys, mo
         numba.njit(nothing)()
     assert capsys.readouterr().err.count("ppa-torch compile") == terminal
     assert gc.isenabled()
+
+
+def test_recycled_memory_serves_one_graph_at_a_time_and_is_bounded(monkeypatch):
+    monkeypatch.setattr(_recycling, "_idle", idle := {})
+    monkeypatch.setattr(_recycling, "_LEAST", 1)
+    layer = ppa.TVDeblur(rand(3, 3), 0.05, tol=0, max_iter=6)
+    ys = [rand(2, 1, 12, 20).requires_grad_() for _ in range(3)]
+
+    def kept():
+        return sum(size * len(blocks) for size, blocks in idle.items())
+
+    in_turn = [torch.autograd.grad(layer(y).pow(3).sum(), y)[0] for y in ys]
+    once = kept()
+    assert 15 * ys[0].nbytes < once < 30 * ys[0].nbytes
+    monkeypatch.setattr(_recycling, "_MOST", once)
+    together = torch.autograd.grad(sum(layer(y).pow(3).sum() for y in ys), ys)
+    assert all(map(torch.equal, in_turn, together))
+    assert kept() <= once
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(
+    "options", [{}, {"boundary": "open", "fidelity": "poisson"}, {"per_iteration": True}], ids=str
+)
+def test_the_advice_is_the_same_in_numpy_and_in_torch(options, count, monkeypatch):
+    layer = ppa.TVDeblur(rand(3, 3), 0.02, max_iter=3, tol=0, learn=["lam"], **options).double()
+    y = rand(count, 2, 9, 8)
+    in_numpy = layer.solve(y)._reader.problem.advice
+    monkeypatch.setattr(ppa._formulas, "_in_numpy", lambda x: x)
+    in_torch = layer.solve(y)._reader.problem.advice
+    torch.testing.assert_close(*map(ppa._tree.tensors, (in_numpy, in_torch)), rtol=1e-12, atol=0)

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from benchmarks.gradients import crops, gradients
+from benchmarks.gradients import converged, crops, gradients
 from helpers import (
     BACKWARDS,
     LAYERS,
@@ -132,24 +132,34 @@ def soft_photograph(**options):
 
 
 def test_sweeps_of_the_penalty_reach_the_fixed_point_in_a_third_of_the_steps():
-    swept, steady = soft_photograph(backward="implicit"), soft_photograph(tol=4e-6)
+    swept, steady = soft_photograph(backward="implicit", tol=1e-4), soft_photograph(tol=4e-6)
+    exact = soft_photograph(backward="implicit", tol=1e-7).x
     assert 3 * swept.iterations < steady.iterations
-    assert distance(swept.x, steady.x) < 1e-4
+    assert distance(swept.x, exact) < distance(steady.x, exact) < 1e-4
 
 
-def test_default_implicit_gradients_of_a_mostly_flat_image_are_within_two_percent():
-    case = crops()[3]
-    with pytest.warns(ppa.ConvergenceWarning, match="max_iter"):
-        exact = gradients(
-            case, torch.float64, backward="implicit", tol=1e-9, max_iter=8000, backward_tol=2e-5
-        )
-    for found, wanted in zip(gradients(case, backward="implicit"), exact, strict=True):
-        assert (found - wanted).norm() < 0.02 * wanted.norm()
+def test_sweeps_close_the_duality_gap_of_a_mostly_flat_image():
+    """Sweeps that are too quick for their span circle the solution, here at a gap of 1e-6."""
+    _, *inputs = (t.double() for t in crops()[3])
+    solution = ppa.TVDeblur(backward="implicit", tol=1e-7).solve(*inputs)
+    assert solution.gap < 1e-8 * solution.objective
+
+
+@pytest.mark.parametrize(
+    ("index", "side", "model"),
+    [(3, 96, {}), (19, 96, {}), (2, 32, {"boundary": "open"}), (2, 32, {"fidelity": "poisson"})],
+    ids=str,
+)
+def test_default_implicit_gradients_are_within_two_percent(index, side, model):
+    truth, y, *rest = crops()[index]
+    case = truth[..., :side, :side], y[..., :side, :side].abs(), *rest
+    found = gradients(case, backward="implicit", **model)
+    assert max(map(distance, found, converged(case, **model))) < 0.02
 
 
 @pytest.mark.filterwarnings("ignore::ppa_torch.ConvergenceWarning")
 def test_reflecting_edges_keep_converging_in_implicit_mode():
-    """Sweeps would make them diverge."""
+    """So short a run would lose by sweeps."""
     early, late = (
         soft_photograph(boundary="reflect", backward="implicit", max_iter=n) for n in (255, 512)
     )

@@ -154,6 +154,7 @@ def test_a_kernel_that_fails_gives_one_warning_and_the_plain_step(monkeypatch):
     layer, y = ppa.TVDenoise(0.1), rand(9, 9)
     expected = layer(y)
     monkeypatch.setattr(_switch, "_broken", set())
+    monkeypatch.setattr("ppa_torch.fused._cpu._runs._programs", {})
     monkeypatch.setattr("ppa_torch.fused._cpu._tv_usual.forward", lambda *arguments: 1 / 0)
     with pytest.warns(RuntimeWarning, match="cannot run.*ZeroDivisionError") as caught:
         torch.testing.assert_close([layer(y), layer(y)], [expected] * 2)

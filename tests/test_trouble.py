@@ -59,3 +59,14 @@ def test_a_warning_comes_before_thousands_of_steps_are_kept():
     layer = ppa.TVDeblur(KERNEL, 0.01, learn="lam", method="pdhg", tol=1e-12, max_iter=1010)
     with pytest.warns(ppa.ConvergenceWarning), pytest.warns(RuntimeWarning, match="backward"):
         layer(photograph(24))
+
+
+def test_a_tiny_blur_is_tested_late_unless_it_starts_warm():
+    layer, y = ppa.TVDeblur(ppa.kernels.gaussian(1.0), 0.01), torch.rand(12, 12)
+    tight = ppa.TVDeblur(layer.kernel, 0.01, tol=1e-6).solve(y)
+    assert layer.solve(y, start=tight.state).iterations == 2
+    y[3, 3] = torch.nan
+    for backward, steps in {"unrolled": 16, "implicit": 128}.items():
+        layer.backward = backward
+        with pytest.warns(ppa.ConvergenceWarning, match="check the input for NaN"):
+            assert layer.solve(y).iterations == steps

@@ -9,8 +9,8 @@ from torch import Tensor
 from .. import _modes
 from ..methods._schedule import Schedule
 
-AHEAD = 32
-"""The most steps in one table, and so in one run."""
+AHEAD, _LONGEST = 32, 256
+"""The most steps in one table, and so in one run: as a rule, and when all are asked for at once."""
 
 
 class Sizes(NamedTuple):
@@ -56,9 +56,9 @@ class Upcoming:
     def _claim(self, schedule: Schedule, most: int) -> slice:
         if schedule is not self.last:
             self.fixed = None
-            self._fill(schedule, min(max(self.expected, most), AHEAD))
+            self._fill(schedule, max(min(self.expected, AHEAD), min(most, _LONGEST)))
         elif self.used == self.count:
-            self._fill(schedule, AHEAD)
+            self._fill(schedule, max(AHEAD, min(most, _LONGEST)))
         first, self.used = self.used, min(self.used + most, self.count)
         return slice(first, self.used)
 

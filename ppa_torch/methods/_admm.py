@@ -16,9 +16,13 @@ from ..problems._subproblem import Subproblem, is_easy
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from ._blocks import BlockADMM
 from ._pilot import discernible, pilot
-from ._schedule import PERIOD, Ramp, Schedule, balanced, first_schedule, ramp_of, steady
+from ._schedule import Ramp, Schedule, balanced, first_schedule, ramp_of, steady
 from ._stacked import Functions, Operators, Stack, columns, squared_norms
 from ._stop import residual_of
+
+_STIFFER = 10
+"""The implicit gradient's linear solve takes so many times the advised penalty. At that penalty
+itself, a small residual can hide errors of several percent where an image is almost flat."""
 
 
 class ADMMState(NamedTuple):
@@ -121,17 +125,25 @@ class ADMM(Method[Composite, ADMMState]):
         return super()._primal(problem, state) if isinstance(problem, _Rearranged) else state.x
 
     def settled(self, problem: Composite, state: ADMMState) -> Self:
-        return replace(self, penalty=state.schedule.penalty, balance=False, _ramp=None)
+        return replace(self, penalty=state.schedule.penalty.clone(), balance=False, _ramp=None)
 
-    def _sweeping(self, problem: Composite, steps: int) -> Self:
-        """Without squares in the x-step, errors rotate undamped, and a sweep can amplify them."""
-        if self._ramp is None or not isinstance(problem.f, LeastSquares):
+    def _at_rest(self, problem: Composite, state: ADMMState, stiff: bool) -> tuple[Self, Any]:
+        if stiff and self._ramp is not None and problem.convex:
+            Ax = Operators(problem.terms)(state.x)
+            rho = _STIFFER * state.schedule.penalty
+            state = _with_penalties(state, state.multipliers(Ax), Ax, rho)
+        return self.settled(problem, state), state
+
+    def _sweeping(self, problem: Composite, steps: int, tol: float) -> Self:
+        """Without squares in the x-step, sweeps pay only in a long run to a tight tolerance."""
+        pays = isinstance(problem.f, LeastSquares) or (steps >= 2048 and tol <= 1e-5)
+        if self._ramp is None or not (problem.convex and pays):
             return self
         return replace(self, _ramp=self._ramp.sweeping(steps))
 
     @property
-    def _period(self) -> int:
-        return PERIOD if self._ramp and self._ramp.periods else 1
+    def _swept(self) -> int:
+        return self._ramp.swept if self._ramp else 0
 
 
 class _Rearranged(Composite):
@@ -182,4 +194,8 @@ def _rebalanced(state: ADMMState, Ax: Stack, before: Stack, z: Stack) -> ADMMSta
     """``state`` with balanced penalties, and the same multipliers."""
     p = state.multipliers(Ax)
     rho = balanced(state.schedule, Ax, p, before - z, Ax - before)
+    return _with_penalties(state, p, Ax, rho)
+
+
+def _with_penalties(state: ADMMState, p: Stack, Ax: Stack, rho: Tensor) -> ADMMState:
     return ADMMState(state.x, (p - columns(rho) * Ax).parts, Schedule(rho, state.schedule.age))

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import _checks
 from .._batch import along, tiny
 from .._tree import mapped
-from ._base import Method, Residual, Step
+from ._base import Residual, Step
 from ._coordinates import packed, scales_of, unpacked
 from ._wrapper import Wrapper
 
@@ -70,8 +70,8 @@ class Anderson(Wrapper[AndersonState]):
         inner = steps[0].method._perturbed([each.method for each in steps], raw)
         return [replace(each, method=own) for each, own in zip(steps, inner, strict=True)]
 
-    def _at_rest(self, problem: Any, state: AndersonState) -> tuple[Method[Any, Any], Any]:
-        return self.method._at_rest(problem, state.latest)
+    def _at_rest(self, problem: Any, state: AndersonState, stiff: bool) -> Any:
+        return self.method._at_rest(problem, state.latest, stiff)
 
     def init(self, problem: Any) -> AndersonState:
         inner = self.method.init(problem)

@@ -97,18 +97,19 @@ class Method(Node, ABC, Generic[P, S]):
         """A method with constant steps that has ``state``, once converged, as its fixed point."""
         return self
 
-    def _at_rest(self, problem: P, state: S) -> tuple["Method[Any, Any]", Any]:
-        """The method and the state whose fixed point is differentiated."""
+    def _at_rest(self, problem: P, state: S, stiff: bool) -> tuple["Method[Any, Any]", Any]:
+        """The method and the state whose fixed point is differentiated. If ``stiff``, that point
+        has been reached, and so the steps may change to suit a linear solve."""
         return self.settled(problem, state), state
 
-    def _sweeping(self, problem: P, steps: int) -> Self:
+    def _sweeping(self, problem: P, steps: int, tol: float) -> Self:
         """The method for a cold run of at most ``steps``, in which ``x`` itself must converge."""
         return self
 
     @property
-    def _period(self) -> int:
-        """The residual can be trusted only after a multiple of so many steps."""
-        return 1
+    def _swept(self) -> int:
+        """Up to so many steps, the residual can be trusted only at powers of two."""
+        return 0
 
     def _combine(self, partial_sums: Tensor) -> Tensor:
         """Add up a sum over the state across the processes that share it."""

@@ -5,17 +5,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import constant
+from .._batch import constant, squared_norm
 from .._formulas import formula
 from ..problems import Advice
+from ._base import relative
 from ._stacked import Stack
 
 _BALANCING_STEPS = 200
-PERIOD, _SWEEP, _MOST_PERIODS = 256, 96, 3
-"""A period is two sweeps and a rest, in steps. One sweep alone would deceive the stop, since it
-leaves only errors that move too slowly to be seen."""
-_SPAN, _BELOW = 1e4, 0.38
-"""A sweep's largest penalty over its least, and the share of its way that lies below the rest."""
+_FIRST_SWEEP, _LAST_SWEEP = 64, 4096
+"""Steps. A sweep starts after a power of two, is as long again, and ends with a pause. It must be
+slow for its span: one of 96 steps over four decades amplifies errors, and repeating it never
+converges."""
+FIRST_PAUSE = 2 * _FIRST_SWEEP
+_BELOW, _ABOVE = 0.55, 1.22
+"""A sweep spans these powers of its length."""
+_MOVING = 7 / 8
+"""The share of a sweep that is no pause."""
+_TELLING = 512
+"""The age at which the last sweep's move is a fair bound on what is left."""
 
 
 class Schedule(NamedTuple):
@@ -37,11 +44,21 @@ def _grown(age: Tensor, first: Tensor, growth: Tensor, length: float) -> Tensor:
     return first * (1 + growth * age.clamp_max(length))
 
 
-def _swept(age: Tensor, penalty: Tensor, growth: Tensor, end: float) -> Tensor:
+def _swept(age: Tensor, penalty: Tensor, growth: Tensor, end: int) -> Tensor:
     """From its rest the penalty falls to the least, jumps to the largest, and falls back."""
-    phase = ((age + 1) % PERIOD / _SWEEP).clamp_max(2)
-    active = (age < end) & (growth > 0)
-    return penalty * _SPAN ** torch.where(active, (_BELOW - phase) % 1 - _BELOW, 0.0)
+    length = torch.exp2((age + 0.5).log2().floor()).round()
+    phase, span = (age / length - 1) / _MOVING, _BELOW + _ABOVE
+    active = (age >= _FIRST_SWEEP) & (age < end) & (phase < 1) & (growth > 0)
+    return penalty * length ** torch.where(active, (_BELOW - span * phase) % span - _BELOW, 0.0)
+
+
+def left_by_sweep(x: Tensor, earlier: Tensor | None, age: int) -> Tensor:
+    """The relative error of ``x`` after a sweep, judged by how far that moved it. A sweep leaves
+    only errors that move too slowly for the residual to see; a longer one leaves less."""
+    if earlier is None:
+        return constant(1.0, x)
+    moved = relative(squared_norm(x - earlier), squared_norm(x))
+    return (moved - 4 * torch.finfo(x.dtype).eps) * (_TELLING / age) ** 2
 
 
 class Ramp(NamedTuple):
@@ -55,17 +72,17 @@ class Ramp(NamedTuple):
 
     growth: Tensor
     length: float
-    periods: int = 0
+    swept: int = 0
+    """The step at which the sweeps end."""
 
     def grown(self, first: Tensor, age: Tensor) -> Tensor:
         penalty = _grown(age, first, self.growth, self.length)
-        if not self.periods:
-            return penalty
-        return _swept(age, penalty, self.growth, PERIOD * self.periods)
+        return _swept(age, penalty, self.growth, self.swept) if self.swept else penalty
 
     def sweeping(self, steps: int) -> "Ramp":
         """With the sweeps that fit into so many steps."""
-        return self._replace(periods=min(steps // PERIOD, _MOST_PERIODS))
+        end = min(1 << steps.bit_length() - 1, 2 * _LAST_SWEEP)
+        return self._replace(swept=end if end > FIRST_PAUSE else 0)
 
 
 def ramp_of(advice: Advice) -> Ramp | None:

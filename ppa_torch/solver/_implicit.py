@@ -20,10 +20,10 @@ from ._krylov import gmres
 from ._loop import Stage, make_steps
 from ._precision import full_precision
 
-_MAX_STEPS = 12_000
-_STRIDE = 8
-"""For a convex problem ``T`` is this many steps. They have the same fixed point and derivative as
-one, and precondition the linear system, so that a short Krylov basis is enough."""
+_MOST_PRODUCTS = 1500
+_STRIDE = 16
+"""For a convex problem the linear solve takes this power of ``J = ∂T/∂v``, so that a short Krylov
+basis is enough. It then uses ``(I − J)⁻¹ = (I + J)(I + J²)(I + J⁴)(I + J⁸)(I − J¹⁶)⁻¹``."""
 
 
 def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[Tensor], Tensor]:
@@ -36,16 +36,15 @@ def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[
     return lambda w: torch.autograd.grad(image, point, w, retain_graph=True)[0]
 
 
-def _after(stage: Stage, state: Any, count: int) -> Any:
+def _after(stage: Stage, state: Any, count: int, shared: fused.Shared) -> Any:
     with full_precision(stage.problem.like):
-        return make_steps(stage, fused.Shared(), count)(state, count)[0]
+        return make_steps(stage, shared, count)(state, count)[0]
 
 
 def through_steps(stage: Stage, state: Any, count: int) -> Any:
     """The detached fixed point ``state``, with the derivative of ``count`` steps taken there."""
-    return mapped(
-        lambda value, later: value + perturbation(later), state, _after(stage, state, count)
-    )
+    later = _after(stage, state, count, fused.Shared())
+    return mapped(lambda value, moved: value + perturbation(moved), state, later)
 
 
 def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
@@ -56,7 +55,7 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
         return through_steps(stage, state, max_iter)
 
     scales, stride = scales_of(state), _STRIDE if stage.problem.convex else 1
-    point, image = packed(state, scales), packed(_after(stage, state, stride), scales)
+    point, image = packed(state, scales), packed(_after(stage, state, 1, fused.Shared()), scales)
     if not image.requires_grad:
         return state
 
@@ -69,13 +68,21 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
                 'backward="implicit" cannot take batched gradients; leave out vectorize=True, or '
                 "use torch.func.jacrev"
             )
-        fixed = mapped(Tensor.detach, stage)
-        pull = _pullback(
-            lambda v: packed(_after(fixed, unpacked(v, scales, state), stride), scales), point
-        )
+        fixed, shared = mapped(Tensor.detach, stage), fused.Shared()
+
+        def pull_through(count: int) -> Callable[[Tensor], Tensor]:
+            return _pullback(
+                lambda v: packed(_after(fixed, unpacked(v, scales, state), count, shared), scales),
+                point,
+            )
+
+        pull = pull_through(stride)
         with torch.no_grad(), full_precision(point):
-            most = _MAX_STEPS // _STRIDE
-            w, error = gmres(lambda w: w - pull(w), grad, tol, most, stage.method._combine)
+            w, error = gmres(
+                lambda w: w - pull(w), grad, tol, _MOST_PRODUCTS, stage.method._combine
+            )
+            for doubling in range(stride.bit_length() - 1):
+                w = w + pull_through(2**doubling)(w)
         if any_true(error > tol):
             reached = "" if transformed() else f"at residual {float(error.max()):.1e}, "
             warn(

@@ -47,7 +47,7 @@ def gmres(
             v = (v - overlaps @ known).squeeze(1)
             height = norm(v)
             hessenberg[:, : j + 1, j - 1] = torch.cat([overlaps.squeeze(1), height], 1)
-            basis[:, j] = torch.where(height > 16 * torch.finfo(v.dtype).eps, v / height, 0.0)
+            basis[:, j] = v * torch.where(height > 16 * torch.finfo(v.dtype).eps, 1 / height, 0.0)
             if j % _CHECK_EVERY == 0:
                 found, left = (
                     t.to(v.dtype).to(v.device)

@@ -12,6 +12,7 @@ from .._batch import along, constant
 from .._modes import any_true, readable
 from .._tree import T, mapped, select
 from ..methods._base import Method, Residual, Steps, repeated
+from ..methods._schedule import left_by_sweep
 from ..problems import Problem, advice_for
 from ._spacing import Spacing
 from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
@@ -39,6 +40,8 @@ class Run(NamedTuple):
     residual: Tensor
     running: Tensor
     growth: Growth
+    paused: Tensor | None = None
+    """The iterate after the last sweep of the penalty."""
 
 
 @_modes.kept
@@ -112,6 +115,10 @@ def advance(
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
                 residual = run.growth.judged(residual, k, tol)
+            if k < spacing.swept:
+                x = stage.method._primal(stage.problem, state)
+                residual = residual.maximum(left_by_sweep(x, run.paused, k).to(residual))
+                run = run._replace(paused=x.clone())
         if k == 1:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
             residual = residual.clamp_min(1 + tol)
         if tol == 0:
@@ -124,7 +131,7 @@ def advance(
             0 if last else _count(going if alive == size else going & run.running),
         )
         if alive is None or alive != before:
-            now = Run(state, torch.full_like(run.iterations, k), residual, going, run.growth)
+            now = Run(state, torch.full_like(run.iterations, k), residual, going, *run[4:])
             stopping = run.running if last else run.running > going
             run = now if (before, alive) == (size, 0) else _merged(stopping, now, run)
             if alive == 0 or (alive is None and not any_true(run.running)):

@@ -25,8 +25,6 @@ Callback = Callable[[Progress], bool | None]
 MAX_ITER = 20_000
 AT_FIXED_POINT = ("implicit", "jacobian-free")
 _SHORT_RAMP = 8.0
-_SWEPT_GAIN = 4
-"""With sweeps and steps to spare, a default tolerance that is this much tighter costs little."""
 
 
 @dataclass(frozen=True)
@@ -116,9 +114,7 @@ def solve_stages(
             "max_iter, or use torch.export"
         )
     if implicit and tol > 0 and start is None:
-        stages = [Stage(p, m._sweeping(p, options.max_iter)) for p, m in stages]
-        if options.tol is None and options.max_iter >= MAX_ITER and stages[-1].method._period > 1:
-            tol /= _SWEPT_GAIN
+        stages = [Stage(p, m._sweeping(p, options.max_iter, tol)) for p, m in stages]
     if raw_steps is not None:
         raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))
@@ -190,7 +186,9 @@ def _iterate(
 
 def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
     problem, inner = reader.problem, reader.stage.problem
-    method, state = reader.stage.method._at_rest(inner, state)
+    with torch.no_grad():
+        stiff = options.backward == "implicit" and tol > 0
+        method, state = reader.stage.method._at_rest(inner, state, stiff)
     reader = reader._replace(stage=Stage(inner, method))
     if options.backward == "jacobian-free":
         return reader.primal(through_steps(reader.stage, state, 1))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from .. import _modes
 from ..methods._base import Method
+from ..methods._schedule import FIRST_PAUSE
 from ..problems import Problem, advice_for
 
 _STEPS_BETWEEN_READS = 8
@@ -17,17 +18,22 @@ class Spacing(NamedTuple):
     """The least distance between tests, after the first."""
     first: int = 0
     """No test comes before so many steps."""
+    swept: int = 0
+    """Up to here, tests come only after powers of two."""
 
     @classmethod
     def of(cls, problem: Problem, method: Method[Any, Any]) -> "Spacing":
         stop = advice_for(problem).stop
-        every, *rest = (1,) if stop is None else (stop.every, stop.widest, stop.first)
+        every, widest, first = (1, 1, 0) if stop is None else (stop.every, stop.widest, stop.first)
         least = 1 if _modes.on_host(problem.like) else _STEPS_BETWEEN_READS
-        return cls(max(every, least, method._period), *rest)
+        first = FIRST_PAUSE if method._swept else first
+        return cls(max(every, least), widest, first, method._swept)
 
     def is_due(self, count: int) -> bool:
         """Whether to test after so many steps. A test can cost as much as a step, so a long run
         spaces them out, which takes it at most a few percent past its stop."""
+        if count <= self.swept:
+            return count >= self.first and count.bit_count() == 1
         apart = max(min(1 << count.bit_length() >> 6, 32), self.widest)
         regular = count % (self.every * -(-apart // self.every)) == 0
         return count >= self.first and (regular or count == self.every)
@@ -35,6 +41,8 @@ class Spacing(NamedTuple):
     def following(self, count: int) -> int:
         """The first test after so many steps."""
         count = max(count, self.first - 1)
+        if count < self.swept:
+            return 1 << count.bit_length()
         count += self.every - count % self.every
         while not self.is_due(count):
             count += self.every

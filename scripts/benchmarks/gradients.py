@@ -30,29 +30,39 @@ def gradients(case: tuple[Tensor, ...], dtype: torch.dtype = torch.float32, **op
     return torch.autograd.grad((ppa.TVDeblur(**options)(*inputs) - truth).square().sum(), inputs)
 
 
-def implicit(args: Namespace) -> None:
-    """The reference is the implicit gradient after 8,000 steps in double precision.
+def converged(case: tuple[Tensor, ...], **options: Any) -> Any:
+    """The gradients in double precision, at tolerances far below the defaults."""
+    tight = {"backward": "implicit", "tol": 1e-9, "max_iter": 8192, "backward_tol": 1e-5}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*stopped at max_iter", ppa.ConvergenceWarning)
+        return gradients(case, torch.float64, **tight, **options)
 
-    Any ``tol`` above zero lets the penalty sweep. Without that, so many steps leave errors of 6%.
-    """
+
+def implicit(args: Namespace) -> None:
+    header(
+        "problem", "mode", "mean time", "ratio: mean, worst", "input: mean, worst", "kernel", "lam"
+    )
+    _compare("circular", crops())
+    _compare("open edges", crops()[:8], boundary="open")
+
+
+def _compare(problem: str, cases: list[tuple[Tensor, ...]], **model: Any) -> None:
     modes = {"unrolled, tol 1e-4": {"tol": 1e-4}, "implicit": {"backward": "implicit"}}
     times, errors = [], []
-    for case in crops():
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*stopped at max_iter", ppa.ConvergenceWarning)
-            exact = gradients(
-                case, torch.float64, tol=1e-9, max_iter=8000, backward="implicit", backward_tol=2e-5
-            )
-        runs = {name: partial(gradients, case, **options) for name, options in modes.items()}
-        times.append(list(race(runs, 1).values()))
+    for case in cases:
+        exact = converged(case, **model)
+        runs = {
+            name: partial(gradients, case, **model, **options) for name, options in modes.items()
+        }
+        times.append(list(race(runs, 2).values()))
         found = (zip(run(), exact, strict=True) for run in runs.values())
         errors.append([[float((a - b).norm() / b.norm()) for a, b in pairs] for pairs in found])
     seconds, table = torch.tensor(times), torch.tensor(errors)
-    header("mode", "mean time", "ratio: mean, worst", "input: mean, worst", "kernel", "lam")
     for k, name in enumerate(modes):
         ratios = seconds[:, k] / seconds[:, 0]
         cells = (f"{column.mean():.2%}, {column.max():.2%}" for column in table[:, k].T)
         row(
+            problem,
             name,
             ms(float(seconds[:, k].mean())),
             f"{ratios.mean():.1f}, {ratios.max():.1f}",
