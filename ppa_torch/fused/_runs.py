@@ -74,10 +74,10 @@ class _Run(torch.autograd.Function):
             grads = plain_gradients(ctx.run.stepwise, saved[:6], (grad_x, grad_s))
         else:
             x, s, lams, coefs, weights, _, xs, ss, last = (t.contiguous() for t in saved)
-            count, (*_, of_weights, of_offset) = len(coefs), wanted
+            count, of_offset = len(coefs), wanted[5]
             states = [x, *xs.unbind(), last], [s, *ss.unbind()]
             grad_ws = ctx.run.kernel.empty(x, count if of_offset else 1)
-            given = dense(grad_x), dense(grad_s), grad_ws, of_weights
+            given = dense(grad_x), dense(grad_s), grad_ws, wanted[2:5]
             grads = ctx.run.kernel.backward(*states, lams, coefs, weights, *given)
             grads = *grads, offset_gradient(grad_ws.sum(0)) if of_offset else None
         return None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))

@@ -102,11 +102,11 @@ class Runs:
 
     def backward(
         self, xs: list[Tensor], ss: list[Tensor], lams: Tensor, coefs: Tensor, weights: Tensor,
-        of_x_new: Tensor, of_s_new: Tensor, of_ws: Series, of_weights: bool,
+        of_x_new: Tensor, of_s_new: Tensor, of_ws: Series, wanted: Sequence[bool],
     ) -> tuple[Any, ...]:  # fmt: skip
-        """The gradients of the first state, ``lams``, ``coefs`` and, if wanted, ``weights``. Those
-        of each step's ``w`` go into ``of_ws``."""
-        x, count = xs[0], len(xs) - 1
+        """The gradients of the first state and, if ``wanted``, of ``lams``, ``coefs`` and
+        ``weights``. Those of each step's ``w`` go into ``of_ws``."""
+        x, count, of_weights = xs[0], len(xs) - 1, wanted[-1]
         of_x, of_s, tasks = recycled(x), recycled(ss[0]), len(x) * self.term.bands
         sums, dots = x.new_empty(count, tasks, COEFFICIENTS + 1), x.new_empty(count, tasks)
         self._run(
@@ -118,6 +118,8 @@ class Runs:
             *([of_x], [of_s], of_ws, self._owed(x), sums, self.symbols),
             *((xs[1:], dots) if of_weights else ()),
         )
+        if not any(wanted):
+            return of_x, of_s, None, None, None
         by_plane = sums.view(count, *x.shape[:2], -1, COEFFICIENTS + 1).sum(3)
         of_lams, of_coefs = by_plane[..., -1:, None], by_plane[..., :-1].sum(2)
         of_each = dots.view(count, len(x), -1).sum(2, keepdim=True) if of_weights else None

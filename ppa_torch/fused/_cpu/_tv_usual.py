@@ -8,6 +8,8 @@ adds what the bands' last rows have left there.
 
 from typing import Any
 
+import numpy as np
+
 from .._layout import AFTER, BEFORE, CARRY, COEFFICIENTS, GAMMA, LEAD, SIGMA
 from ._lanes import above, inverse_root, lanes_of, leading, paired, parts, shifted, total
 from ._memory import load, pointer, store
@@ -110,10 +112,10 @@ def _walk(work: Any, x: Array, y: int, extent: Any, simple: bool, given: Any, su
     width, lanes, left = x.shape[3], lanes_of(x), load(x, 0, 0)
     inside = (min(width, extent[1]) - 1) // lanes * lanes * (simple & (y + 1 < extent[0]))
     for i in range(0, inside, lanes):
-        left, sums = work(i, (0, 2 * lanes, lanes, lanes), left, sums, given)
+        left, sums = work(i, (np.int64(0), 2 * lanes, lanes, lanes), left, sums, given)
     for i in range(inside, width, lanes):
         down, across = (extent[1] - i) * (y + 1 < extent[0]), (extent[1] - 1 - i) * (y < extent[0])
-        left, sums = work(i, (1, width - i, down, across), left, sums, given)
+        left, sums = work(i, (np.int64(1), width - i, down, across), left, sums, given)
     return sums
 
 
