@@ -164,7 +164,7 @@ def test_a_kernel_that_fails_gives_one_warning_and_the_plain_step(monkeypatch):
 def test_private_parts_of_other_libraries_are_tried_first(monkeypatch):
     monkeypatch.setattr(_numba._Fragment, "_optimize_final_module", lambda self: self._gone)
     with pytest.warns(RuntimeWarning, match="compile more slowly"):
-        assert _numba._pipeline.__wrapped__() is not _numba._FragmentCompiler
+        assert _numba._pipeline.__wrapped__() is not _numba._QuickCompiler
     monkeypatch.setattr(_threads, "_visits_each_row_once", lambda *job: False)
     with pytest.warns(RuntimeWarning, match="Python threads"):
         assert _threads._openmp.__wrapped__() == 0

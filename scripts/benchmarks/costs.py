@@ -46,7 +46,8 @@ def small(args: Namespace) -> None:
     layer = ppa.TVDeblur(problem.kernel, problem.lam)
     runs = {
         "solve": partial(layer, problem.y),
-        "pair": lambda: torch.fft.irfft2(torch.fft.rfft2(problem.y)),
+        # As long as the solve: a shorter run would find quieter moments on a shared machine.
+        "pairs": lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)).shape for _ in range(50)],
     }
     runs["set-up"] = partial(
         ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=1), problem.y
@@ -56,7 +57,7 @@ def small(args: Namespace) -> None:
         ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps), problem.y
     )
     seconds = race(runs)
-    pairs = {name: value / steps / seconds["pair"] for name, value in seconds.items()}
+    pairs = {name: value / steps / (seconds["pairs"] / 50) for name, value in seconds.items()}
     print(
         f"\nA step at 16×16 costs {pairs['solve']:.1f} FFT pairs: {pairs['set-up']:.1f} for its "
         f"share of the set-up, and {pairs['solve'] - pairs['untested']:.1f} for the stopping tests."

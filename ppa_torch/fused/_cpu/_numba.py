@@ -35,7 +35,14 @@ def flat(x: Tensor) -> Any:
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
 
 
-class _Fragment(_Library):
+class _Whole(_Library):
+    """Code that is optimised as a whole, and not first function by function."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+
+class _Fragment(_Whole):
     """Code that is only ever linked into a kernel.
 
     Numba optimises and assembles each function by itself, and again in each of its callers. This
@@ -55,9 +62,13 @@ class _Fragment(_Library):
         super()._optimize_final_module()  # Finds nothing in use.
 
 
-class _FragmentCompiler(compiler.Compiler):
+class _QuickCompiler(compiler.Compiler):
+    """Whatever Python can call is a kernel."""
+
     def define_pipelines(self) -> Any:
-        self.state.library = _Fragment(self.state.targetctx.codegen(), "fragment")
+        kind = _Fragment if self.state.flags.no_cpython_wrapper else _Whole
+        self.state.library = kind(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        self.state.library.enable_object_caching()
         return super().define_pipelines()
 
 
@@ -66,6 +77,8 @@ def _pipeline() -> Any:
     """Our compiler, if Numba still has the private members that it uses; otherwise Numba's own."""
     try:
         library = _Fragment(cpu_target.target_context.codegen(), "fragment")
+        library.enable_object_caching()
+        library.add_ir_module(library.create_ir_module("empty"))
         library._optimize_final_module()
     except Exception as error:
         warn(
@@ -74,7 +87,7 @@ def _pipeline() -> Any:
             RuntimeWarning,
         )
         return compiler.Compiler
-    return _FragmentCompiler
+    return _QuickCompiler
 
 
 def _fragment(**options: Any) -> dict[str, Any]:
@@ -134,7 +147,7 @@ def _cached(decorator: Callable[..., Any], function: Any) -> Any:
 
 def kernel(function: Any) -> Any:
     """An entry point, called from Python."""
-    return _cached(functools.partial(numba.njit, **_OPTIONS), function)
+    return _cached(functools.partial(numba.njit, pipeline_class=_pipeline(), **_OPTIONS), function)
 
 
 def callback(function: Any, name: str, signature: Any) -> Any:
