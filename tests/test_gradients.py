@@ -199,7 +199,9 @@ def test_unrolled_admm_saves_three_images_a_step():
     assert (saved_images(97) - saved_images(33)) / 64 < 3.01
 
 
-def test_checkpointing_keeps_about_the_square_root_of_the_states():
+def test_checkpointing_keeps_about_the_square_root_of_the_states(monkeypatch):
+    monkeypatch.setattr("ppa_torch.fused._cpu._recycling._LEAST", 2**62)  # So that torch sees all.
+
     def peak(steps):
         y = torch.rand(1, 1, 64, 64, requires_grad=True)
         layer = ppa.TVDeblur(ppa.kernels.disk(2), tol=0, max_iter=steps, backward="checkpoint")

@@ -39,6 +39,7 @@ def converged(case: tuple[Tensor, ...], **options: Any) -> Any:
 
 
 def implicit(args: Namespace) -> None:
+    warnings.filterwarnings("ignore", ".*steps are kept for the backward pass", RuntimeWarning)
     header(
         "problem", "mode", "mean time", "ratio: mean, worst", "input: mean, worst", "kernel", "lam"
     )
