@@ -157,6 +157,11 @@ def test_default_implicit_gradients_are_within_two_percent(index, side, model):
     assert max(map(distance, found, converged(case, **model))) < 0.02
 
 
+def test_denoising_hides_nothing_and_so_needs_only_two_sweeps():
+    y = photograph().float() + 0.05 * torch.randn(64, 64)
+    assert ppa.TVDenoise(0.05, backward="implicit").solve(y).iterations == 256
+
+
 @pytest.mark.filterwarnings("ignore::ppa_torch.ConvergenceWarning")
 def test_reflecting_edges_keep_converging_in_implicit_mode():
     """So short a run would lose by sweeps."""

@@ -22,6 +22,8 @@ class Stop(NamedTuple):
     """The same after the first test, if a step costs far less than a test."""
     first: int = 0
     """The steps before which a cold start is not tested, likewise."""
+    hides: bool = False
+    """Whether a blur, a mask or the like lets ``x`` be far off while the objective is not."""
 
 
 class Advice(NamedTuple):

@@ -234,9 +234,17 @@ class ImageAdvisor:
         penalties, floor = penalties_and_floor(self.scales.spread, *rules, wiener, self.count)
         evaluates = roles.place is None and self.spectra is None
         every = 4 if evaluates and not is_identity(roles.operator) else 2
+        hides = roles.place is not None or not is_identity(roles.operator)
         first = 2 * self.widest if self.widest > 1 and self.spectra is not None else 0
         stop = Stop(
-            as_tensor(floor), evaluates, self.rounding, self.margins, every, self.widest, first
+            as_tensor(floor),
+            evaluates,
+            self.rounding,
+            self.margins,
+            every,
+            self.widest,
+            first,
+            hides,
         )
         method = "admm" if self.exact else "proximal-admm"
         ramp = RAMPS[roles.fit.kind]

@@ -115,7 +115,7 @@ def advance(
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
                 residual = run.growth.judged(residual, k, tol)
-            if k < spacing.swept:
+            if k < spacing.swept and getattr(advice_for(problem).stop, "hides", False):
                 x = stage.method._primal(stage.problem, state)
                 residual = residual.maximum(left_by_sweep(x, run.paused, k).to(residual))
                 run = run._replace(paused=x.clone())

@@ -26,7 +26,8 @@ class Spacing(NamedTuple):
         stop = advice_for(problem).stop
         every, widest, first = (1, 1, 0) if stop is None else (stop.every, stop.widest, stop.first)
         least = 1 if _modes.on_host(problem.like) else _STEPS_BETWEEN_READS
-        first = FIRST_PAUSE if method._swept else first
+        if method._swept:  # One sweep proves nothing, but a hiding problem's next is held to it.
+            first = FIRST_PAUSE if stop is not None and stop.hides else 2 * FIRST_PAUSE
         return cls(max(every, least), widest, first, method._swept)
 
     def is_due(self, count: int) -> bool:
