@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._batch import snap, tiny
@@ -85,7 +84,7 @@ def wiener_filter(
     rho: Tensor, energy: Tensor, power: Tensor, laplacian: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each frequency's share of `Wiener.slope` and of `Wiener.misfit`."""
-    symbol = torch.addcmul(power, rho, laplacian).clamp_min(tiny(rho) ** 0.5)
+    symbol = (power + rho * laplacian).clamp_min(tiny(rho) ** 0.5)
     weighted = energy * laplacian / symbol.square()
     return weighted * power, weighted * laplacian
 
