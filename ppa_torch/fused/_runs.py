@@ -58,8 +58,9 @@ class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, run: Run, *inputs: Tensor) -> Any:
         x, s, lams, coefs, weights, _ = inputs
-        between, last = ([run.kernel.empty(t, *n) for t in (x, s)] for n in ([len(coefs) - 1], []))
-        xs, ss = ([a, *b.unbind(), c] for a, b, c in zip((x, s), between, last, strict=True))
+        empty = run.kernel.empty
+        between = empty(x, len(coefs) - 1), empty(s, len(coefs) - 1)
+        xs, ss = [x, *between[0].unbind(), empty(x)], [s, *between[1].unbind(), empty(s)]
         sums = run.kernel.forward(xs, ss, lams, coefs, weights, False)
         # On torch 2.6, a checkpoint that stops here would never free a saved output, or the rest.
         ctx.save_for_backward(*inputs, *between, xs[-1].detach())

@@ -45,10 +45,7 @@ class Upcoming:
         penalties, columns, weights = self.table(schedule, ages)
         coefs = torch.stack(torch.broadcast_tensors(ages, *columns)[1:], 3)
         by_term = tuple(term.contiguous() for term in coefs.unbind(2))
-        penalties, weights = (
-            (t if t.shape[:-2] == (count,) else t.expand(count, -1, -1)).contiguous()
-            for t in (penalties, weights)
-        )
+        penalties, weights = (t.expand(count, -1, -1).contiguous() for t in (penalties, weights))
         self.stacked = Sizes(Schedule(penalties, ages + 1), by_term, weights)
         self.rows: list[Sizes] = []
         self.used, self.count = 0, count

@@ -91,8 +91,8 @@ def _squared_distance(y: Tensor, middle: Tensor) -> Tensor:
 def _statistics(y: Tensor, weight: float | Tensor, ndim: int, gain: Numbers = 1.0) -> _Statistics:
     """``gain`` multiplies the mean and the spread."""
     count: Any
-    read, weights = reader(y), constant(weight, y).detach()
-    if weights.numel() == (len(weights) if weights.ndim >= y.ndim else 1):
+    read, weights = reader(y), with_axes(constant(weight, y).detach(), y.ndim)
+    if weights.numel() == len(weights):
         level, middle = weights.flatten(), y.mean(last_axes(ndim), keepdim=True)
         squares, count = total(_squared_distance(y, middle)), math.prod(y.shape[1:])
     else:

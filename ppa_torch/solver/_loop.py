@@ -115,7 +115,7 @@ def advance(
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
                 residual = run.growth.judged(residual, k, tol)
-            if k < spacing.swept and getattr(advice_for(problem).stop, "hides", False):
+            if k < spacing.swept and spacing.hides:
                 x = stage.method._primal(stage.problem, state)
                 residual = residual.maximum(left_by_sweep(x, run.paused, k).to(residual))
                 run = run._replace(paused=x.clone())
@@ -131,7 +131,8 @@ def advance(
             0 if last else _count(going if alive == size else going & run.running),
         )
         if alive is None or alive != before:
-            now = Run(state, torch.full_like(run.iterations, k), residual, going, *run[4:])
+            taken = torch.full_like(run.iterations, k)
+            now = Run(state, taken, residual, going, run.growth, run.paused)
             stopping = run.running if last else run.running > going
             run = now if (before, alive) == (size, 0) else _merged(stopping, now, run)
             if alive == 0 or (alive is None and not any_true(run.running)):

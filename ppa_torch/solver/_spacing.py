@@ -20,15 +20,18 @@ class Spacing(NamedTuple):
     """No test comes before so many steps."""
     swept: int = 0
     """Up to here, tests come only after powers of two."""
+    hides: bool = False
+    """Whether those tests also look at how far ``x`` has moved; see `Stop.hides`."""
 
     @classmethod
     def of(cls, problem: Problem, method: Method[Any, Any]) -> "Spacing":
         stop = advice_for(problem).stop
         every, widest, first = (1, 1, 0) if stop is None else (stop.every, stop.widest, stop.first)
         least = 1 if _modes.on_host(problem.like) else _STEPS_BETWEEN_READS
+        hides = stop is not None and stop.hides
         if method._swept:  # One sweep proves nothing, but a hiding problem's next is held to it.
-            first = FIRST_PAUSE if stop is not None and stop.hides else 2 * FIRST_PAUSE
-        return cls(max(every, least), widest, first, method._swept)
+            first = FIRST_PAUSE if hides else 2 * FIRST_PAUSE
+        return cls(max(every, least), widest, first, method._swept, hides)
 
     def is_due(self, count: int) -> bool:
         """Whether to test after so many steps. A test can cost as much as a step, so a long run
