@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import functions, imaging, kernels, methods, models, operators, priors
 from ._checks import ConvergenceWarning, InputWarning, NoGuaranteeWarning
+from ._moved import restore_old_names as _restore_old_names
 from ._version import __version__ as __version__
 from .fused import fused_kernels
 from .imaging import deblur, denoise, estimate_kernel
@@ -68,6 +69,8 @@ __all__ = [
     "solve",
     "transforms",
 ]
+
+_restore_old_names()
 
 
 def __getattr__(name: str) -> Any:

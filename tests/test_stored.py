@@ -2,16 +2,19 @@
 
 stored/format_1.safetensors holds each case's `state_dict` with perturbed parameters, its input and
 its output, as commit 193303f computed them. With that commit on PYTHONPATH,
-`python tests/test_stored.py` writes the file again.
+`python tests/test_stored.py` writes the file again. stored/record.py explains the archives beside it.
 """
 
 import functools
+import io
 import itertools
+import zipfile
 from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
+from stored import record as releases
 
 import ppa_torch as ppa
 from ppa_torch import functions, operators
@@ -105,6 +108,47 @@ def test_a_stored_layer_loads_whole_and_gives_its_output(name):
     if name != "shipped":
         layer.load_state_dict(own)
     torch.testing.assert_close(layer(y, *arguments), expected, atol=1e-4, rtol=1e-4)
+
+
+ARCHIVES = {path.stem: zipfile.ZipFile(path) for path in sorted(FILE.parent.glob("*.zip"))}
+RECORDED = [
+    (commit, *path.split("/"))
+    for commit, archive in ARCHIVES.items()
+    for path in archive.namelist()
+    if path.endswith(("/state_dict", "/module", "/program"))
+]
+
+
+def unpickled(commit, path):
+    return torch.load(io.BytesIO(ARCHIVES[commit].read(path)), weights_only=False)
+
+
+@pytest.mark.parametrize(("commit", "name", "kind"), RECORDED)
+def test_what_a_release_stored_loads_and_gives_its_output(commit, name, kind):
+    if kind == "state_dict":
+        layer = releases.cases()[name][0]()
+        layer.load_state_dict(unpickled(commit, f"{name}/state_dict"))
+    elif kind == "module":
+        layer = unpickled(commit, f"{name}/module")
+        assert type(layer).__name__ in repr(layer)
+        if name.startswith("shipped"):
+            layer.load_state_dict(ppa.PlugAndPlay.pretrained().state_dict())
+    elif torch.__version__ < ARCHIVES[commit].comment.decode():
+        pytest.skip("torch cannot load a program that a later torch exported")
+    else:
+        layer = torch.export.load(io.BytesIO(ARCHIVES[commit].read(f"{name}/program"))).module()
+    arguments, keywords, expected = unpickled(commit, f"{name}/call")
+    x = layer(arguments[0].requires_grad_(), *arguments[1:], **keywords)
+    if name.endswith("at the defaults"):  # A solve that stops by itself may take another path.
+        assert (x - expected).norm() < 0.02 * expected.norm()
+    else:
+        torch.testing.assert_close(x, expected, atol=1e-4, rtol=1e-4)
+    assert torch.autograd.grad(x.abs().sum(), arguments[0])[0].isfinite().all()
+
+
+@pytest.mark.parametrize("commit", ARCHIVES)
+def test_every_public_class_and_function_is_found_where_a_pickle_names_it(commit):
+    assert unpickled(commit, "public").items() <= releases.public_objects().items()
 
 
 def record():

@@ -81,6 +81,16 @@ def _parsed(recipe: str) -> Any:
     return _revived(ast.literal_eval(recipe))
 
 
+def _operator(name: str, *settings: Any, **sources: Tensor) -> operators.Operator:
+    """The inverse of `describe`. The layer works out all else that an operator holds."""
+    if name == "Identity":
+        return operators.Identity(*settings)
+    A = object.__new__(getattr(operators, name))
+    vars(A).update(dict.fromkeys(A._sources), **sources)
+    vars(A).update(zip(_OPERATORS[name], settings, strict=True))
+    return A
+
+
 def _run(tensors: Sequence[Tensor], recipe: str) -> Tensor:
     (kind, settings), names, operator = _parsed(recipe)
     layer = object.__new__(_our_class(*kind))
@@ -93,14 +103,7 @@ def _run(tensors: Sequence[Tensor], recipe: str) -> Tensor:
         for hidden in (name, name.removeprefix("raw_")) if place == "layer" else ():
             vars(layer).pop(hidden, None)
     if operator is not None:
-        A = given["operator"] = object.__new__(getattr(operators, operator[0]))
-        vars(A).update(
-            dict.fromkeys(A._sources),
-            **dict(zip(_OPERATORS[operator[0]], operator[1:], strict=True)),
-            **sources,
-        )
-        if operator[0] == "Identity":
-            given["operator"] = operators.Identity(A.scale)
+        given["operator"] = _operator(*operator, **sources)
     return layer._eager(**given).contiguous()
 
 

@@ -65,6 +65,9 @@ class VaryingConvolution(Operator):
     ndim = 2
     _sources = ("kernels",)
     _batch_first = False
+    _spans: tuple[tuple[int, int], ...] | None = None
+    """If ``x`` is part of a frame: along each axis, its first pixel and the frame's size."""
+    _plan: tuple[_Axis, _Axis, Tensor, Tensor] | None = None
 
     def __init__(self, kernels: Tensor) -> None:
         _checks.floating("kernels", kernels)
@@ -73,9 +76,6 @@ class VaryingConvolution(Operator):
                 f"kernels has shape {tuple(kernels.shape)}; expected (rows, columns, h, w)"
             )
         self.kernels = kernels
-        self._spans: tuple[tuple[int, int], ...] | None = None
-        """If ``x`` is part of a frame: along each axis, its first pixel and the frame's size."""
-        self._plan: tuple[_Axis, _Axis, Tensor, Tensor] | None = None
 
     def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
         fresh = changed(self, _plan=None, **sources)
