@@ -3,12 +3,14 @@
 import functools
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.autograd.graph import saved_tensors_hooks
 
 T = TypeVar("T")
 
@@ -91,6 +93,28 @@ def free_to_read(x: Tensor) -> bool:
 def perturbation(x: Tensor) -> Tensor:
     """Zero, with the derivatives of ``x``."""
     return x - x.detach()
+
+
+def _unchanged_since_saved(saved: tuple[Tensor, int]) -> Tensor:
+    x, version = saved
+    if x._version != version:
+        raise RuntimeError(
+            f"a tensor of shape {tuple(x.shape)} that the gradient needs has been modified by an "
+            "inplace operation since the forward pass"
+        )
+    return x
+
+
+@contextmanager
+def private_graph() -> Iterator[None]:
+    """Record a graph that the library differentiates itself, perhaps many times.
+
+    The caller's hooks on saved tensors do not see it. A checkpoint around the call would otherwise
+    run its whole forward pass again for each use.
+    """
+    hooks = saved_tensors_hooks(lambda x: (x.detach(), x._version), _unchanged_since_saved)
+    with torch.enable_grad(), hooks:
+        yield
 
 
 class _AnyAcrossVmap(torch.autograd.Function):

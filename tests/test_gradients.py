@@ -157,6 +157,17 @@ def test_default_implicit_gradients_are_within_two_percent(index, side, model):
     assert max(map(distance, found, converged(case, **model))) < 0.02
 
 
+@pytest.mark.parametrize("index", [2, 5])
+def test_the_implicit_gradient_does_not_depend_on_the_processors_rounding(index):
+    """A change of the last digit stands for another processor. It moves pixels across kinks."""
+    truth, y, *rest = (t[..., :32, :32] if t.ndim == 4 else t for t in crops()[index])
+    exact = converged((truth, y, *rest), boundary="open")
+    for _ in range(4):
+        case = truth, y * (1 + 1e-7 * torch.randn_like(y)), *rest
+        found = gradients(case, backward="implicit", boundary="open")
+        assert max(map(distance, found, exact)) < 0.01
+
+
 def test_denoising_hides_nothing_and_so_needs_only_two_sweeps():
     y = photograph().float() + 0.05 * torch.randn(64, 64)
     assert ppa.TVDenoise(0.05, backward="implicit").solve(y).iterations == 256

@@ -1,12 +1,13 @@
 """Tuned twins of the ADMM and primal-dual steps, for any composite problem.
 
-`twin` and `across` are the solver's ways in, `on_planes` that of `planes`, and `as_one_kernel` a
-formula's. Numba and Triton are imported when first needed.
+`twin`, `across` and `linearised` are the solver's ways in, `on_planes` that of `planes`, and
+`as_one_kernel` a formula's. Numba and Triton are imported when first needed.
 """
 
 from .._formulas import shortcuts
 from ._stages import across as across
 from ._steps import Shared as Shared
+from ._steps import linearised as linearised
 from ._steps import twin as twin
 from ._switch import as_one_kernel, fused_kernels
 from ._switch import on_planes as on_planes

@@ -32,6 +32,14 @@ class Run(NamedTuple):
         xs, ss = [x] + [new_x] * coefs.shape[0], [s] + [new_s] * coefs.shape[0]
         return new_x, new_s, self.kernel.forward(xs, ss, lams, coefs, weights, self.update.reuse)
 
+    def transposed_at(
+        self, x: Tensor, s: Tensor, coefs: Tensor, weights: Tensor, grad_x: Tensor, grad_s: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The backward pass of steps that all start from the same ``(x, s)``."""
+        count, given = len(coefs), (dense(grad_x), dense(grad_s), self.kernel.empty(x, 1))
+        states = [x.contiguous()] * (count + 1), [s.contiguous()] * count
+        return self.kernel.backward(*states, self.lams, coefs, weights, *given, [False])[:2]
+
     def stepwise(
         self, x: Tensor, s: Tensor, lams: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor
     ) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ from ..problems import Composite, Problem
 from . import _switch
 from ._primal import Primal, primal_step
 from ._runs import Run, run_of
-from ._sizes import Upcoming
+from ._sizes import AHEAD, Upcoming
 from ._terms import has_kernel, term_update
 
 _IDENTITY, _ZERO = Identity(), Zero()
@@ -69,6 +69,35 @@ def twin(
         lambda backend: build(partial(Halves, backend, problem, shared), problem, method, count),
         lambda: repeated(method.stepper(problem)),
     )
+
+
+def linearised(
+    problem: Problem, method: Method[Any, Any], state: Any
+) -> Callable[[Any, int], Any] | None:
+    """``(gradient, count) ↦ (Jᵀ)^count·gradient`` as one run, if the backend has runs.
+
+    ``J`` is the Jacobian at ``state`` of the step of ``method``, whose step sizes are constant.
+    """
+    if type(method) is not ADMM or not isinstance(problem, Composite):
+        return None
+    if not (_switch.wanted(problem.x0) and gains(problem)):
+        return None
+
+    def fused(backend: ModuleType) -> Any:
+        operators = [A for _, A in problem.terms]
+        run = Halves(backend, problem, Shared(), problem.f, operators, leads=False).run()
+        if run is None:
+            return None
+        _, (coefs,), weights = admm_sizes(problem, method, AHEAD).several(state.schedule, AHEAD)
+
+        def power(grad: ADMMState, count: int) -> ADMMState:
+            sizes = coefs[:count], weights[:count]
+            x, s = run.transposed_at(state.x, state.s[0], *sizes, grad.x, grad.s[0])
+            return grad._replace(x=x, s=(s,))
+
+        return power
+
+    return _switch.built(problem.x0, fused)
 
 
 def gains(problem: Composite) -> bool:

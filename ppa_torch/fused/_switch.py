@@ -62,20 +62,23 @@ def wanted(like: Tensor) -> bool:
     return like.dtype in (torch.float32, torch.float64)
 
 
-def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[], Any]) -> Any:
-    """The step ``fused(backend)``, which gives way to ``plain()`` if its kernels cannot run."""
+def built(like: Tensor, fused: Callable[[ModuleType], Any]) -> Any:
+    """``fused(backend)``, or ``None`` if ``like``'s device has no backend that works."""
     try:
         backend = _load(like.device.type)
     except Exception as error:
         _give_up(like, error)
         return None
-    if backend is None:
-        return None
     try:
-        chosen = [fused(backend)]
+        return None if backend is None else fused(backend)
     except KernelError as error:
         _give_up(like, error.__cause__ or error)
         return None
+
+
+def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[], Any]) -> Any:
+    """The step ``fused(backend)``, which gives way to ``plain()`` if its kernels cannot run."""
+    chosen = [built(like, fused)]
 
     def step(*given: Any) -> Any:
         try:

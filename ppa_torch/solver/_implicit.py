@@ -6,6 +6,7 @@ g`` gives the Jacobian-free gradient (Fung, Heaton, Li, McKenzie, Osher and Yin 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .. import fused
 from .._checks import ConvergenceWarning, warn
-from .._modes import any_true, batched, perturbation, transformed
+from .._modes import any_true, batched, perturbation, private_graph, transformed
 from .._tree import mapped
 from ..methods._coordinates import packed, scales_of, unpacked
 from ._krylov import gmres
@@ -26,25 +27,45 @@ _STRIDE = 16
 basis is enough. It then uses ``(I − J)⁻¹ = (I + J)(I + J²)(I + J⁴)(I + J⁸)(I − J¹⁶)⁻¹``."""
 
 
-def _pullback(function: Callable[[Tensor], Tensor], point: Tensor) -> Callable[[Tensor], Tensor]:
-    if transformed():
-        pull = torch.func.vjp(function, point)[1]
-        return lambda w: pull(w)[0]
-    with torch.enable_grad():  # Unlike torch.func, plain autograd can run the fused kernels.
-        point = point.detach().requires_grad_()
-        image = function(point)
-    return lambda w: torch.autograd.grad(image, point, w, retain_graph=True)[0]
-
-
-def _after(stage: Stage, state: Any, count: int, shared: fused.Shared) -> Any:
+def _after(stage: Stage, state: Any, count: int) -> Any:
     with full_precision(stage.problem.like):
-        return make_steps(stage, shared, count)(state, count)[0]
+        return make_steps(stage, fused.Shared(), count)(state, count)[0]
 
 
 def through_steps(stage: Stage, state: Any, count: int) -> Any:
     """The detached fixed point ``state``, with the derivative of ``count`` steps taken there."""
-    later = _after(stage, state, count, fused.Shared())
+    later = _after(stage, state, count)
     return mapped(lambda value, moved: value + perturbation(moved), state, later)
+
+
+def _linearised(stage: Stage, state: Any, scales: Tensor) -> Callable[[Tensor, int], Tensor]:
+    """``(w, count) ↦ (Jᵀ)^count·w``, for packed states.
+
+    Every factor must be the same ``J``. Further steps would move the state by its rounding error,
+    which takes pixels across the kinks of a prox, and the formula for the inverse would fail by
+    several percent. ``J`` is recorded now, since the user's operator may change before backward.
+    """
+    fixed, point = mapped(Tensor.detach, stage), packed(state, scales)
+    if (by_kernel := fused.linearised(*fixed, state)) is not None:
+        inverse = 1 / scales  # A gradient scales against its variable.
+        return lambda w, count: packed(by_kernel(unpacked(w, inverse, state), count), inverse)
+
+    def step(v: Tensor) -> Tensor:
+        return packed(_after(fixed, unpacked(v, scales, state), 1), scales)
+
+    if transformed():
+        vjp = torch.func.vjp(step, point)[1]
+    else:  # Unlike torch.func, plain autograd can run the fused kernels.
+        with private_graph():
+            image = step(point.requires_grad_())
+        vjp = partial(torch.autograd.grad, image, point, retain_graph=True)
+
+    def power(w: Tensor, count: int) -> Tensor:
+        for _ in range(count):
+            (w,) = vjp(w)
+        return w
+
+    return power
 
 
 def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
@@ -55,9 +76,10 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
         return through_steps(stage, state, max_iter)
 
     scales, stride = scales_of(state), _STRIDE if stage.problem.convex else 1
-    point, image = packed(state, scales), packed(_after(stage, state, 1, fused.Shared()), scales)
+    point, image = packed(state, scales), packed(_after(stage, state, 1), scales)
     if not image.requires_grad:
         return state
+    power = _linearised(stage, state, scales)
 
     def solve_adjoint(grad: Tensor | None) -> Tensor | None:
         if grad is None:
@@ -68,21 +90,12 @@ def with_derivative(stage: Stage, state: Any, tol: float, max_iter: int) -> Any:
                 'backward="implicit" cannot take batched gradients; leave out vectorize=True, or '
                 "use torch.func.jacrev"
             )
-        fixed, shared = mapped(Tensor.detach, stage), fused.Shared()
-
-        def pull_through(count: int) -> Callable[[Tensor], Tensor]:
-            return _pullback(
-                lambda v: packed(_after(fixed, unpacked(v, scales, state), count, shared), scales),
-                point,
-            )
-
-        pull = pull_through(stride)
         with torch.no_grad(), full_precision(point):
             w, error = gmres(
-                lambda w: w - pull(w), grad, tol, _MOST_PRODUCTS, stage.method._combine
+                lambda w: w - power(w, stride), grad, tol, _MOST_PRODUCTS, stage.method._combine
             )
             for doubling in range(stride.bit_length() - 1):
-                w = w + pull_through(2**doubling)(w)
+                w = w + power(w, 2**doubling)
         if any_true(error > tol):
             reached = "" if transformed() else f"at residual {float(error.max()):.1e}, "
             warn(
