@@ -7,6 +7,7 @@ of shape ``(N,)``, or ``(1,)`` when all samples share it.
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import add
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -121,11 +122,32 @@ def flatten_batch(x: Tensor, ndim: int, name: str) -> tuple[Tensor, tuple[int, .
     return (x.flatten(0, split - 1) if split else x.unsqueeze(0)), batch_shape
 
 
+@_modes.uploaded
+def _noise(dtype: torch.dtype, shape: torch.Size, seed: int) -> Tensor:
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=dtype, device="cpu")
+
+
 def seeded_noise(like: Tensor, seed: int = 0) -> Tensor:
     """White noise that is the same for every sample, on every device and in every call."""
-    generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(like.shape[1:], generator=generator, dtype=like.dtype)
-    return noise.to(like.device).expand_as(like)
+    return _noise(like, like.shape[1:], seed).expand_as(like)
+
+
+@_modes.uploaded
+def table_of(dtype: torch.dtype, values: tuple[Any, ...]) -> Tensor:
+    """Called as ``table_of(like, values)``: nested tuples of numbers, as a tensor like ``like``."""
+    return torch.tensor(values, dtype=dtype, device="cpu")
+
+
+def medians(rows: Tensor) -> Tensor:
+    """The lower median along the last axis, leaving out NaN.
+
+    Under ``torch.use_deterministic_algorithms`` CUDA refuses its own, which also gives an index.
+    """
+    if _modes.on_host(rows):
+        return rows.nanmedian(-1).values
+    middle = ((~rows.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    return rows.sort(-1).values.gather(-1, middle).squeeze(-1)
 
 
 def widened(x: Tensor) -> Tensor:

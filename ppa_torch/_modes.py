@@ -4,7 +4,7 @@ import functools
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -90,6 +90,14 @@ def free_to_read(x: Tensor) -> bool:
     return not recorded() and readable(x) and on_host(x)
 
 
+def without_autocast(like: Tensor) -> Any:
+    """A context in which autocast is off on ``like``'s device."""
+    device = like.device.type
+    if device == "meta" or not torch.is_autocast_enabled(device):
+        return nullcontext()
+    return torch.autocast(device, enabled=False)
+
+
 def perturbation(x: Tensor) -> Tensor:
     """Zero, with the derivatives of ``x``."""
     return x - x.detach()
@@ -166,8 +174,39 @@ def kept(make: Callable[..., T], count: int = 4) -> Callable[..., T]:
             return make(like, *settings)
         if not like.is_cuda:
             return cached(like.dtype, like.device, None, *settings)
-        if torch.cuda.is_current_stream_capturing():  # A graph must own all that it reads.
+        if capturing(like):  # A graph must own all that it reads.
             return make(like, *settings)
         return cached(like.dtype, like.device, torch.cuda.current_stream(like.device), *settings)
+
+    return get
+
+
+_read_by_graphs: dict[int, Tensor] = {}
+
+
+def capturing(x: Tensor) -> bool:
+    """Whether the operations on ``x`` are being captured in a CUDA graph."""
+    return x.is_cuda and readable(x) and torch.cuda.is_current_stream_capturing()
+
+
+def uploaded(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Turns ``make(dtype, *settings)``, a constant on the CPU, into ``get(like, *settings)``.
+
+    A copy from the host waits for the device, and a CUDA graph cannot capture it. So the last few
+    are kept, from the warm-up that comes before each capture. What a graph reads is kept for ever.
+    """
+
+    @functools.lru_cache(maxsize=16)
+    def cached(dtype: torch.dtype, device: torch.device, *settings: Any) -> Tensor:
+        with torch.inference_mode(False):
+            return make(dtype, *settings).to(device)
+
+    def get(like: Tensor, *settings: Any) -> Tensor:
+        if on_host(like) or recorded() or not readable(like):
+            return make(like.dtype, *settings).to(like.device)
+        found = cached(like.dtype, like.device, *settings)
+        if capturing(like):
+            _read_by_graphs[id(found)] = found
+        return found
 
     return get

@@ -1,7 +1,9 @@
 """Blur kernels. Each is non-negative, sums to one and has odd sides, so its centre is a pixel."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import ParamSpec
 
 import torch
 from torch import Tensor
@@ -11,6 +13,20 @@ from . import _checks
 __all__ = ["disk", "gaussian", "motion", "shake"]
 
 _LARGEST_SIDE = 4001
+_P = ParamSpec("_P")
+
+
+def _on_any_device(make: Callable[_P, Tensor]) -> Callable[_P, Tensor]:
+    """A kernel is worked out on the CPU, so that it is the same on every default device."""
+
+    @functools.wraps(make)
+    def made(*arguments: _P.args, **keywords: _P.kwargs) -> Tensor:
+        if (device := torch.empty(0).device).type == "cpu":
+            return make(*arguments, **keywords)
+        with torch.device("cpu"):
+            return make(*arguments, **keywords).to(device)
+
+    return made
 
 
 def _side(reach: float) -> int:
@@ -30,6 +46,7 @@ def _normalised(kernel: Tensor) -> Tensor:
     return (kernel / kernel.sum()).to(torch.get_default_dtype())
 
 
+@_on_any_device
 def gaussian(sigma: float | Sequence[float], size: int | None = None) -> Tensor:
     """The Gaussian ``exp(−r² / (2·sigma²))``, scaled to sum to one.
 
@@ -51,6 +68,7 @@ def gaussian(sigma: float | Sequence[float], size: int | None = None) -> Tensor:
     return _normalised(kernel)
 
 
+@_on_any_device
 def disk(radius: float) -> Tensor:
     """A uniform disk, the blur of a lens out of focus; edge pixels count by the part covered.
 
@@ -73,6 +91,7 @@ def _trace(points: Tensor, weights: Tensor, side: int) -> Tensor:
     return _normalised((weights.unsqueeze(1) * shares[:, 0]).T @ shares[:, 1])
 
 
+@_on_any_device
 def motion(length: float, angle: float = 0.0) -> Tensor:
     """A straight streak ``length`` pixels long, ``angle`` degrees anticlockwise from horizontal.
 
@@ -91,6 +110,7 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
     return _trace(points, torch.ones_like(along), side)
 
 
+@_on_any_device
 def shake(size: int = 21, seed: int = 0) -> Tensor:
     """Random camera shake: a smooth path of uneven speed, its centre of mass at the centre.
 

@@ -56,13 +56,17 @@ class BlurAndNoise(v2.Transform):
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         kernel = self.kernel
         if isinstance(kernel, int):
-            kernel = kernels.shake(kernel, int(torch.randint(2**31, ())))
+            with torch.device("cpu"):
+                kernel = kernels.shake(kernel, int(torch.randint(2**31, ())))
         elif not isinstance(kernel, Tensor):
             kernel = kernel()
         _checks.floating("kernel", kernel)
         check_kernel(kernel, 2)
         low, high = self.noise_std
-        return {"kernel": kernel, "noise_std": low + (high - low) * float(torch.rand(()))}
+        return {
+            "kernel": kernel,
+            "noise_std": low + (high - low) * float(torch.rand((), device="cpu")),
+        }
 
     def sample(self, image: Any) -> tuple[Any, Tensor, float]:
         """The degraded image, with the kernel and the noise level that were drawn for it."""

@@ -9,6 +9,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(config, items):
+    """Without a GPU its tests are left out, and asking for them alone finds none and fails."""
+    if not torch.cuda.is_available():
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("gpu")])
+        items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+
+
 def pytest_collection_finish():
     gc.freeze()  # Otherwise each full collection walks all of torch, CVXPY and scikit-learn.
 

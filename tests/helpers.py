@@ -135,7 +135,7 @@ class TVReference:
         return minimise(self.objective, [*self.limits, self.x[:, inside] == x])
 
 
-def python(*arguments, ranks=None, check=True, cwd=ROOT, **environment):
+def python(*arguments, ranks=None, check=True, cwd=ROOT, timeout=400, **environment):
     """Run Python, under torchrun on the loopback interface if there are ``ranks``."""
     launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
     launcher = [*launcher, f"--nproc-per-node={ranks}"] if ranks else []
@@ -144,7 +144,7 @@ def python(*arguments, ranks=None, check=True, cwd=ROOT, **environment):
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     command = [sys.executable, *launcher, *map(str, arguments)]
     result = subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=400
+        command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=timeout
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result

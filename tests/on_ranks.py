@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from contract import CASES
 from helpers import BACKWARDS, distance, randn, small
 
 import ppa_torch as ppa
@@ -50,6 +51,22 @@ def exchange(rank, size, group):
     assert distance(x, exact[rank]) < 1e-7
     grads = [torch.autograd.grad(t.pow(3).sum(), wishes)[0][rank] for t in (x, exact)]
     assert distance(*grads) < 1e-6
+
+
+def sharded(rank, size, group):
+    """FSDP refuses a parameter with no axes, and frees the memory of each between its uses."""
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    mesh = init_device_mesh("cpu", (size,))
+    for name, case in CASES.items():
+        (whole, y), (call, _) = (case.make("cpu", torch.float32, **case.fixed) for _ in range(2))
+        if "Learned" not in name:
+            fully_shard(call.layer, mesh=mesh, reshard_after_forward=True)
+            for each in whole, fully_shard(call, mesh=mesh):
+                each(y).square().sum().backward()
+            for ours, theirs in zip(call.parameters(), whole.parameters(), strict=True):
+                torch.testing.assert_close(ours.grad.full_tensor(), theirs.grad, msg=name)
 
 
 def data_parallel(rank, size, group):

@@ -5,21 +5,21 @@ import os
 import sys
 import warnings
 
+import contract
 import pytest
 import torch
-from helpers import BACKWARDS, LAYERS, METHODS, fake_cuda, python, rand, small
+from helpers import METHODS, fake_cuda, python, rand
 from test_feature_tv import with_and_without_kernels
 from test_fused import CASES, outputs
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import ppa_torch as ppa
 from ppa_torch import _modes
-from ppa_torch.fused import _switch
+from ppa_torch.fused import _layout, _switch
 
 triton = pytest.importorskip("triton")
 from ppa_torch.fused import _cuda, _triton, _triton_planes, _triton_step  # noqa: E402
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 SMALL = [name for name in CASES if name != "bands"]
 
 
@@ -71,6 +71,7 @@ def test_interpreted_triton_equals_the_plain_step():
     assert result.stdout.count("agrees") == len(SMALL) + 6
 
 
+PLANES = _triton_planes.forward, _triton_planes.backward
 VARIANTS = [
     (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 1, "BACKWARD": False}, "fp32"),
     (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 3, "BACKWARD": True}, "fp32"),
@@ -81,7 +82,8 @@ VARIANTS = [
     (_triton.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
     *((_triton.group_update, {"MASKED": way, "BACKWARD": way}, "fp32") for way in (False, True)),
     *(
-        (_triton_planes.planes, {"DEEP": way, "ISOTROPIC": way, "BACKWARD": way}, "fp32")
+        (kernel, {"DEEP": way, "ISOTROPIC": way}, "fp64" if way else "fp32")
+        for kernel in PLANES
         for way in (False, True)
     ),
 ]
@@ -89,7 +91,7 @@ VARIANTS = [
 
 @pytest.mark.parametrize(("kernel", "constants", "dtype"), VARIANTS)
 def test_kernels_compile_for_sm_80(kernel, constants, dtype):
-    if kernel is _triton_planes.planes and not hasattr(triton.language, "gather"):
+    if any(kernel is each for each in PLANES) and not hasattr(triton.language, "gather"):
         pytest.skip("this Triton cannot gather, so FeatureTV takes the plain path")
     check_compiles(kernel, constants, dtype)
 
@@ -137,7 +139,7 @@ class Counted(TorchDispatchMode):
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         name = op.overloadpacket.__name__
         free = op.is_view or "empty" in name or name in ("_unsafe_view", "promote_types")
-        self.reads += name in ("_local_scalar_dense", "nonzero", "equal", "lift_fresh")
+        self.reads += name in ("_local_scalar_dense", "nonzero", "equal", "lift_fresh", "randn")
         self.launches += not free and name != "_local_scalar_dense"
         return op(*args, **(kwargs or {}))
 
@@ -157,7 +159,7 @@ def counted(monkeypatch, layer, y, backward=False, formulas=None, residual=1.0):
     monkeypatch.setattr(_modes, "_dispatching", lambda: False)
     for _ in range(2):  # The first call fills the caches.
         with warnings.catch_warnings(action="ignore"), Counted() as mode:
-            x = layer.solve(y).x
+            x = layer(y)
             if backward:
                 x.sum().backward()
     assert not _switch._broken
@@ -188,40 +190,16 @@ def test_each_formula_is_one_kernel_for_all_sizes_and_compiles_for_sm_80(monkeyp
         check_compiles(kernel, {}, dtype)
 
 
-@pytest.mark.parametrize("kind", LAYERS)
-def test_with_tol_zero_the_host_neither_reads_nor_writes(kind, monkeypatch):
+@pytest.mark.parametrize("name", [name for name, case in contract.CASES.items() if case.capturable])
+def test_with_fixed_steps_the_host_neither_reads_nor_writes(name, monkeypatch):
     """Either would break the capture of a CUDA graph."""
-    layer, y = small(kind, tol=0, max_iter=3, learn=["lam", "steps"])
-    assert counted(monkeypatch, layer, y, backward=True)[1] == 0
+    monkeypatch.setattr("ppa_torch.operators._custom.capturing", lambda y: True)
+    monkeypatch.setattr(_layout, "attempt", lambda *arguments, **constants: None)
+    case = contract.CASES[name]
+    assert counted(monkeypatch, *case.make("cpu", torch.float32, **case.fixed), True)[1] == 0
 
 
-@needs_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize(("name", "method"), list(itertools.product(CASES, METHODS)))
 def test_triton_equals_the_plain_step_on_the_gpu(name, method):
     torch.testing.assert_close(*outputs(name, method, "cuda"), rtol=1e-8, atol=1e-9)
-
-
-@needs_gpu
-@pytest.mark.parametrize("backward", BACKWARDS)
-@pytest.mark.parametrize("kind", LAYERS)
-def test_the_gpu_agrees_with_the_cpu(kind, backward):
-    layer, y = small(kind, torch.float64, backward=backward, learn=["lam"], tol=1e-7)
-    results = []
-    for device in ("cpu", "cuda"):
-        x = layer.to(device)(y.to(device))
-        results.append((x.cpu(), torch.autograd.grad(x.square().sum(), layer.raw_lam)[0].cpu()))
-    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
-
-
-@needs_gpu
-@pytest.mark.parametrize("kind", ["deblur", "denoise"])
-def test_tol_zero_never_waits_for_the_gpu(kind):
-    layer, y = (each.cuda() for each in small(kind, tol=0, max_iter=5, learn=["lam", "steps"]))
-    expected = layer(y)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        x = layer(y)
-        x.sum().backward()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    torch.testing.assert_close(x, expected)

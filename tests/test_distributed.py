@@ -1,15 +1,18 @@
 import re
 
 import pytest
-from helpers import python
+from helpers import ROOT, python
 
 
 @pytest.mark.parametrize(
     ("ranks", "checks"),
-    [(2, ["lasso", "exchange", "data_parallel"]), (4, ["lasso", "exchange", "only_neighbours"])],
+    [
+        (2, ["lasso", "exchange", "data_parallel", "sharded"]),
+        (4, ["lasso", "exchange", "only_neighbours"]),
+    ],
 )
 def test_ranks_agree_with_one_process(ranks, checks):
-    output = python("tests/on_ranks.py", ranks, *checks).stdout
+    output = python("tests/on_ranks.py", ranks, *checks, PYTHONPATH=ROOT / "scripts").stdout
     assert [output.count(f"{name} passed") for name in checks] == [ranks] * len(checks)
 
 
@@ -22,6 +25,6 @@ def test_the_example_runs_under_torchrun(tmp_path):
 
 @pytest.mark.parametrize("how", ["die", "stall"])
 def test_a_lost_rank_is_an_error_not_a_hang(how):
-    result = python("tests/on_ranks.py", 2, how, check=False)
+    result = python("tests/on_ranks.py", 2, how, check=False, PYTHONPATH=ROOT / "scripts")
     assert result.returncode != 0
     assert "rank 0 lost contact with another rank" in result.stdout

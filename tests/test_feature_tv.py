@@ -71,7 +71,13 @@ def with_and_without_kernels(shape, isotropic, **options):
 @both
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_the_kernels_equal_the_plain_path(shape, isotropic):
-    torch.testing.assert_close(*with_and_without_kernels(shape, isotropic), atol=1e-6, rtol=0)
+    """Conjugate gradients amplify rounding half way, so gradients are compared early and late."""
+    found, expected = with_and_without_kernels(shape, isotropic)
+    torch.testing.assert_close(found[0], expected[0], atol=1e-6, rtol=0)
+    assert distance(found[1], expected[1]) < 1e-4
+    for options in {"tol": 0, "max_iter": 12}, {"tol": 1e-8, "max_iter": 10**5}:
+        results = with_and_without_kernels(shape, isotropic, **options)
+        torch.testing.assert_close(*results, atol=1e-6, rtol=0)
 
 
 @both
@@ -117,3 +123,38 @@ def test_tv_denoise_takes_many_small_planes_the_same_way(isotropic):
     assert "Prox" in type(x.grad_fn.next_functions[0][0].next_functions[0][0]).__name__
     assert (exact._reader.problem.objective(x) <= 1.001 * exact.objective).all()
     assert distance(*(torch.autograd.grad(t, y, grad)[0] for t in (x, exact.x))) < 0.1
+
+
+def flat_planes(kind):
+    y = torch.zeros(3, 1, 32, 32)
+    if kind == "sparse":
+        return torch.rand_like(y) * (torch.rand_like(y) < 0.01)
+    for k, plane in enumerate(y[:, 0] if kind == "pieces" else ()):
+        plane[5 + k : 20 + k, 8 : 18 + 2 * k] = 1
+    return y + 0.5
+
+
+@both
+@pytest.mark.parametrize("kind", ["constant", "sparse", "pieces"])
+def test_the_backward_pass_goes_on_where_the_forward_pass_stops_at_once(kind, isotropic):
+    """The reference is a central difference of the solution, whose Jacobian is symmetric."""
+    y = flat_planes(kind).requires_grad_()
+    grad = 1e-25 * (torch.randn_like(y) + 0.2)  # Its squares would vanish.
+    found = 1e25 * torch.autograd.grad(ppa.FeatureTV(1, 0.1, isotropic=isotropic)(y), y, grad)[0]
+    exact = ppa.FeatureTV(1, 0.1, isotropic=isotropic, tol=0, max_iter=20_000).double()
+    with torch.no_grad():
+        expected = (exact(y + 1e20 * grad.double()) - exact(y - 1e20 * grad.double())) / 2e-5
+    assert distance(found, expected) < (0.06 if isotropic and kind == "pieces" else 0.02)
+
+
+def test_the_answer_is_the_same_with_and_without_a_gradient():
+    layer, y = ppa.FeatureTV(16, 0.1), activations(16, 14, 2)
+    with torch.no_grad():
+        expected = layer(y)
+    assert torch.equal(layer(y), expected)
+
+
+def test_a_backward_pass_that_falls_short_warns():
+    x = ppa.FeatureTV(1, 0.1, max_iter=12)(flat_planes("constant"))
+    with pytest.warns(ppa.ConvergenceWarning, match="backward pass at max_iter=12"):
+        x.backward(torch.randn_like(x))

@@ -2,7 +2,8 @@
 
 stored/format_1.safetensors holds each case's `state_dict` with perturbed parameters, its input and
 its output, as commit 193303f computed them. With that commit on PYTHONPATH,
-`python tests/test_stored.py` writes the file again. stored/record.py explains the archives beside it.
+`python tests/test_stored.py` writes the file again.
+stored/record.py explains the archives beside it.
 """
 
 import functools

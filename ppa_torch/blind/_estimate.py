@@ -72,7 +72,8 @@ def _searched(image: Tensor, seen: Tensor, size: int | None) -> Guess | str:
     judge, guess = best_shake(pyramid)
     if guess.is_worth_finishing:
         guess = finished(pyramid, judge, guess)
-    defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(guess.kernel)
+    with guess.kernel.device:
+        defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(guess.kernel)
     if (score := judge.of_disk(defocus)) > max(guess.score, CONVINCING):
         guess = guess._replace(score=score, kernel=defocus)
     return "it looks sharp, or sharp in parts" if guess.is_no_blur else guess

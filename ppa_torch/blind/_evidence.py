@@ -66,11 +66,11 @@ class Evidence:
         self.spectrum, self.laplacian = torch.fft.rfft2(slopes), D.gram_spectrum(slopes)[0]
         self.power = power_of(self.spectrum).sum(0)
         rows, columns = (
-            torch.fft.fftfreq(self.shape[0]).to(image),
-            torch.fft.rfftfreq(self.shape[1]),
+            torch.fft.fftfreq(self.shape[0], device=image.device).to(image),
+            torch.fft.rfftfreq(self.shape[1], device=image.device),
         )
         angle = torch.atan2(rows.unsqueeze(1), columns.to(image)) / torch.pi % 1
-        knots = torch.arange(_KNOTS).to(image).unsqueeze(1)
+        knots = torch.arange(_KNOTS, device=image.device).to(image).unsqueeze(1)
         around = (_KNOTS * angle.flatten() - knots + _KNOTS / 2) % _KNOTS - _KNOTS / 2
         outward = (self.laplacian.flatten() / 8) ** 0.25 * (_KNOTS - 1) - knots
         self.hats = [(1 - distance.abs()).relu() for distance in (outward, around)]
@@ -103,6 +103,10 @@ class Evidence:
 
     def likeliest_disk(self, largest: float) -> float:
         """The radius of the defocus whose rings of zeros best match the spectrum's."""
+        with torch.device("cpu"):  # On CUDA, a weighted histogram is not deterministic.
+            return self._likeliest_disk(largest)
+
+    def _likeliest_disk(self, largest: float) -> float:
         rows, columns = torch.fft.fftfreq(self.shape[0]), torch.fft.rfftfreq(self.shape[1])
         count = min(self.shape)
         ring = (count * torch.hypot(rows.unsqueeze(1), columns)).round().long().flatten()

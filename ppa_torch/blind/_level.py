@@ -42,7 +42,9 @@ def _periodic(image: Tensor, margin: int) -> Tensor:
     for axis in (2, 3):
         size = image.shape[axis]
         gap = fast_size(size + margin) - size
-        share = torch.arange(1, gap + 1).to(image).view((-1, 1)[: 4 - axis]) / (gap + 1)
+        share = torch.arange(1, gap + 1, device=image.device).to(image).view(
+            (-1, 1)[: 4 - axis]
+        ) / (gap + 1)
         bridge = torch.lerp(image.narrow(axis, size - 1, 1), image.narrow(axis, 0, 1), share)
         image = torch.cat([image, bridge], axis)
     return image
@@ -94,14 +96,16 @@ class Level:
         blur = Convolution(kernel, self.shape)
         x = filtered(self.y, blur.spectrum.conj() / (blur._power + 0.02 * self.laplacian), 2)
         squares = (self.D(x).square() * self.slopes_seen).sum(1).flatten()[::3]
-        steep = float(squares.kthvalue(int(0.95 * len(squares))).values)
+        steep = float(squares.cpu().kthvalue(int(0.95 * len(squares))).values)
         return min(max((steep / 0.01) ** 0.7, 0.25), 3.0)
 
     def _whitening(self, misfit: Tensor, kernel: Tensor) -> Tensor:
         """A weight for each frequency. Where the cartoon misses much, such as at the rhythm of
         lines of print, the photograph says little about the kernel."""
         down, across = (
-            (1 - torch.fft.fftfreq(size, 1 / size).abs().to(kernel) / reach).relu_()
+            (
+                1 - torch.fft.fftfreq(size, 1 / size, device=kernel.device).abs().to(kernel) / reach
+            ).relu_()
             for size, reach in zip(self.shape, kernel.shape, strict=True)
         )
         auto = torch.fft.irfft2(power_of(misfit).sum((0, 1, 2)), self.shape)

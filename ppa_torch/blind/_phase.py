@@ -32,7 +32,9 @@ _ERROR, _STRAY = 0.15, 0.05
 def _doubts(kernel: Tensor) -> Tensor:
     """The variance of each entry's error. It is zero away from the kernel's path."""
     typical = kernel.square().sum()
-    soft = F.conv2d(kernel[None], gaussian(0.7, 5).to(kernel)[None, None], padding=2)[0].relu()
+    with kernel.device:
+        smoothing = gaussian(0.7, 5).to(kernel)
+    soft = F.conv2d(kernel[None], smoothing[None, None], padding=2)[0].relu()
     near = F.max_pool2d(kernel[None], 3, 1, 1)[0] > 0.02 * typical
     return near * _ERROR**2 * typical * (soft + _STRAY**2 * typical)
 

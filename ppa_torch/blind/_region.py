@@ -32,7 +32,7 @@ def best_window(blocks: Tensor, shape: tuple[int, ...], side: int) -> tuple[slic
     a, b, c = F.avg_pool2d(F.avg_pool2d(blocks, (spans[0], 1), 1), (1, spans[1]), 1)[0]
     score = (a * b - c * c).clamp_min(0).sqrt()
     down, across = (
-        (torch.arange(count).to(score) - (count - 1) / 2) / size
+        (torch.arange(count, device=score.device).to(score) - (count - 1) / 2) / size
         for count, size in zip(score.shape, blocks.shape[2:], strict=True)
     )
     best = int((score * (1 - down.unsqueeze(1) ** 2 - across**2)).argmax())

@@ -46,7 +46,7 @@ def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:
 def centre(kernel: Tensor) -> list[float]:
     """The row and the column of the centre of mass."""
     sums = kernel.sum(1), kernel.sum(0)
-    return [float(each @ torch.arange(len(each)).to(kernel)) for each in sums]
+    return [float(each @ torch.arange(len(each), device=kernel.device).to(kernel)) for each in sums]
 
 
 def centred(kernel: Tensor, power: int = 1) -> Tensor:
@@ -64,7 +64,7 @@ def on_grid(kernel: Tensor) -> Tensor:
     """Moved by under a pixel, so that its centre of mass is a pixel's. A kernel that straddles
     two pixels is softer than the blur, and the cartoon would make up for that."""
     for middle in centre(kernel):
-        places = torch.arange(len(kernel)).to(kernel)
+        places = torch.arange(len(kernel), device=kernel.device).to(kernel)
         apart = places - places.unsqueeze(1) - (middle - round(middle))
         kernel = ((torch.sinc(apart) * torch.sinc(apart / 3) * (apart.abs() < 3)) @ kernel).T
     return kernel.relu() / kernel.relu().sum()
@@ -83,8 +83,15 @@ def enlarged(kernel: Tensor, factor: float) -> Tensor:
     """The same blur, on pixels that are ``factor`` times finer."""
     for _ in range(2):
         size, reach = len(kernel), int((len(kernel) // 2 + 1) * factor)
-        fine = torch.arange(-reach, reach + 1).to(kernel).unsqueeze(1) / factor
-        kernel = ((1 - (fine - torch.arange(size).to(kernel) + size // 2).abs()).relu() @ kernel).T
+        fine = (
+            torch.arange(-reach, reach + 1, device=kernel.device).to(kernel).unsqueeze(1) / factor
+        )
+        kernel = (
+            (
+                1 - (fine - torch.arange(size, device=kernel.device).to(kernel) + size // 2).abs()
+            ).relu()
+            @ kernel
+        ).T
     return kernel / kernel.sum()
 
 
@@ -92,8 +99,13 @@ def halved(kernel: Tensor) -> Tensor:
     """The same blur at half the resolution. Only a sinc adds none of its own."""
     for _ in range(2):
         size, reach = len(kernel), len(kernel) // 4 + 4
-        coarse = torch.arange(-reach, reach + 1).to(kernel).unsqueeze(1)
-        kernel = (torch.sinc(coarse - (torch.arange(size).to(kernel) - size // 2) / 2) @ kernel).T
+        coarse = torch.arange(-reach, reach + 1, device=kernel.device).to(kernel).unsqueeze(1)
+        kernel = (
+            torch.sinc(
+                coarse - (torch.arange(size, device=kernel.device).to(kernel) - size // 2) / 2
+            )
+            @ kernel
+        ).T
     return kernel / kernel.sum()
 
 
@@ -107,7 +119,7 @@ def likeness(a: Tensor, b: Tensor) -> float:
 def _places(kernel: Tensor) -> Tensor:
     """Where each entry lies from the centre of mass, as a complex number."""
     down, across = (
-        torch.arange(size).to(kernel) - middle
+        torch.arange(size, device=kernel.device).to(kernel) - middle
         for size, middle in zip(kernel.shape, centre(kernel), strict=True)
     )
     return torch.complex(*torch.meshgrid(down, across, indexing="ij"))

@@ -68,7 +68,7 @@ def _bands(planes: Tensor, low: Tensor, high: Tensor) -> Tensor | None:
     unclipped = patches[(patches.amin((1, 2)) > low) & (patches.amax((1, 2)) < high)]
     if len(unclipped) < max(50, 0.1 * len(patches)):
         return None
-    basis, index = cosines(8, planes), torch.arange(8).to(planes)
+    basis, index = cosines(8, planes), torch.arange(8, device=planes.device).to(planes)
     power, radius = (basis @ unclipped @ basis.T).square(), torch.hypot(index[:, None], index)
     shares, rows = planes.new_tensor([0.1, 0.25, 0.5]), []
     for least, most in (1.5, 3.1), (3.1, 5.1), (5.1, 10):

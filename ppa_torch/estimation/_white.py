@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._batch import medians
+
 _MEDIAN_OF_NORMAL = 0.6745
 _LARGEST_PATCH = 1024
 
@@ -25,7 +27,7 @@ def finest_detail(images: Tensor) -> Tensor:
 def deviation(residual: Tensor) -> Tensor:
     """Each sample's, from a median, which ignores edges. Exact zeros and NaN are left out."""
     sizes = residual.abs().flatten(1)
-    median = torch.where(sizes > 0, sizes, torch.nan).nanmedian(1).values
+    median = medians(torch.where(sizes > 0, sizes, torch.nan))
     return median.nan_to_num(0.0) / _MEDIAN_OF_NORMAL
 
 
@@ -58,7 +60,7 @@ def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
     removed, kept = band & (gain < 0.04), band & (gain > 0.08)
 
     def typical(values: Tensor, where: Tensor) -> Tensor:
-        return torch.where(where, values, torch.nan).flatten(1).nanmedian(1).values.nan_to_num(0.0)
+        return medians(torch.where(where, values, torch.nan).flatten(1)).nan_to_num(0.0)
 
     leak = typical(power / gain**2, kept) * typical(gain**2, removed)
     variance = (typical(power, removed) - leak).clamp_min(0) / math.log(2)  # Median to mean.

@@ -11,6 +11,7 @@ from ._steps import linearised as linearised
 from ._steps import twin as twin
 from ._switch import as_one_kernel, fused_kernels
 from ._switch import on_planes as on_planes
+from ._switch import ran_on_kernels as ran_on_kernels
 
 __all__ = ["fused_kernels"]
 

@@ -48,3 +48,9 @@ def attempt(kernel: Callable[..., Any], *arguments: Any, **constants: Any) -> An
 
 PLANE_TESTS = 8
 """The steps between two tests of a plane's duality gap."""
+PLANE_OVERRUN = 3
+"""If a gradient is wanted, the steps go on until they are this many times those of the answer.
+The derivative depends on which differences are zero, and that settles later than the values."""
+ADJOINT_TESTS, ADJOINT_MARGIN = 4, 5.0
+"""The steps between two tests of a plane's backward pass, and the multiple of the tolerance at
+which its estimate of the error may stop. That estimate errs on the safe side."""

@@ -76,17 +76,34 @@ def built(like: Tensor, fused: Callable[[ModuleType], Any]) -> Any:
         return None
 
 
-def guarded(like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[], Any]) -> Any:
-    """The step ``fused(backend)``, which gives way to ``plain()`` if its kernels cannot run."""
+_guarded_calls = [0]
+
+
+def ran_on_kernels(run: Callable[[], Any], device: torch.device) -> bool:
+    """Call ``run``, and say whether fused kernels took its steps, with no fall back."""
+    before = _guarded_calls[0]
+    run()
+    return _guarded_calls[0] > before and device.type not in _broken
+
+
+def guarded(
+    like: Tensor, fused: Callable[[ModuleType], Any], plain: Callable[[], Any], counts: bool = True
+) -> Any:
+    """The step ``fused(backend)``, which gives way to ``plain()`` if its kernels cannot run.
+
+    If it ``counts``, `ran_on_kernels` sees it.
+    """
     chosen = [built(like, fused)]
 
     def step(*given: Any) -> Any:
         try:
-            return chosen[0](*given)
+            result = chosen[0](*given)
         except KernelError as error:  # Kernels compile when they are first called.
             _give_up(like, error.__cause__ or error)
             chosen[0] = plain()
             return chosen[0](*given)
+        _guarded_calls[0] += counts and result is not None
+        return result
 
     return chosen[0] and step
 
@@ -121,7 +138,7 @@ def as_one_kernel(function: Callable[..., Any], arguments: tuple[Any, ...]) -> A
     def build(backend: ModuleType) -> Any:
         return lambda given: backend.evaluated(function, given)
 
-    run = guarded(like, build, lambda: _nothing)
+    run = guarded(like, build, lambda: _nothing, counts=False)
     return run and run(arguments)
 
 

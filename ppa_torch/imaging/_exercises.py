@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import layers, operators
-from ..fused import fused_kernels
+from ..fused import fused_kernels, ran_on_kernels
+
+_NO_KERNEL = "NO KERNEL RAN"
 
 
 def _layers() -> dict[str, nn.Module]:
@@ -54,48 +56,43 @@ def _exercises(
 
 
 def compile_kernels(device: torch.device, dtypes: Sequence[torch.dtype]) -> int:
+    """Print the time that each kernel took, and return 1 if any could not run."""
+    failed = False
     for dtype in dtypes:
         for name, run in _exercises(device, dtype, 8):
             start = time.perf_counter()
-            run()
-            print(f"{name}, {dtype}: {time.perf_counter() - start:.1f} s", flush=True)
-    return 0
+            with fused_kernels(True):
+                ran = ran_on_kernels(run, device)
+            outcome = f"{time.perf_counter() - start:.1f} s" if ran else _NO_KERNEL
+            print(f"{name}, {dtype}: {outcome}", flush=True)
+            failed = failed or not ran
+    return int(failed)
+
+
+def _timed(run: Callable[[], Tensor]) -> tuple[Tensor, str]:
+    start = time.perf_counter()
+    return run(), f"{1000 * (time.perf_counter() - start):.1f} ms"
 
 
 def check_kernels(device: torch.device, dtypes: Sequence[torch.dtype]) -> int:
-    """Print a report on each kernel against the plain step, and return 1 if any disagrees."""
+    """Print a report on each kernel against the plain step. Return 1 unless all ran and agree."""
     where = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(f"torch {torch.__version__} on {where}, Python {platform.python_version()}")
-    print(
-        "| forward and backward | precision | difference | fused | plain | verdict |\n"
-        + "| --- " * 6
-        + "|"
-    )
+    print("| forward and backward | precision | difference | fused | plain | verdict |")
+    print("| --- " * 6 + "|")
     failed = False
     for dtype in dtypes:
         for name, run in _exercises(device, dtype, 24):
-            results, times = [], []
-            for fused in (True, False):
-                with fused_kernels(fused):
-                    run()
-                    start = time.perf_counter()
-                    results.append(run())
-                    times.append(f"{1000 * (time.perf_counter() - start):.1f} ms")
-            difference = float((results[0] - results[1]).norm())
+            with fused_kernels(True):
+                ran = ran_on_kernels(run, device)
+                found, fused_time = _timed(run)
+            with fused_kernels(False):
+                run()
+                expected, plain_time = _timed(run)
+            difference = float((found - expected).norm())
             agrees = difference < (3e-2 if dtype == torch.float32 else 1e-5)
-            failed = failed or not agrees
-            print(
-                "|",
-                " | ".join(
-                    [
-                        name,
-                        str(dtype),
-                        f"{difference:.0e}",
-                        *times,
-                        "agrees" if agrees else "DIFFERS",
-                    ]
-                ),
-                "|",
-                flush=True,
-            )
+            verdict = _NO_KERNEL if not ran else "agrees" if agrees else "DIFFERS"
+            failed = failed or verdict != "agrees"
+            cells = name, str(dtype), f"{difference:.0e}", fused_time, plain_time, verdict
+            print("|", " | ".join(cells), "|", flush=True)
     return int(failed)

@@ -49,7 +49,8 @@ def _from_spec(name: str, arguments: str) -> Tensor:
             int(word) if word.strip().isdigit() else float(word) for word in arguments.split(",")
         ]
         if len(numbers) in counts:
-            return build(*numbers)
+            with torch.device("cpu"):  # As a kernel from a file is.
+                return build(*numbers)
         reason = f"it has {len(numbers)} numbers"
     except (TypeError, ValueError) as error:
         reason = str(error)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
-from .._batch import along
+from .._batch import along, medians
 from ..blind import FRAME, greatest_within
 from ..operators import Convolution, Gradient
 from ..operators._fourier import fast_size, filtered
@@ -57,7 +57,7 @@ def _frame_lines(grey: Tensor, span: Tensor) -> Tensor:
     """The outermost rows and columns, as far as a step that runs along most of their side."""
     lines = torch.zeros_like(grey, dtype=torch.bool)
     for _ in range(4):
-        steps = grey[:, :, : FRAME + 1].diff(dim=2).median(3, keepdim=True).values
+        steps = medians(grey[:, :, : FRAME + 1].diff(dim=2)).unsqueeze(3)
         steep = steps.abs() > along(_MISFIT * span, grey)
         lines[:, :, : steep.shape[2]] |= steep.flip(2).cumsum(2).flip(2) > 0
         grey, lines = grey.rot90(1, (2, 3)), lines.rot90(1, (2, 3))
@@ -71,7 +71,7 @@ def sparing_sharp(
     a frame, a date stamp, a dead pixel."""
     grey, wiener = y.detach().mean(1, keepdim=True), _Wiener(y, kernels)
     misfit = wiener.through(grey, 1 - wiener.inverse * wiener.blur.spectrum).abs()
-    limit = (_MISFIT * span).maximum(12 * misfit.flatten(1).median(1).values)
+    limit = (_MISFIT * span).maximum(12 * medians(misfit.flatten(1)))
     odd = (misfit > along(limit, y)) | _frame_lines(grey, span)
     if mask is not None:
         odd &= ~with_rim(~mask.all(1, keepdim=True))

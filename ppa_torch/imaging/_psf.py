@@ -44,7 +44,9 @@ def _without_pedestal(kernel: Tensor) -> Tensor:
     A box has no peak, the corners of a disk are zero, and true tails are still falling there.
     """
     values = kernel.detach()
-    lines = [torch.linspace(-1, 1, n).to(values) * (n >= 7) for n in values.shape]
+    lines = [
+        torch.linspace(-1, 1, n, device=values.device).to(values) * (n >= 7) for n in values.shape
+    ]
     radius = torch.stack(torch.meshgrid(lines, indexing="ij")).norm(dim=0)
     corner = float(radius.max())
     far = values[radius >= 0.82 * corner]

@@ -93,7 +93,8 @@ def deblur(
             raise ValueError("a VaryingConvolution needs model='tv'")
         varying, adjust_kernel = VaryingConvolution(normalised(kernel.kernels, 2)), False
         each = varying.kernels.flatten(0, 1)
-        kernel = each[each.square().sum((1, 2)).median(0).indices]  # One of middling sharpness.
+        by_sharpness = each.square().sum((1, 2)).argsort(stable=True)
+        kernel = each[by_sharpness[(len(each) - 1) // 2]]
     if blind:
         if ndim not in (None, 2):
             raise ValueError(f"ndim is {ndim} and kernel is None; expected 2, or else a kernel")
@@ -145,7 +146,8 @@ def _chosen(
         raise ValueError(f"{given[0] if given else 'a signal or stack'} needs model='tv'")
 
     def restore(job: Job) -> Tensor:
-        chosen = PlugAndPlay.pretrained().to(job.device) if isinstance(model, str) else model
+        with job.device:
+            chosen = PlugAndPlay.pretrained() if isinstance(model, str) else model
         return job.learned(chosen, noise_std, boundary)
 
     return restore

@@ -26,7 +26,7 @@ def _spans(size: int, side: int, reach: int) -> list[Span]:
     overlap = 2 * (reach + 8) + _FADE
     side = max(side, 3 * overlap)
     if size <= side:
-        return [Span(slice(0, size), torch.ones(size))]
+        return [Span(slice(0, size), torch.ones(size, device="cpu"))]
     count = math.ceil((size - overlap) / (side - overlap))
     least = math.ceil((size - overlap) / count) + overlap
     length = min(fast_size(least + reach - 1) - reach + 1, size)  # Fills its canvas exactly.
@@ -34,7 +34,7 @@ def _spans(size: int, side: int, reach: int) -> list[Span]:
     seams = [(after + before + length) / 2 for before, after in itertools.pairwise(starts)]
     spans = []
     for start, left, right in zip(starts, [-math.inf, *seams], [*seams, math.inf], strict=True):
-        position = torch.arange(start, start + length, dtype=torch.float64) + 0.5
+        position = torch.arange(start, start + length, dtype=torch.float64, device="cpu") + 0.5
         rise, fall = (((position - seam) / _FADE + 0.5).clamp(0, 1) for seam in (left, right))
         spans.append(Span(slice(start, start + length), rise - fall))
     return spans

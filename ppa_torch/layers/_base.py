@@ -15,6 +15,7 @@ from ..methods._registry import as_method
 from ..problems import Problem
 from ..solver import Solution
 from ..solver._solve import AT_FIXED_POINT, MAX_ITER, Callback, Options, solve_stages
+from ._scalars import convert_scalars
 
 
 class SolverOptions(TypedDict, total=False):
@@ -52,6 +53,8 @@ class SolverLayer(nn.Module):
     """Holds the `SolverOptions`, as attributes that may be changed between calls."""
 
     raw_steps: nn.Parameter | None
+    _scalars: tuple[str, ...] = ()
+    """The parameters that stand for one number, and have an axis only for FSDP's sake."""
 
     def __init_subclass__(cls) -> None:
         """Makes ``help`` and ``inspect`` show the options that ``**options`` stands for."""
@@ -111,6 +114,21 @@ class SolverLayer(nn.Module):
         return nn.Parameter(
             torch.stack([raw] * self.max_iter) if self.per_iteration else raw.clone()
         )
+
+    def _learned(self, name: str, raw: Tensor) -> nn.Parameter:
+        """As `_parameter`, for the parameter ``name``, which may be one number."""
+        if raw.ndim or self.per_iteration:
+            return self._parameter(raw)
+        self._scalars += (name,)
+        return self._parameter(raw.unsqueeze(0))
+
+    def _as_given(self, name: str, value: Tensor) -> Tensor:
+        """The ``value`` of the parameter ``name``, in the shape of its starting value."""
+        return value.squeeze() if name in self._scalars else value
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        convert_scalars(self, self._scalars, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _by_step(self, value: Tensor, name: str) -> list[Tensor]:
         """The values of the attribute ``name``: one, or one per step."""

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._modes import readable
+
 _LOG_RANGE = 25.0
 """Weights stay between e^-25 and e^25, whose squares single precision still holds."""
 
@@ -13,7 +15,7 @@ def positive(raw: Tensor) -> Tensor:
 
 
 def raw_positive(name: str, value: Tensor) -> Tensor:
-    if not (value > 0).all():
+    if readable(value) and not (value > 0).all():
         raise ValueError(f"{name} holds {float(value.min()):g}; a learned {name} must be positive")
     return value.log()
 
@@ -26,6 +28,6 @@ def unit_sum(raw: Tensor, ndim: int) -> Tensor:
 
 def raw_unit_sum(kernel: Tensor, ndim: int) -> Tensor:
     """Zeros become 1e-8 of the peak, from where an optimiser can raise them."""
-    if (kernel < 0).any():
+    if readable(kernel) and (kernel < 0).any():
         raise ValueError(f"kernel holds {float(kernel.min()):g}; a learned kernel is non-negative")
     return (kernel / kernel.amax(tuple(range(-ndim, 0)), keepdim=True)).clamp_min(1e-8).log()

@@ -36,11 +36,11 @@ def _as_labels(groups: Any, count: int) -> Tensor:
             raise ValueError(
                 f"groups is {groups}; expected a size that divides the {count} columns"
             )
-        return (torch.arange(count) // groups).unsqueeze(0)
-    items = [torch.as_tensor(item).cpu() for item in groups]
+        return (torch.arange(count, device="cpu") // groups).unsqueeze(0)
+    items = [torch.as_tensor(item, device="cpu") for item in groups]
     if items and all(item.ndim == 1 for item in items):
         members = torch.cat(items)
-        if not torch.equal(members.sort().values.long(), torch.arange(count)):
+        if not torch.equal(members.sort().values.long(), torch.arange(count, device="cpu")):
             raise ValueError(f"groups does not name each of the {count} columns exactly once")
         numbers = torch.cat([torch.full_like(item, k) for k, item in enumerate(items)])
         return numbers[members.argsort()].long().unsqueeze(0)

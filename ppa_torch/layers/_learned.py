@@ -7,10 +7,18 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
+from .. import _checks, _modes
 from .._batch import along, constant, snap
 from ..estimation import white_noise
-from ..learned import LEAST_NOISE, Shrinkage, deblurred, from_opponent, read_weights, to_opponent
+from ..learned import (
+    LEAST_NOISE,
+    Shrinkage,
+    deblurred,
+    from_opponent,
+    read_weights,
+    to_opponent,
+    with_weights,
+)
 from ..methods import ADMM
 from ..problems._shapes import as_images, as_kernels
 from ..problems._tv import TVModel, mean_filled
@@ -74,10 +82,7 @@ class LearnedDeblur(nn.Module):
     ) -> Self:
         """The shipped weights, or those that `to_bytes` made, frozen and in evaluation mode."""
         weights = read_weights(path, "learned_deblur.safetensors", _FORMAT)
-        with torch.random.fork_rng(devices=[]):  # The discarded initial weights draw numbers.
-            model = cls(len(weights["raw_steps"]), boundary=boundary)
-        model.load_state_dict(weights)
-        return model.requires_grad_(False).eval()
+        return with_weights(lambda: cls(len(weights["raw_steps"]), boundary=boundary), weights)
 
     def to_bytes(self) -> bytes:
         """The weights as the contents of a safetensors file, with their format version."""
@@ -100,7 +105,7 @@ class LearnedDeblur(nn.Module):
         _checks.same_device("kernel", kernel, "y", y)
         images = as_images(working(y), 2)
         kernels = one_sample(as_kernels(kernel.to(images), images, self._model.boundary))
-        if images.is_cpu:
+        if _modes.on_host(images):
             check_not_zero(kernels, 2)
         gain = kernels.sum((2, 3), keepdim=True)
         gain = gain.where(gain != 0, 1.0)

@@ -114,7 +114,7 @@ _numbers = itertools.count(1)
 def _with_autograd(like: Tensor, run: Callable[[], Any]) -> Any:
     """Beneath a dispatch mode, autograd is off for the whole thread, so another one stands in."""
     with torch.enable_grad():
-        if (torch.zeros((), requires_grad=True) * 1).requires_grad:
+        if (torch.zeros((), device="cpu", requires_grad=True) * 1).requires_grad:
             return run()
     stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
 
@@ -138,7 +138,7 @@ def _with_graph(
 def _forward(
     tensors: Any, wanted: Any, recipe: str, size: Any, dtype: Any
 ) -> tuple[Tensor, Tensor]:
-    token = torch.tensor(number := next(_numbers))
+    token = torch.tensor(number := next(_numbers), device="cpu")
     if not any(wanted):
         with torch.no_grad():
             return _run(tensors, recipe), token

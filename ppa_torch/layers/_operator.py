@@ -12,6 +12,7 @@ from ..operators import Operator
 from ..operators._custom import is_physics
 from ..operators._matrix import as_operator
 from ._base import working
+from ._scalars import convert_scalars
 
 
 def checked_operator(value: Any) -> Operator:
@@ -53,7 +54,7 @@ class HeldOperator(nn.Module):
             self._pairs[name] = tensor.is_complex() and not isinstance(tensor, nn.Parameter)
             tensor = torch.view_as_real(tensor.resolve_conj()) if self._pairs[name] else tensor
             if learned and not isinstance(tensor, nn.Parameter):
-                tensor = nn.Parameter(tensor.detach() * 1.0)
+                tensor = nn.Parameter(torch.atleast_1d(tensor.detach() * 1.0))
             if isinstance(tensor, nn.Parameter):
                 self.register_parameter(name, tensor)
             else:
@@ -68,6 +69,11 @@ class HeldOperator(nn.Module):
         self._template = (
             None if self.physics is not None else changed(A, **bare) if A._sources else A
         )
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        names = [name for name in self._pairs if getattr(self, name).shape == (1,)]
+        convert_scalars(self, names, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def forward(self, y: Tensor) -> Operator:
         """The operator as it now stands, for the data ``y``."""

@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _modes
 from .._batch import along, snap
 from ..estimation import finest_noise, white_noise
 from ..functions import LeastSquares
@@ -22,6 +22,7 @@ from ..learned import (
     interpolated,
     read_weights,
     steps_for,
+    with_weights,
 )
 from ..operators import Convolution, Diagonal, Identity, MaskedFourier, Operator
 from ..operators._base import is_identity
@@ -39,6 +40,11 @@ from ._tv import check_not_zero
 
 _FORMAT = "ppa_torch.LearnedPrior/1"
 _MOST_NOISE = 0.25
+with torch.device("cpu"):  # Each call brings its own operator and weight, so these never move.
+    _TV_STARTS = {
+        channels: Reconstruct(channels=channels, max_iter=TV_STEPS, tol=0.0)
+        for channels in ("joint", "separate")
+    }
 
 
 def _span(x: Tensor, noise: Tensor) -> Tensor:
@@ -87,10 +93,7 @@ class LearnedPrior(PlugAndPlay):
     @classmethod
     def _loaded(cls, path: str | os.PathLike[str] | None) -> Self:
         weights = read_weights(path, "learned_prior.safetensors", _FORMAT)
-        with torch.random.fork_rng(devices=[]):  # The discarded initial weights draw numbers.
-            model = cls(len(weights["raw_steps"]))
-        model.load_state_dict(weights)
-        return model.requires_grad_(False).eval()
+        return with_weights(lambda: cls(len(weights["raw_steps"])), weights)
 
     def to_bytes(self) -> bytes:
         """The weights as the contents of a safetensors file, with their format version."""
@@ -150,7 +153,8 @@ class LearnedPrior(PlugAndPlay):
         _checks.floating("kernel", kernel)
         _checks.same_device("kernel", kernel, "y", images)
         kernels = one_sample(as_kernels(kernel.to(images.real), images))
-        check_not_zero(kernels, 2)
+        if _modes.on_host(images):
+            check_not_zero(kernels, 2)
         return Convolution(kernels, images.shape[2:])
 
     @staticmethod
@@ -189,8 +193,7 @@ class LearnedPrior(PlugAndPlay):
         gain = A.norm(rough).expand(len(y))
         span = snap(_span(rough, noise / gain), 32) if span is None else span
         scene = _scene(span, noise, gain, doubt)
-        channels = "joint" if rough.shape[1] == 3 else "separate"
-        start = Reconstruct(channels=channels, max_iter=TV_STEPS, tol=0.0)
+        start = _TV_STARTS["joint" if rough.shape[1] == 3 else "separate"]
         if isinstance(A, Diagonal) and not rough.is_complex():
             shares = A.weights.expand_as(y) / along(gain, y)
             guess = interpolated(shares * y / along(gain, y), shares**2)

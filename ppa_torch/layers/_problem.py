@@ -15,6 +15,10 @@ from ._constraints import positive as as_positive
 from ._constraints import raw_positive
 
 
+def _as_tensor(value: float | Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.as_tensor(value)
+
+
 def _as_stored(problem: Problem) -> Problem:
     """Fixed steps give other outputs under other advice, so nothing is read off the parts."""
     if isinstance(problem, Composite) and problem._as_stored is not None:
@@ -51,13 +55,17 @@ class ProblemLayer(SolverLayer):
         super().__init__(("steps",), **options)
         self.build, self.free, self.raw_positive = build, nn.ParameterDict(), nn.ParameterDict()
         for name, value in (free or {}).items():
-            self.free[name] = self._parameter(torch.as_tensor(value) * 1.0)
+            self.free[name] = self._learned(f"free.{name}", _as_tensor(value) * 1.0)
         for name, value in (positive or {}).items():
-            self.raw_positive[name] = self._parameter(raw_positive(name, torch.as_tensor(value)))
+            raw = raw_positive(name, _as_tensor(value))
+            self.raw_positive[name] = self._learned(f"raw_positive.{name}", raw)
 
     def learned(self) -> dict[str, Tensor]:
         """The parameters as ``build`` gets them, stacked by step if ``per_iteration``."""
-        return {**self.free, **{name: as_positive(raw) for name, raw in self.raw_positive.items()}}
+        found = {name: self._as_given(f"free.{name}", raw) for name, raw in self.free.items()}
+        for name, raw in self.raw_positive.items():
+            found[name] = as_positive(self._as_given(f"raw_positive.{name}", raw))
+        return found
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
         """The solution for these inputs."""

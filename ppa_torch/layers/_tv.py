@@ -164,7 +164,7 @@ class TVDeblur(ImageLayer):
 
     def __getattr__(self, name: str) -> Any:
         """A learned ``kernel`` reads like a fixed one."""
-        if name == "kernel" and "raw_kernel" in self._parameters:
+        if name == "kernel" and name in self.learn:
             return unit_sum(self.raw_kernel, self._model.ndim)
         return super().__getattr__(name)
 

@@ -25,6 +25,7 @@ _SETTINGS = {
 
 def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
     """A constructor's argument as the layer's own checked tensor."""
+    given = value
     if hasattr(value, "tocoo"):  # One of SciPy's sparse arrays.
         entries = value.tocoo()
         places = np.stack([entries.row, entries.col])
@@ -39,6 +40,8 @@ def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
     if value.layout != torch.strided:  # Only this layout can be copied and stored.
         value = value.to_sparse_coo().coalesce()
     _checks.finite(name, value.values() if value.is_sparse else value)
+    if not isinstance(given, Tensor):
+        value = value.to(torch.get_default_device())
     return value if isinstance(value, torch.nn.Parameter) else value.clone()
 
 
@@ -82,7 +85,7 @@ class WeightedLayer(SolverLayer):
             given["lam"] = data.new_ones((), dtype=working(data).real.dtype) * given["lam"]
         places = {
             "call": given,
-            "layer": {**self._parameters, **self._buffers},
+            "layer": {name: getattr(self, name, None) for name in self._tensor_names()},
             "operator": sources or {},
         }
         present = [
@@ -94,6 +97,13 @@ class WeightedLayer(SolverLayer):
         names = tuple([(place, name) for place, name, _ in present])
         recipe = f"({self._recipe}, {names!r}, {operator!r})"
         return torch.ops.ppa_torch.solve([t for _, _, t in present], recipe, list(size), dtype)
+
+    def _tensor_names(self) -> list[str]:
+        """A replica's tensors are plain attributes, so they are found only by their names."""
+        reparametrised = [
+            f"raw_{name}" if name in self.learn else name for name in ("lam", "kernel")
+        ]
+        return ["raw_steps", *reparametrised, "dictionary", "filters"]
 
     def _hold(self, name: str, value: Tensor | None) -> None:
         """Keep a fixed tensor as a buffer, or the user's own parameter as a parameter."""
@@ -110,14 +120,14 @@ class WeightedLayer(SolverLayer):
         value = stored("lam", lam)
         _checks.non_negative("lam", value)
         if "lam" in self.learn:
-            self.raw_lam = self._parameter(raw_positive("lam", value))
+            self.raw_lam = self._learned("raw_lam", raw_positive("lam", value))
         else:
             self._hold("lam", value)
 
     def __getattr__(self, name: str) -> Any:
         """A learned ``lam`` reads like a fixed one."""
-        if name == "lam" and "raw_lam" in self._parameters:
-            return positive(self.raw_lam)
+        if name == "lam" and name in self.learn:
+            return positive(self._as_given("raw_lam", self.raw_lam))
         return super().__getattr__(name)
 
     def _checked(self, name: str, value: Any, like_name: str, like: Tensor) -> Tensor:

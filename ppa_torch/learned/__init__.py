@@ -7,7 +7,7 @@ from ._network import Network
 from ._schedule import LEAST_NOISE, Scene, denoised, steps_for
 from ._shrinkage import Shrinkage
 from ._stages import alternated
-from ._weights import read_weights
+from ._weights import read_weights, with_weights
 
 __all__ = [
     "LEAST_NOISE",
@@ -26,4 +26,5 @@ __all__ = [
     "read_weights",
     "steps_for",
     "to_opponent",
+    "with_weights",
 ]

@@ -7,13 +7,18 @@ _BORROWED = 0.02
 """The weight of the next coarser image, where a pixel that is seen in full has weight 1."""
 
 
+def _halved(x: Tensor) -> Tensor:
+    """Adaptive pooling to half the size, rounded up, with a deterministic gradient on CUDA."""
+    odd = [size % 2 for size in x.shape[2:]]
+    return F.avg_pool2d(x, [2 + each for each in odd], 2, odd, count_include_pad=False)
+
+
 def interpolated(sums: Tensor, weights: Tensor) -> Tensor:
     """The image ``sums / weights``, with each hole filled from the finest scale that has data."""
     if sums.shape[2:] == (1, 1):
         return sums / weights.where(weights > 0, 1.0)
     size = sums.shape[2:]
-    half = (size[0] + 1) // 2, (size[1] + 1) // 2
-    coarse = interpolated(*(F.adaptive_avg_pool2d(each, half) for each in (sums, weights)))
+    coarse = interpolated(_halved(sums), _halved(weights))
     return (sums + _BORROWED * F.interpolate(coarse, size, mode="bilinear")) / (weights + _BORROWED)
 
 

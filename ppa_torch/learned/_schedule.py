@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import along, dot, seeded_noise, squared_norm, tiny
+from .._batch import added, along, dot, seeded_noise, squared_norm, table_of, tiny
 from ..operators import Gradient, Identity, Operator
 from ..operators._normal import NormalEquations
 from ._network import Network
@@ -38,15 +38,15 @@ def _denoised(network: Network, v: Tensor, unit: Tensor, told: Tensor, views: ra
     if v.shape[1] not in (1, 3):
         planes = v.flatten(0, 1).unsqueeze(1)
         unit, told = (t.repeat_interleave(v.shape[1], 0) for t in (unit, told))
-    total = sum(network(planes, unit, told, view) for view in views)
-    return torch.as_tensor(total).reshape(v.shape) / len(views)
+    total = added([network(planes, unit, told, view) for view in views])
+    return total.reshape(v.shape) / len(views)
 
 
 def denoised(network: Network, y: Tensor, scene: Scene) -> Tensor:
     """With no operator there is nothing to alternate with. Evaluation averages eight views."""
     level = (scene.noise / 0.01).log() / 2
     told = torch.cat(
-        [level.unsqueeze(1), level.new_tensor([0, -1, 0, 1, 0, 1]).expand(len(y), 6)], 1
+        [level.unsqueeze(1), table_of(level, (0, -1, 0, 1, 0, 1)).expand(len(y), 6)], 1
     )
     return _denoised(
         network, y, scene.noise * scene.span, told, range(1 if network.training else 8)

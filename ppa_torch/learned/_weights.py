@@ -1,10 +1,15 @@
 """Weights as safetensors files that carry their format's name."""
 
 import os
+from collections.abc import Callable
 from importlib import resources
+from typing import TypeVar
 
 import safetensors
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+
+M = TypeVar("M", bound=nn.Module)
 
 
 def read_weights(
@@ -13,7 +18,7 @@ def read_weights(
     """The tensors at ``path``, or else in the ``shipped`` file, if they have the right format."""
     with resources.as_file(resources.files(__package__) / shipped) as default:
         try:
-            with safetensors.safe_open(path or default, "pt") as file:
+            with torch.device("cpu"), safetensors.safe_open(path or default, "pt") as file:
                 found = (file.metadata() or {}).get("format")
                 weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         except safetensors.SafetensorError as error:
@@ -21,3 +26,12 @@ def read_weights(
     if found != expected:
         raise ValueError(f"path {path} has format {found!r}; this release reads {expected!r}")
     return weights
+
+
+def with_weights(build: Callable[[], M], weights: dict[str, Tensor]) -> M:
+    """The module that ``build`` makes, with ``weights``, frozen and on the default device."""
+    # The initial weights draw random numbers, which must not move the caller's generators.
+    with torch.device("cpu"), torch.random.fork_rng(devices=[]):
+        model = build()
+    model.load_state_dict(weights)
+    return model.to(torch.get_default_device()).requires_grad_(False).eval()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along, constant, tiny
-from .._modes import readable
+from .._modes import capturing, readable
 from .._tree import Node
 from ..problems import Problem
 from ..problems._convert import Recast, proximal_composite
@@ -150,7 +150,7 @@ class Method(Node, ABC, Generic[P, S]):
             f"{type(self).__name__} converges only if {condition}; leave a step out to have it "
             "chosen, or pass unchecked=True"
         )
-        if readable(holds) and not (holds.is_cuda and torch.cuda.is_current_stream_capturing()):
+        if readable(holds) and not capturing(holds):
             if not holds.all():
                 raise ValueError(message)
         elif holds.is_cpu:  # On a GPU, a failed assertion would destroy the context.

@@ -59,7 +59,7 @@ def check_convergence(Q: Tensor, M: Tensor, tol: float | None = None) -> Verdict
         >>> ppa.methods.check_convergence(Q, 1.5 * torch.eye(2)).reason
         'H and G are positive definite'
     """
-    Q, M = torch.as_tensor(Q), torch.as_tensor(M)
+    Q, M = (t if isinstance(t, Tensor) else torch.as_tensor(t) for t in (Q, M))
     if Q.ndim != 2 or Q.shape[0] != Q.shape[1] or M.shape != Q.shape:
         raise ValueError(
             f"Q and M have shapes {tuple(Q.shape)} and {tuple(M.shape)}; expected square, and equal"

@@ -199,7 +199,7 @@ def nonnegative_factorisation(
     generator, (rows, columns) = torch.Generator().manual_seed(seed), M.shape[1:]
     scale = along((4 * total(M.abs()) / (rank * total(seen).clamp_min(1))).sqrt(), M)
     U, V = (
-        scale * torch.rand(size, generator=generator, dtype=M.dtype).to(M.device)
+        scale * torch.rand(size, generator=generator, dtype=M.dtype, device="cpu").to(M.device)
         for size in ((rows, rank), (rank, columns))
     )
     return Bilinear(M, seen, (U, V), batch_shape=shape, advice=Advice(method="factorisation-admm"))

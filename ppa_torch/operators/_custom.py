@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import constant, dot, seeded_noise
-from .._modes import free_to_read
+from .._modes import capturing, private_graph, readable, transformed
 from ._base import Operator
 
 
@@ -43,7 +43,15 @@ class LinearMap(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         if self._adjoint is not None:
             return self._adjoint(y)
-        return torch.func.vjp(self._forward, self._origin)[1](y)[0]
+        if transformed() or torch.is_inference_mode_enabled():
+            return torch.func.vjp(self._forward, self._origin)[1](y)[0]
+        # Unlike torch.func, plain autograd works inside a checkpoint.
+        differentiable = torch.is_grad_enabled()
+        with private_graph():
+            origin = self._origin.clone().requires_grad_()
+            return torch.autograd.grad(
+                self._forward(origin), origin, y, create_graph=differentiable
+            )[0]
 
     def norm(self, like: Tensor) -> Tensor:
         return super().norm(like) if self._norm is None else constant(self._norm, like)
@@ -68,12 +76,19 @@ class Physics(Operator):
         return self.physics.A_adjoint(y)
 
     def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
-        """Some back-projections only resemble the adjoint; autograd then supplies the true one."""
-        if not free_to_read(y):
+        """Some back-projections only resemble the adjoint; autograd then supplies the true one.
+
+        The test reads one number on the host. A trace or a CUDA graph cannot, so it always takes
+        autograd's adjoint.
+        """
+        if readable(y) and not capturing(y) and self._has_exact_adjoint(y):
             return self
+        return LinearMap(self.physics.A, self.adjoint(y.detach()))
+
+    def _has_exact_adjoint(self, y: Tensor) -> bool:
         with torch.no_grad():
             noise = seeded_noise(y)
             back = self.adjoint(noise)
             x = back + back.abs().mean() * seeded_noise(back, 1)
             mismatch = dot(self(x), noise) / dot(x, back) - 1
-        return LinearMap(self.physics.A, back) if (mismatch.abs() > 1e-3).any() else self
+        return not (mismatch.abs() > 1e-3).any()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import along, real_dtype, widened
-from .._modes import differentiated, perturbation
+from .._modes import differentiated, perturbation, without_autocast
 from ._base import Adjoint, Diagonal, Identity, Operator, Solver, rounded_up
 from ._custom import Physics, is_physics
 
@@ -70,9 +70,12 @@ class Matrix(Operator):
                 f"matrix has shape {tuple(matrix.shape)}; expected (m, n) or (N, m, n)"
             )
         self.matrix = matrix if matrix.ndim == 3 else matrix.unsqueeze(0)
-        self._values, self._vectors = (
-            factorise(self.matrix) if _factorisation is None else _factorisation
-        )
+        with without_autocast(matrix):
+            self._prepare(_factorisation)
+
+    def _prepare(self, known: Factorisation | None) -> None:
+        matrix = self.matrix
+        self._values, self._vectors = factorise(matrix) if known is None else known
         self._column_energy = self._values.sum(1) / matrix.shape[-1]
         self._wide = matrix.shape[-2] < matrix.shape[-1]
         # Takes a right-hand side, as a row, to the eigenbasis.
@@ -169,8 +172,9 @@ class SparseMatrix(Operator):
         if matrix.ndim != 2:
             raise ValueError(f"matrix has shape {tuple(matrix.shape)}; expected (m, n)")
         entries = matrix.to_sparse_coo().coalesce()
-        self._rows, self._columns = entries.indices()
-        self._entries, self.shape = entries.values(), tuple(matrix.shape)
+        # These are copies, since the compiler cannot follow a view of a sparse tensor.
+        self._rows, self._columns = entries.indices().clone()
+        self._entries, self.shape = entries.values().clone(), tuple(matrix.shape)
 
     _batch_first = False
 

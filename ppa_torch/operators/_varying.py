@@ -26,15 +26,17 @@ class _Axis:
         for node in range(nodes):
             low = 0 if node == 0 else max(math.floor((node - 1) * pitch) + 1 - first, 0)
             high = size if node == nodes - 1 else min(math.ceil((node + 1) * pitch) - first, size)
-            if low < high:
-                spans.append((node, low, high))
+            spans.append((node, low, high))
+        covering = [node for node, low, high in spans if low < high]
+        self.used = slice(covering[0], covering[-1] + 1)
+        spans = spans[self.used]
         length = max(high - low for _, low, high in spans)
-        self.used = [node for node, _, _ in spans]
         self.length, self.padded = length, fast_size(length + reach - 1)
         starts = [min(low, size - length) for _, low, _ in spans]
         self.inputs = torch.cat([places[start : start + length] for start in starts])
         weights = [
-            1 - (shares[s : s + length] - n).abs() for s, n in zip(starts, self.used, strict=True)
+            1 - (shares[s : s + length] - n).abs()
+            for s, (n, _, _) in zip(starts, spans, strict=True)
         ]
         self.weights = torch.stack(weights).clamp_min(0)
         spread = torch.arange(self.padded, device=like.device) - reach // 2
@@ -86,7 +88,7 @@ class VaryingConvolution(Operator):
             return self._plan
         shape, spans = self.kernels.shape, self._spans or [(0, size) for size in x.shape[-2:]]
         down, across = (_Axis(shape[k], shape[k + 2], x.shape[k - 2], spans[k], x) for k in (0, 1))
-        kernels = self.kernels.to(x.real.dtype)[down.used][:, across.used]
+        kernels = self.kernels.to(x.real.dtype)[down.used, across.used]
         spectra = torch.fft.rfft2(kernels, (down.padded, across.padded))
         return down, across, down.weights[:, None, :, None] * across.weights[:, None], spectra
 

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along, constant
+from .._batch import along, constant, table_of
 from ._base import Operator
 from ._fourier import last_axes
+from ._wavelet_filters import filters_of
 
 
 class Wavelet(Operator):
@@ -39,11 +40,10 @@ class Wavelet(Operator):
         self.taps, self.levels, self.ndim, self.shape = filters_of(name), levels, ndim, shape
         self._extra = [-size % 2**levels for size in shape or (0,) * ndim]
         self.gram_scale = None if any(self._extra) else 1.0
-        self._filters: Tensor | None = None
 
     def _on(self, like: Tensor) -> Tensor:
         """``(taps, 2)``: the low-pass and the high-pass filter."""
-        return (like.new_tensor(self.taps) if self._filters is None else self._filters[0]).mT
+        return table_of(like, tuple(map(tuple, self.taps))).mT
 
     def __call__(self, x: Tensor) -> Tensor:
         for axis, extra in zip(last_axes(self.ndim), self._extra, strict=True):
@@ -108,18 +108,3 @@ def _windows(x: Tensor, axis: int, length: int, before: int) -> Tensor:
         x = torch.cat([x] * -(-length // size), axis)
     ends = x.narrow(axis, x.shape[axis] - before, before), x.narrow(axis, 0, length - 2 - before)
     return torch.cat([ends[0], x.narrow(axis, 0, size), ends[1]], axis).unfold(axis, length, 2)
-
-
-def filters_of(name: str) -> list[list[float]]:
-    import pywt
-
-    if (
-        name not in pywt.wavelist(kind="discrete")
-        or name == "dmey"
-        or not pywt.Wavelet(name).orthogonal
-    ):
-        raise ValueError(
-            f"wavelet is {name!r}; expected an orthogonal one, such as 'haar', 'db4' or 'sym8'"
-        )
-    wavelet = pywt.Wavelet(name)
-    return [wavelet.rec_lo, wavelet.rec_hi]

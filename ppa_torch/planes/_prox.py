@@ -7,7 +7,15 @@ from torch import Tensor
 
 from .. import _checks, fused
 from .._batch import along, dot, squared_norm
-from .._modes import batched, free_to_read, only_compiling, readable, recorded, transformed
+from .._modes import (
+    batched,
+    differentiated,
+    free_to_read,
+    only_compiling,
+    readable,
+    recorded,
+    transformed,
+)
 from ._plain import Planes
 
 
@@ -21,36 +29,48 @@ class Accuracy(NamedTuple):
     most: int
 
 
+def _peak(x: Tensor) -> Tensor:
+    return x.flatten(1).amax(1).maximum(-x.flatten(1).amin(1))
+
+
+def _least(like: Tensor) -> float:
+    return torch.finfo(like.dtype).tiny
+
+
 def _usable(y: Tensor, lam: Tensor) -> Tensor:
     """``lam``, but large enough that ``y / lam`` can be squared."""
-    peak = y.flatten(1).amax(1).maximum(-y.flatten(1).amin(1))
-    return lam.maximum(1e-9 * peak).clamp_min(torch.finfo(y.dtype).tiny)
+    return lam.maximum(1e-9 * _peak(y)).clamp_min(_least(y))
+
+
+def _warn_of(planes: Tensor, trouble: str) -> None:
+    if planes.any():
+        message = f"{int(planes.sum())} of {len(planes)} planes {trouble}"
+        _checks.warn(message, _checks.ConvergenceWarning)
 
 
 def _solve(
-    y: Tensor, lam: Tensor, isotropic: bool, distance: float, objective: float, most: int
+    y: Tensor,
+    lam: Tensor,
+    isotropic: bool,
+    distance: float,
+    objective: float,
+    most: int,
+    overrun: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    found = fused.on_planes(
-        "solve", y.contiguous(), lam.contiguous(), isotropic, distance, objective, most
-    )
+    """Exported programs hold calls of this, so a new argument must have a default."""
+    goals, stops = (distance, objective, most, overrun), bool(distance or objective)
+    found = fused.on_planes("solve", y.contiguous(), lam.contiguous(), isotropic, *goals)
     if found is None:
-        unit = along(_usable(y, lam), y)
-        z = (y - along(y.flatten(1).mean(1), y)) / unit
-        pull, t, steps = Planes(y, isotropic).solve(
-            z, distance**2 * squared_norm(z), objective, most
+        z = (y - along(y.flatten(1).mean(1), y)) / along(_usable(y, lam), y)
+        pull, t, steps = Planes(y, isotropic, stops).solve(
+            z, distance**2 * squared_norm(z), *goals[1:]
         )
         found = (y - along(lam, y) * pull).contiguous(), t.contiguous(), steps
     x, _, steps = found
-    if free_to_read(x) and (distance or objective):
-        broken, short = ~x.flatten(1)[:, 0].isfinite(), steps == most
-        for planes, message in (
-            (broken, "are not finite; check the input for NaN or infinite values"),
-            (short, f"stopped at max_iter={most}; raise it, or tol"),
-        ):
-            if planes.any():
-                _checks.warn(
-                    f"{int(planes.sum())} of {len(x)} planes {message}", _checks.ConvergenceWarning
-                )
+    if stops and free_to_read(x):
+        broken = ~x.flatten(1)[:, 0].isfinite()
+        _warn_of(broken, "are not finite; check the input for NaN or infinite values")
+        _warn_of(steps == most, f"stopped at max_iter={most}; raise it, or tol")
     return found
 
 
@@ -60,16 +80,19 @@ def _fake_solve(y: Tensor, lam: Tensor, *options: Any) -> tuple[Tensor, Tensor, 
 
 
 def _derivative(
-    grad: Tensor, t: Tensor, steps: Tensor, isotropic: bool, most: int
+    grad: Tensor, t: Tensor, isotropic: bool, tol: float, most: int
 ) -> tuple[Tensor, Tensor]:
     """The Jacobian, which is symmetric, times ``grad``; and the gradient of ``lam``."""
-    grad = grad.contiguous()
-    found = fused.on_planes("derivative", grad, t.contiguous(), steps.contiguous(), isotropic)
-    if found is not None:
-        return found
-    planes = Planes(grad, isotropic)
-    v = planes.derivative(grad, t, steps, most)
-    return v.contiguous(), -dot(planes.slopes(v), planes.project(t))
+    grad, t = grad.contiguous(), t.contiguous()
+    found = fused.on_planes("derivative", grad, t, isotropic, tol, most)
+    if found is None:
+        planes, peak = Planes(grad, isotropic, tol > 0), _peak(grad).clamp_min(_least(grad))
+        v, steps = planes.derivative(grad / along(peak, grad), t, tol, most)
+        v = (v * along(peak, v)).contiguous()
+        found = v, -dot(planes.slopes(v), planes.project(t)), steps
+    if tol and free_to_read(grad):
+        _warn_of(found[2] == most, f"stopped their backward pass at max_iter={most}; raise it")
+    return found[:2]
 
 
 def _fake_derivative(grad: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
@@ -77,8 +100,14 @@ def _fake_derivative(grad: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
 
 
 def _as_op(name: str, function: Any, fake: Any) -> Any:
-    """Whatever watches torch's operations sees ``function`` as one."""
-    op = torch.library.custom_op(f"ppa_torch::{name}", mutates_args=())(function)
+    """Whatever watches torch's operations sees ``function`` as one.
+
+    It keeps constants between calls and may read on the host, so the compiler must leave it out of
+    CUDA graphs. Versions of torch without that tag have no such option.
+    """
+    unsafe = getattr(torch.Tag, "cudagraph_unsafe", None)
+    tags: dict[str, Any] = {} if unsafe is None else {"tags": (unsafe,)}
+    op = torch.library.custom_op(f"ppa_torch::{name}", mutates_args=(), **tags)(function)
     op.register_fake(fake)
 
     def rule(info: Any, dims: Any, *arguments: Any) -> Any:
@@ -109,23 +138,21 @@ class _Prox(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        y: Tensor, lam: Tensor, isotropic: bool, distance: float, objective: float, most: int
-    ) -> Any:
-        run = _solve if readable(y) and not recorded() else _solve_op
-        return run(y, lam, isotropic, distance, objective, most)
+    def forward(y: Tensor, lam: Tensor, *options: Any) -> Any:
+        return (_solve if readable(y) and not recorded() else _solve_op)(y, lam, *options)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*output[1:])
-        ctx.options = inputs[2], inputs[5]
+        ctx.save_for_backward(output[1])
+        isotropic, distance, objective, most = inputs[2:6]
+        ctx.options = isotropic, max(distance, objective**0.5), most
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Any) -> Any:
         if grad is None:
-            return (None,) * 6
+            return (None,) * len(ctx.needs_input_grad)
         if torch.is_grad_enabled() and not transformed():
             raise RuntimeError(
                 "this TV layer gives first derivatives only; for create_graph=True use "
@@ -135,7 +162,8 @@ class _Prox(torch.autograd.Function):
             _derivative if readable(grad) and not (recorded() or batched(grad)) else _derivative_op
         )
         with torch.no_grad():
-            return *run(grad, *ctx.saved_tensors, *ctx.options), None, None, None, None
+            grads = run(grad, *ctx.saved_tensors, *ctx.options)
+        return *grads, *[None] * (len(ctx.needs_input_grad) - 2)
 
 
 _solve_op.register_autograd(_Prox.backward, setup_context=_Prox.setup_context)
@@ -147,4 +175,6 @@ def tv_prox(y: Tensor, lam: Tensor, ndim: int, isotropic: bool, accuracy: Accura
     if y.numel() == 0:
         return y + 0 * weights.sum()
     run = _solve_op if only_compiling() else _Prox.apply
-    return run(y.reshape(-1, *y.shape[-ndim:]), weights, isotropic, *accuracy)[0].view(y.shape)
+    overrun = differentiated(y) or differentiated(lam)
+    planes = y.reshape(-1, *y.shape[-ndim:])
+    return run(planes, weights, isotropic, *accuracy, overrun)[0].view(y.shape)

@@ -7,7 +7,7 @@ from torch import Tensor
 from .. import _checks
 from ..functions import Function, GroupNorm
 from ..operators import Operator, Wavelet
-from ..operators._wavelet import filters_of
+from ..operators._wavelet_filters import filters_of
 from ._base import Grid, Prior, Terms
 
 
@@ -39,10 +39,9 @@ class Wavelets(Prior):
         space = tuple(grid.start.shape[-grid.gradient.ndim :])
         levels = min(self.levels, min(space).bit_length() - 1)
         W = Wavelet(self.name, levels, len(space), space)
-        W._filters = W._on(grid.start).mT.unsqueeze(0)
         coarse = [-(-size // 2**levels) for size in space]
         details = grid.start.new_ones([size * 2**levels for size in coarse])
-        details[tuple(map(slice, coarse))] = 0
+        details[tuple(map(slice, coarse))].zero_()
 
         def terms(lam: Tensor) -> list[tuple[Function, Operator]]:
             if any(size > 1 for size in lam.shape[-len(space) :]):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, dot, snap, squared_norm, tiny, widened
+from .._batch import along, constant, dot, medians, snap, squared_norm, tiny, widened
 from .._modes import free_to_read
 from .._tree import mapped
 from ..functions import LeastSquares
@@ -44,7 +44,7 @@ def column_scales(lengths: Tensor, groups: Tensor | None = None) -> Tensor:
     if groups is not None:
         lengths = Sparsity(lengths, groups=groups).lengths(lengths)
     logs = lengths.log2().where(lengths > 0, torch.nan)
-    octaves = (logs - logs.nanmedian(1, keepdim=True).values).nan_to_num(0.0, 0.0, 0.0)
+    octaves = (logs - medians(logs).unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0)
     return torch.exp2(octaves.round() * (octaves.abs() > 1.03))
 
 

@@ -45,7 +45,7 @@ def _deblurring_dual(
     """
     laplacian, ndim = D.gram_spectrum(x)
     norm = h._group_norm(p)
-    lam = torch.as_tensor(norm.weight)
+    lam = torch.as_tensor(norm.weight, device=p.device)
     # A change of p is made to cost far more than one of q, so p moves only where K cannot help.
     ease = 1e-3 * along(K.norm(x), x) ** 2
     symbol = K._power + ease * laplacian

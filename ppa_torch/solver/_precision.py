@@ -2,16 +2,17 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._modes import transformed
+from .._modes import transformed, without_autocast
 from .._tree import tensors
 
 _PRODUCTS = ("Mm", "Bmm", "Addmm", "Baddbmm", "Mv", "Addmv", "Linalg")
+_WIDER: tuple[Any, ...] = (torch.backends, torch.backends.cudnn)
+"""The setting for all devices, and that for all of CUDA."""
 
 
 class _ExactProducts:
@@ -33,16 +34,30 @@ class _ExactProducts:
                 self.restore()
 
 
+def _own_settings(places: list[Any]) -> list[str]:
+    """What was set at each of ``places``. One that is ``"none"`` reads as the setting that it
+    inherits, so the wider settings are lifted for a moment."""
+    wider = []
+    for place in _WIDER:
+        wider.append((place, place.fp32_precision))
+        place.fp32_precision = "none"
+    own = [place.fp32_precision for place in places]
+    for place, value in reversed(wider):
+        place.fp32_precision = value
+    return own
+
+
 def _switch_off() -> Callable[[], None] | None:
     """If products are rounded, end that and return what undoes it. Torch has two interfaces."""
     places: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
-    newer = [(place, place.fp32_precision) for place in places if hasattr(place, "fp32_precision")]
+    places = [place for place in places if hasattr(place, "fp32_precision")]
     try:
         older = torch.get_float32_matmul_precision()
     except RuntimeError:  # The caller has used the newer one.
         older = "highest"
-    if older == "highest" and all(value in ("none", "ieee") for _, value in newer):
+    if older == "highest" and all(place.fp32_precision in ("none", "ieee") for place in places):
         return None
+    newer = list(zip(places, _own_settings(places), strict=True)) if places else []
     if older != "highest":
         torch.set_float32_matmul_precision("highest")
     for place, _ in newer:
@@ -80,12 +95,7 @@ class _Eagerly:
 
 def full_precision(like: Tensor) -> Any:
     """A context in which autocast is off and products are exact."""
-    device = like.device.type
-    autocast = (
-        nullcontext()
-        if device == "meta" or not torch.is_autocast_enabled(device)
-        else torch.autocast(device, enabled=False)
-    )
+    autocast = without_autocast(like)
     return autocast if torch.compiler.is_compiling() else _Eagerly(autocast)
 
 
@@ -93,7 +103,7 @@ def _node_number() -> int | None:
     """Autograd numbers its nodes as it makes them."""
     if transformed() or not torch.is_grad_enabled():
         return None
-    node = (torch.zeros((), requires_grad=True) * 1).grad_fn
+    node = (torch.zeros((), device="cpu", requires_grad=True) * 1).grad_fn
     return getattr(node, "_sequence_nr", lambda: None)()
 
 

@@ -7,6 +7,7 @@ follows ``torch.set_num_threads``. Where its runtime cannot be found, Python thr
 
 import ctypes
 import functools
+import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,9 @@ _LEAST_PER_THREAD = 20_000
 """Elements; less work than this does not pay for waking a thread."""
 _PIECES_PER_THREAD = 12
 """Threads claim pieces as they go, so one that is held up delays the rest less."""
+
+_LONG = 2**30
+"""Elements that a kernel visits in about a second. No signal should wait for longer."""
 
 _WIDE_VECTORS = '"prefer-vector-width"="512"'
 """Each access then takes a whole cache line. With narrower vectors, the many rows that a loop reads
@@ -67,20 +71,52 @@ def workers() -> int:
     return torch.get_num_threads() if os.getpid() == _FIRST_PROCESS else 1
 
 
-def launch(run: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
-    """Run ``rows`` rows of a kernel that is built on `spread`."""
-    threads = 1 if elements < 2 * _LEAST_PER_THREAD else workers()
-    useful = min(threads, rows, elements // _LEAST_PER_THREAD)
-    if useful < 2:
-        failed = attempt(run, (0, 1, 0, rows, rows), *arguments)
-    elif _openmp():
-        piece = -(-rows // (useful * _PIECES_PER_THREAD))
-        failed = attempt(run, (_openmp(), threads, 0, rows, piece), *arguments)
-    else:
-        jobs = [(0, 1, rows * k // useful, rows * (k + 1) // useful, rows) for k in range(useful)]
-        failed = sum(_pool().map(lambda job: attempt(run, job, *arguments), jobs))
+def _useful_threads(rows: int, elements: int) -> int:
+    if elements < 2 * _LEAST_PER_THREAD:
+        return 1
+    return min(workers(), rows, elements // _LEAST_PER_THREAD)
+
+
+def _check(failed: int) -> None:
     if failed:
         raise MemoryError("a fused kernel could not allocate its scratch rows")
+
+
+def launch(run: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
+    """Run ``rows`` rows of a kernel that is built on `spread`."""
+    useful = _useful_threads(rows, elements)
+    stride = rows if elements <= _LONG else max(rows * _LONG // elements, useful)
+    for first in range(0, rows, stride or 1):  # Python handles its signals between these.
+        end = min(first + stride, rows)
+        if useful < 2:
+            _check(attempt(run, (0, 1, first, end, rows), *arguments))
+        elif _openmp():
+            piece = -(-(end - first) // (useful * _PIECES_PER_THREAD))
+            _check(attempt(run, (_openmp(), workers(), first, end, piece), *arguments))
+        else:
+            cuts = [first + (end - first) * k // useful for k in range(useful + 1)]
+            jobs = [(0, 1, *span, rows) for span in itertools.pairwise(cuts)]
+            _check(sum(_pool().map(lambda job: attempt(run, job, *arguments), jobs)))
+
+
+def launch_haltable(
+    run: Callable[..., int], rows: int, elements: int, at_worst: int, *arguments: Any
+) -> None:
+    """As `launch`, for a kernel in which one row may take long. Its last argument is a flag, at
+    which it gives up. If it may visit many elements ``at_worst``, other threads run it, and this
+    one waits for them or for a signal such as Ctrl-C."""
+    halt = np.zeros(1, np.bool_)
+    if at_worst <= _LONG:
+        return launch(run, rows, elements, *arguments, halt)
+    attempt(run, (0, 1, 0, 0, 1), *arguments, halt)  # With no rows, this only compiles it.
+    useful = _useful_threads(rows, elements)
+    piece = -(-rows // (useful * _PIECES_PER_THREAD))
+    jobs = [(0, 1, first, min(first + piece, rows), rows) for first in range(0, rows, piece)]
+    with ThreadPoolExecutor(useful, "ppa_torch") as pool:
+        try:
+            return _check(sum(pool.map(lambda job: attempt(run, job, *arguments, halt), jobs)))
+        finally:
+            halt[0] = True
 
 
 @intrinsic
