@@ -34,7 +34,7 @@ def step(args: Namespace) -> None:
 
 
 def small(args: Namespace) -> None:
-    deblurring.print_header()
+    deblurring.print_header(args.device)
     for side in (16, 64):
         deblurring.compare(
             Deblurring((1, 1, side, side), ppa.kernels.gaussian(1.0), 1e-3, args.device),

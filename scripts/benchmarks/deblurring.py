@@ -12,12 +12,11 @@ import torch
 
 import ppa_torch as ppa
 
-from . import peers
+from . import by_hand, peers, tasks
 from .headlines import headline
 from .problems import Deblurring, reference_problem
+from .tasks import ACCURACY
 from .timing import header, ms, race, row, steps_until
-
-ACCURACY = 1e-3
 
 
 def _steps(problem: Deblurring, method: object, most: int) -> int | None:
@@ -29,18 +28,11 @@ def _steps(problem: Deblurring, method: object, most: int) -> int | None:
 
 
 def _tuned(problem: Deblurring, method: Callable[[float], object], setting: float) -> float:
-    """Walk in factors of √2 while that saves steps. The same algorithm runs here, to save time."""
-    fewest = _steps(problem, method(setting), 1000) or 1000
-    for factor in (2**0.5, 2**-0.5):
-        start = setting
-        while fewest > 1 and (steps := _steps(problem, method(setting * factor), fewest - 1)):
-            setting, fewest = setting * factor, steps
-        if setting != start:
-            break
-    return setting
+    """The peer's algorithm runs here, to save time."""
+    return by_hand.best_setting(lambda at, most: _steps(problem, method(at), most), setting)[0]
 
 
-def _by_hand(problem: Deblurring) -> ppa.Solution:
+def _from_parts(problem: Deblurring) -> ppa.Solution:
     blur = ppa.operators.Convolution(problem.kernel, problem.shape[2:])
     terms = [(ppa.functions.TVNorm(problem.lam), ppa.operators.Gradient())]
     return ppa.solve(
@@ -54,7 +46,8 @@ def compare(
     """Prints a row. With the name of its ``work``, it is a headline too."""
     rho = _tuned(problem, lambda rho: ppa.ADMM(rho, 1.8), 25 * problem.lam)
     tau = _tuned(problem, lambda tau: ppa.PDHG(tau, 0.99 / (8 * tau)), 0.007 / problem.lam)
-    runs, steps, settings = {}, {}, {"sporco": rho, "pyproximal": tau, "deepinv": tau}
+    runs, steps = tasks.deblurring(problem).runs(styles := by_hand.styles(problem.device))
+    settings = {"sporco": rho, "pyproximal": tau, "deepinv": tau}
     for name, setting in settings.items():
         solve = partial(getattr(peers, name), problem, setting)
         steps[name] = steps_until(lambda x: problem.error(x) <= ACCURACY, partial(solve, 2000))
@@ -62,17 +55,16 @@ def compare(
     layer = ppa.TVDeblur(problem.kernel, problem.lam)
     steps["hindsight"], solution = _steps(problem, None, 1000), layer.solve(problem.y)
     assert problem.error(solution.x) <= ACCURACY
-    runs["ppa_torch"] = partial(layer, problem.y)
     runs["hindsight"] = partial(
         ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps["hindsight"]), problem.y
     )
     if detailed:
-        runs["by hand"] = partial(_by_hand, problem)
+        runs["parts"] = partial(_from_parts, problem)
         runs["floor"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(30)]
     seconds = race(runs, rounds)
     if work is not None:
         names = {"sporco": "SPORCO", "pyproximal": "pyproximal", "deepinv": "deepinv"}
-        headline(work, runs, seconds, names, rounds)
+        headline(work, runs, seconds, names, rounds, by_hand.loop_names(runs))
     fastest = min(seconds[name] for name in settings)
     row(
         label,
@@ -81,15 +73,16 @@ def compare(
         f"{problem.error(solution.x):.0e}",
         f"{fastest / seconds['ppa_torch']:.1f}×",
         f"{fastest / seconds['hindsight']:.1f}× ({steps['hindsight']})",
+        *by_hand.best_cells(seconds, steps, *styles),
     )
     if detailed:
         print(f"\nSPORCO's rho {rho:.3g}; the others' primal step {tau:.3g}")
-        share = seconds["by hand"] / seconds["ppa_torch"]
-        print(f"assembled by hand: {share:.2f} times the layer's time")
+        share = seconds["parts"] / seconds["ppa_torch"]
+        print(f"assembled from its parts: {share:.2f} times the layer's time")
         print(f"30 FFT pairs: {ms(seconds['floor'])}")
 
 
-def print_header() -> None:
+def print_header(device: torch.device) -> None:
     header(
         "problem",
         "SPORCO",
@@ -99,18 +92,21 @@ def print_header() -> None:
         "its error",
         "ratio",
         "stopped in hindsight",
+        *by_hand.loop_columns(device),
     )
 
 
 def reference(args: Namespace) -> None:
-    print_header()
+    print_header(args.device)
     compare(reference_problem(args.device), "reference", 5, "TV deblurring, 512²", detailed=True)
 
 
 def others(args: Namespace) -> None:
-    print_header()
+    print_header(args.device)
     blurs = {"shake": (ppa.kernels.shake(21), 3e-4), "streak": (ppa.kernels.motion(15, 30), 1e-2)}
+    blurs["short shake"] = ppa.kernels.shake(13), 2e-3
     for shape, name in [
+        ((1, 1, 512, 512), "short shake"),
         ((1, 1, 1024, 1024), "shake"),
         ((1, 3, 321, 481), "shake"),
         ((16, 3, 128, 128), "streak"),

@@ -8,15 +8,36 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 import torch
 from skimage import data
 from torch import Tensor
 
 import ppa_torch as ppa
 
+from . import by_hand, tasks
 from .headlines import headline
 from .problems import SparseCoding
 from .timing import header, ms, race, row, steps_until
+
+BY_SUPPORT = "SPAMS, then the support"
+CPU = torch.device("cpu")
+
+
+def _spams(A: np.ndarray, b: np.ndarray, lam: float) -> np.ndarray:
+    """LARS, which is exact, on as many threads as we have. Columns are contiguous in ``A``."""
+    import spams
+
+    threads = torch.get_num_threads()
+    return spams.lasso(b.T, D=A, lambda1=lam, mode=2, numThreads=threads).toarray().T
+
+
+def _spams_by_descent(A: np.ndarray, b: np.ndarray, lam: float, tol: float) -> np.ndarray:
+    import spams
+
+    start = scipy.sparse.csc_matrix((A.shape[1], len(b)), dtype=A.dtype)
+    options = {"itermax": 10_000, "tol": tol, "numThreads": torch.get_num_threads()}
+    return spams.cd(b.T, A, start, lambda1=lam, mode=2, **options).toarray().T
 
 
 def _peers(problem: SparseCoding) -> dict[str, Callable[[float], np.ndarray]]:
@@ -35,7 +56,11 @@ def _peers(problem: SparseCoding) -> dict[str, Callable[[float], np.ndarray]]:
         return np.stack([estimator(**common, tol=tol).fit(A, target).coef_ for target in b])
 
     gram = {"scikit-learn, Gram": partial(scikit, np.float32, True)} if problem.count > 1 else {}
+    single = A.astype(np.float32), b.astype(np.float32), problem.lam
+    descent = {"SPAMS, descent": partial(_spams_by_descent, *single)} if problem.count > 1 else {}
     return {
+        "SPAMS": lambda tol: _spams(*single),
+        **descent,
         "scikit-learn": partial(scikit, np.float32, False),
         **gram,
         "skglm": partial(one_by_one, skglm.Lasso),
@@ -51,7 +76,7 @@ def compare(problem: SparseCoding, device: torch.device, work: str | None = None
         warnings.simplefilter("ignore")
         for name, solve in _peers(problem).items():
             tol = next(t for t in 10 ** -np.arange(2, 9, 0.5) if problem.error(solve(t)) <= 1e-4)
-            runs[f"{name}, tol {tol:.0e}"] = partial(solve, tol)
+            runs[name if name == "SPAMS" else f"{name}, tol {tol:.0e}"] = partial(solve, tol)
         seconds = race(runs, 3)
         if work is not None:
             headline(work, runs, seconds, {name: name.split(",")[0] for name in list(runs)[1:]})
@@ -67,6 +92,17 @@ def compare(problem: SparseCoding, device: torch.device, work: str | None = None
 
 def forward(args: Namespace) -> None:
     compare(SparseCoding(256, 512, 256), args.device, "LASSO, 256 signals")
+
+
+def _on_the_support(lam: float, A: Tensor, b: Tensor) -> Tensor:
+    """SPAMS finds the signs. Autograd then differentiates one small solve for each signal."""
+    found = _spams(np.asfortranarray(A.detach().numpy()), b.detach().numpy(), lam)
+    signs = torch.from_numpy(found).sign()
+    used, index = signs.abs().topk(int(signs.abs().sum(1).max()), 1)
+    columns = A.T[index] * used.unsqueeze(2)
+    gram = columns @ columns.mT + (1 - used).diag_embed()
+    rhs = columns @ b.unsqueeze(2) - lam * signs.gather(1, index).unsqueeze(2)
+    return torch.zeros_like(signs).scatter(1, index, torch.linalg.solve(gram, rhs).squeeze(2))
 
 
 def backward(args: Namespace) -> None:
@@ -93,11 +129,14 @@ def backward(args: Namespace) -> None:
             args.device,
         ),
         "cvxpylayers": partial(gradients, lambda A, b: peer(A, b)[0], "cpu"),
+        BY_SUPPORT: partial(gradients, partial(_on_the_support, problem.lam), "cpu"),
     }
     tight = {"eps": 1e-10, "max_iters": 100_000, "mode": "dense"}
     exact = gradients(lambda A, b: peer(A.double(), b.double(), solver_args=tight)[0], "cpu")
     seconds = race(runs)
-    headline("LASSO with gradients", runs, seconds, {"cvxpylayers": "cvxpylayers"})
+    headline(
+        "LASSO with gradients", runs, seconds, {"cvxpylayers": "cvxpylayers"}, loops=[BY_SUPPORT]
+    )
     header("solver", "time", "ratio", "gradients' distance from cvxpylayers at 1e-10")
     for name, run in runs.items():
         errors = [
@@ -107,7 +146,7 @@ def backward(args: Namespace) -> None:
         row(
             name,
             ms(seconds[name]),
-            f"{seconds[name] / seconds['ppa_torch']:.1f}×",
+            f"{seconds[name] / seconds['ppa_torch']:.2f}×",
             ", ".join(errors),
         )
 
@@ -116,12 +155,13 @@ def sparse(args: Namespace) -> None:
     """One signal with 10 non-zeros, through a dictionary with many columns."""
     for rows, columns in ((500, 5000), (1000, 50_000)):
         print(f"\n{rows}×{columns}\n")
-        compare(SparseCoding(rows, columns, 1, 0.1, 10 / columns), args.device)
+        work = "LASSO, one wide problem" if columns == 5000 else None
+        compare(SparseCoding(rows, columns, 1, 0.1, 10 / columns), args.device, work)
 
 
 def convolutional(args: Namespace) -> None:
     """32 filters of 8×8 to 1e-3. SPORCO gets its best constant penalty, and stops in hindsight."""
-    header("image", "SPORCO", "ppa_torch", "its error", "ratio")
+    header("image", "SPORCO", "ppa_torch", "its error", "ratio", *by_hand.loop_columns(CPU))
     tuned = _against_sporco(1, 128, None)
     _against_sporco(1, 512, tuned)  # The penalty that is best at 128² serves at 512² too.
     _against_sporco(3, 128, None)
@@ -187,17 +227,22 @@ def _against_sporco(channels: int, side: int, rho: float | None) -> float:
     codes, first = peer(), time.perf_counter() - start
     codes = torch.tensor(codes.reshape(side, side, -1)).permute(2, 0, 1)[None].roll((4, 4), (2, 3))
     assert problem.objective(codes) <= 1.0015 * optimum
-    theirs = first
+    seconds, counts, styles = {"ppa_torch": ours, "peer": first}, {}, by_hand.styles(CPU)
     if side < 512:  # The large image is timed once.
-        runs = {"ppa_torch": partial(layer, y), "peer": peer}
-        ours, theirs = (seconds := race(runs, 2)).values()
+        runs = {"ppa_torch": partial(layer, y)}
         if channels == 1:
-            headline("Convolutional LASSO, 128²", runs, seconds, {"peer": "SPORCO"}, 2)
+            runs, counts = tasks.coding(y, layer.filters).runs(styles)
+        seconds = race(runs := runs | {"peer": peer}, 2)
+        if channels == 1:
+            loops = by_hand.loop_names(runs)
+            headline("Convolutional LASSO, 128²", runs, seconds, {"peer": "SPORCO"}, 2, loops)
+    ours, theirs = seconds["ppa_torch"], seconds["peer"]
     row(
         f"{channels}×{side}×{side}",
         f"{ms(theirs)} ({count})",
         f"{ms(ours)} ({int(solution.iterations)})",
         f"{float(solution.objective / optimum - 1):.0e}",
         f"{theirs / ours:.1f}×",
+        *by_hand.best_cells(seconds, counts, *styles),
     )
     return rho

@@ -30,6 +30,11 @@ def sharp_images(shape: tuple[int, int, int, int]) -> Tensor:
     return torch.from_numpy(np.stack(crops)).float().permute(0, 3, 1, 2).contiguous()
 
 
+def noise_like(x: Tensor, std: float) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return std * torch.randn(x.shape, dtype=x.dtype, generator=generator).to(x.device)
+
+
 def gradient(x: Tensor) -> Tensor:
     return torch.stack([x.roll(-1, -2) - x, x.roll(-1, -1) - x], -1)
 
@@ -58,8 +63,7 @@ class Deblurring:
             self.kernel, (0, size[1] - 2 * reach - 1, 0, size[0] - 2 * reach - 1)
         )
         self.spectrum = torch.fft.rfft2(padded.roll((-reach, -reach), (0, 1)))
-        noise = torch.randn(self.shape, generator=torch.Generator().manual_seed(0))
-        self.y = self.blur(self.sharp) + 0.01 * noise.to(self.device)
+        self.y = self.blur(self.sharp) + noise_like(self.sharp, 0.01)
 
     def blur(self, x: Tensor) -> Tensor:
         return torch.fft.irfft2(torch.fft.rfft2(x) * self.spectrum, self.shape[2:])

@@ -1,11 +1,11 @@
-"""`Reconstruct` to 1e-3 of the optimal objective, against deepinv and pyproximal.
+"""`Reconstruct` to 1e-3 of the optimal objective, beside libraries and hand-written loops.
 
 Both peers run PDHG with the best of a grid of step sizes, and are stopped in hindsight. Where the
-data term has an exact prox, they get it. The Radon transform is deepinv's for all three.
+data term has an exact prox, they get it. The Radon transform is deepinv's for them and for us,
+and the hand-written loop has it as a ready sparse matrix.
 """
 
 import functools
-import math
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,11 +19,15 @@ from torch import Tensor
 
 import ppa_torch as ppa
 
+from . import by_hand, sparse_ct, tasks
+from .by_hand import Rival
 from .headlines import headline
-from .problems import gradient, gradient_adjoint, sharp_images
+from .loops import as_complex, as_pairs
+from .problems import gradient, gradient_adjoint, noise_like
+from .tasks import ACCURACY, Task
 from .timing import header, ms, race, row, steps_until
 
-ACCURACY, SIDE = 1e-3, 256
+SIDE, CPU = 256, torch.device("cpu")
 Map = Callable[[Tensor], Tensor]
 
 
@@ -31,8 +35,7 @@ Map = Callable[[Tensor], Tensor]
 class Case:
     """For the peers, a problem is ``f(x) + lam·‖Kx‖₂₁ + ½‖Bx − y‖²``, with ``x`` real."""
 
-    layer: ppa.Reconstruct
-    y: Tensor
+    task: Task
     start: Tensor
     lam: float
     tau: float
@@ -46,12 +49,6 @@ class Case:
     """With its adjoint and its squared norm. Groups lie along the last axis."""
 
 
-def _noise(like: Tensor, std: float) -> Tensor:
-    return std * torch.randn(
-        like.shape, dtype=like.dtype, generator=torch.Generator().manual_seed(0)
-    )
-
-
 def _phantom(side: int) -> Tensor:
     return torch.tensor(transform.resize(data.shepp_logan_phantom(), (side, side))).float()[
         None, None
@@ -62,9 +59,8 @@ def super_resolution(factor: int) -> Case:
     """Both peers get the closed-form prox, which is many times faster than deepinv's own."""
     import scipy.fft
 
-    x, kernel = sharp_images((1, 1, SIDE, SIDE)), ppa.kernels.gaussian(0.5 * factor)
-    A = ppa.operators.Downsampling(kernel, factor)
-    y = A(x) + _noise(A(x), 0.01)
+    task = tasks.enlarging(SIDE, CPU, factor)
+    A, y, kernel = task.parts["A"], task.y, task.parts["A"].kernel
     blocks = (factor, SIDE // factor) * 2
     impulse = torch.nn.functional.pad(kernel, (0, SIDE - len(kernel)) * 2)
     gains = scipy.fft.fft2(impulse.roll((-(len(kernel) // 2),) * 2, (0, 1)).numpy()).reshape(blocks)
@@ -84,53 +80,36 @@ def super_resolution(factor: int) -> Case:
         return torch.from_numpy(ready(float(tau))(v.numpy())).view_as(v)
 
     start = torch.nn.functional.interpolate(y, scale_factor=factor, mode="bilinear")
-    return Case(ppa.Reconstruct(A, 1e-3), y, start, 1e-3, 10.0, prox, numpy_prox)
-
-
-def _as_pairs(z: Tensor) -> Tensor:
-    return torch.cat([z.real, z.imag], 1)
-
-
-def _as_complex(x: Tensor) -> Tensor:
-    return torch.complex(*x.chunk(2, 1))
+    return Case(task, start, 1e-3, 10.0, prox, numpy_prox)
 
 
 def mri(coils: int) -> Case:
-    """A complex image and a quarter of its spectrum, at random but denser in the middle."""
     import scipy.fft
 
-    lines, places = torch.fft.fftfreq(SIDE), torch.linspace(-1, 1, SIDE)
-    draw = torch.rand(SIDE, SIDE, generator=torch.Generator().manual_seed(0))
-    mask = (draw < 0.075 / (torch.hypot(lines[:, None], lines) + 1e-3)).float()
-    x = sharp_images((1, 1, SIDE, SIDE)) * torch.exp(1j * places)
-    maps = None
-    if coils > 1:
-        around = 1.5 * torch.exp(2j * math.pi * torch.arange(coils) / coils).view(-1, 1, 1)
-        maps = 1 / (places[:, None] + 1j * places - around)
-        maps = maps / maps.abs().square().sum(0).sqrt()
-    A = ppa.operators.MaskedFourier(mask, maps)
-    y = A(x) + mask * _noise(A(x), 0.01)
+    task = tasks.mri(SIDE, CPU, coils)
+    A, y = task.parts["A"], task.y
+    mask, maps = A.mask, A.sensitivities
     K = (
         lambda v: gradient(v).movedim(1, -1).flatten(-2),
         lambda p: gradient_adjoint(p.unflatten(-1, (2, 2)).movedim(-1, 1)),
         8.0,
     )
-    case = Case(ppa.Reconstruct(A, 2e-3), y, _as_pairs(A.adjoint(y)), 2e-3, 3.0, K=K)
+    case = Case(task, as_pairs(A.adjoint(y)), 2e-3, 3.0, K=K)
     if coils > 1:
 
         def forward(v: Tensor) -> Tensor:
-            return torch.view_as_real(mask * torch.fft.fft2(maps * _as_complex(v), norm="ortho"))
+            return torch.view_as_real(mask * torch.fft.fft2(maps * as_complex(v), norm="ortho"))
 
         def back(q: Tensor) -> Tensor:
             images = torch.fft.ifft2(mask * torch.view_as_complex(q), norm="ortho")
-            return _as_pairs((maps.conj() * images).sum(1, keepdim=True))
+            return as_pairs((maps.conj() * images).sum(1, keepdim=True))
 
         case.B = forward, back, torch.view_as_real(y)
         return case
 
     def prox(v: Tensor, tau: float) -> Tensor:
-        z = (torch.fft.fft2(_as_complex(v), norm="ortho") + tau * y) / (1 + tau * mask)
-        return _as_pairs(torch.fft.ifft2(z, norm="ortho"))
+        z = (torch.fft.fft2(as_complex(v), norm="ortho") + tau * y) / (1 + tau * mask)
+        return as_pairs(torch.fft.ifft2(z, norm="ortho"))
 
     def numpy_prox(tau: float) -> Callable[[np.ndarray], np.ndarray]:
         offset, gain = tau * y.numpy()[0, 0], 1 / (1 + tau * mask.numpy())
@@ -151,15 +130,20 @@ def tomography() -> Case:
     import deepinv as dinv
 
     physics, x = dinv.physics.Tomography(30, 128, normalize=True), _phantom(128)
-    y = physics.A(x) + _noise(physics.A(x), 1e-3)
-    B = physics.A, physics.A_adjoint, y
-    return Case(ppa.Reconstruct(physics, 1e-4), y, physics.A_dagger(y, fbp=True), 1e-4, 30.0, B=B)
+    y, matrix = physics.A(x) + noise_like(physics.A(x), 1e-3), sparse_ct.matrix_of(physics, x)
+    start = physics.A_dagger(y, fbp=True)
+    loop = partial(sparse_ct.pdhg, matrix, matrix.T.tocsr(), y, start, 1e-4)
+    rivals = [Rival(f"PDHG {w} on a sparse matrix", partial(loop, w), 30.0) for w in (3, 6, 12, 24)]
+    task = Task(ppa.Reconstruct(physics, 1e-4), y, rivals)
+    task.rivals = [min(rivals, key=lambda each: by_hand.tuned(each, task.is_good)[1])]
+    task.rivals[0] = task.rivals[0]._replace(name="PDHG on a sparse matrix")
+    return Case(task, start, 1e-4, 30.0, B=(physics.A, physics.A_adjoint, y))
 
 
 def tgv() -> Case:
     """The second order's three entries and the first's two share one array, padded with a zero."""
-    y = sharp_images((1, 1, SIDE, SIDE))
-    y, half = y + _noise(y, 0.1), 0.5**0.5
+    task, half = tasks.tgv(SIDE, CPU), 0.5**0.5
+    y = task.y
 
     def K(z: Tensor) -> Tensor:
         (ux, uy), (vx, vy), (wx, wy) = (part.unbind(-1) for part in gradient(z).unbind(1))
@@ -178,14 +162,9 @@ def tgv() -> Case:
         v[:, :1] = (v[:, :1] + tau * y) / (1 + tau)
         return v
 
-    layer, start = (
-        ppa.Reconstruct(ppa.operators.Identity(), 0.08, "tgv"),
-        torch.cat([y, 0 * y, 0 * y], 1),
-    )
     return Case(
-        layer,
-        y,
-        start,
+        task,
+        torch.cat([y, 0 * y, 0 * y], 1),
         0.08,
         0.01,
         prox,
@@ -301,32 +280,31 @@ def _tuned(case: Case, good: Callable[[Tensor], bool]) -> tuple[tuple[float, flo
 
 
 def compare(label: str, case: Case) -> None:
-    solution = case.layer.solve(case.y)
-    problem = solution._reader.problem
-    optimum = ppa.solve(problem, tol=2e-4, start=solution.state).objective
-
-    def error(x: Tensor) -> float:
-        return float(problem.objective(x) / optimum - 1)
-
-    setting, steps = _tuned(case, lambda x: error(x) <= ACCURACY)
-    assert (
-        error(torch.from_numpy(pyproximal(case, setting, steps)).view_as(case.start)) < 2 * ACCURACY
-    )
+    task, styles = case.task, by_hand.styles(CPU)
+    setting, steps = _tuned(case, task.is_good)
+    found = torch.from_numpy(pyproximal(case, setting, steps)).view_as(case.start)
+    assert task.error(found) < 2 * ACCURACY
     peers = {peer.__name__: partial(peer, case, setting, steps) for peer in (deepinv, pyproximal)}
-    runs = {**peers, "ppa_torch": partial(case.layer, case.y)}
-    seconds = race(runs, 2)
-    headline(label, runs, seconds, {name: name for name in peers}, 2)
+    runs, counts = task.runs(styles)
+    seconds = race(runs := runs | peers, 2)
+    headline(label, runs, seconds, {name: name for name in peers}, 2, by_hand.loop_names(runs))
     row(
         label,
         *(f"{ms(seconds[name])} ({steps})" for name in peers),
-        f"{ms(seconds['ppa_torch'])} ({int(solution.iterations)})",
-        f"{float(solution.objective / optimum - 1):.0e}",
+        f"{ms(seconds['ppa_torch'])} ({counts['ppa_torch']})",
+        f"{task.our_error:.0e}",
         f"{min(seconds[name] for name in peers) / seconds['ppa_torch']:.1f}×",
+        *by_hand.best_cells(seconds, counts, *styles),
     )
 
 
+def _print_header() -> None:
+    columns = "problem", "deepinv", "pyproximal", "ppa_torch", "its error", "ratio"
+    header(*columns, *by_hand.loop_columns(CPU))
+
+
 def run(args: Namespace) -> None:
-    header("problem", "deepinv", "pyproximal", "ppa_torch", "its error", "ratio")
+    _print_header()
     for label, build in {
         "Super-resolution ×2": partial(super_resolution, 2),
         "Super-resolution ×4": partial(super_resolution, 4),
@@ -339,5 +317,5 @@ def run(args: Namespace) -> None:
 
 def ct(args: Namespace) -> None:
     """On its own, since tuning the peers takes long."""
-    header("problem", "deepinv", "pyproximal", "ppa_torch", "its error", "ratio")
+    _print_header()
     compare("CT, 30 views", tomography())

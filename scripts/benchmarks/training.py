@@ -1,12 +1,12 @@
 """One training step: 8×3×128², 20 unrolled iterations, learned ``lam`` and steps."""
 
 from argparse import Namespace
-from collections.abc import Callable
 
 import torch
 
 import ppa_torch as ppa
 
+from . import by_hand, tasks
 from .headlines import headline
 from .peers import deepinv_model
 from .problems import Deblurring
@@ -16,34 +16,18 @@ from .timing import header, ms, race, row
 def run(args: Namespace) -> None:
     problem = Deblurring((8, 3, 128, 128), ppa.kernels.gaussian(2.0, 15), 1e-3, args.device)
 
-    def trainer(model: torch.nn.Module, *inputs: object) -> Callable[[], None]:
-        optimiser = torch.optim.Adam(model.parameters(), 1e-6)
-
-        def step() -> None:
-            optimiser.zero_grad()
-            (model(problem.y, *inputs) - problem.sharp).square().mean().backward()
-            optimiser.step()
-
-        return step
-
     learned = ["lambda", "stepsize", "stepsize_dual"]
-    runs = {
-        "deepinv PDCP": trainer(
-            *deepinv_model(problem, 10.0, 20, unfold=True, trainable_params=learned)
-        )
-    }
-    options = {"tol": 0, "max_iter": 20, "learn": ["lam", "steps"]}
-    for name, more in {
-        "ppa_torch": {},
-        "with per_iteration": {"per_iteration": True},
-        "with pdhg": {"method": "pdhg"},
-    }.items():
-        runs[name] = trainer(
-            ppa.TVDeblur(problem.kernel, problem.lam, **options, **more).to(args.device)
-        )
+    runs = tasks.training(problem, by_hand.styles(args.device))
+    runs["deepinv PDCP"] = tasks.trainer(
+        problem, *deepinv_model(problem, 10.0, 20, unfold=True, trainable_params=learned)
+    )
+    runs["with per_iteration"] = tasks.unrolled(problem, per_iteration=True)
+    runs["with pdhg"] = tasks.unrolled(problem, method="pdhg")
     runs["40 FFT pairs"] = lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)) for _ in range(40)]
     seconds = race(runs)
-    headline("A training step", runs, seconds, {"deepinv PDCP": "deepinv"})
+    headline(
+        "A training step", runs, seconds, {"deepinv PDCP": "deepinv"}, 3, by_hand.loop_names(runs)
+    )
     header("step", "time", "ratio")
     for name, value in seconds.items():
-        row(name, ms(value), f"{seconds['deepinv PDCP'] / value:.1f}×")
+        row(name, ms(value), f"{value / seconds['ppa_torch']:.1f}×")
