@@ -1,8 +1,10 @@
 """Argument checks. Each message names the argument, what came and what is expected."""
 
+import inspect
 import math
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -56,6 +58,25 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def pass_on_signals(error: BaseException | None) -> None:
+    """Raise what a signal's handler raised, if ``error`` is that or came of it.
+
+    Call it wherever every exception is caught, since a time limit's can arrive anywhere. A handler
+    is known by its argument, which is the frame that it has interrupted.
+    """
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            given = inspect.getargvalues(frame)
+            values = [given.locals.get(name) for name in given.args]
+            rest = given.locals.get(given.varargs or "")
+            values += rest if isinstance(rest, tuple) else ()
+            if frame.f_back is not None and any(value is frame.f_back for value in values):
+                raise error
+        error = error.__cause__ or error.__context__
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -47,6 +47,11 @@ def forward_mode() -> bool:
     return _in_dual_level()
 
 
+def in_backward() -> bool:
+    """Whether a backward pass is running on this thread. If torch no longer tells, it is not."""
+    return getattr(torch._C, "_current_graph_task_id", lambda: -1)() != -1
+
+
 def has_tangent(x: Tensor) -> bool:
     return transformed() or forward_ad.unpack_dual(x).tangent is not None
 
@@ -56,6 +61,11 @@ def differentiated(x: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return x.requires_grad
     return (x.requires_grad and torch.is_grad_enabled()) or transformed() or forward_mode()
+
+
+def varies(x: Tensor) -> bool:
+    """Whether ``x`` itself carries a derivative. A transform of other tensors does not count."""
+    return x.requires_grad or (forward_mode() and forward_ad.unpack_dual(x).tangent is not None)
 
 
 def readable(x: Tensor) -> bool:

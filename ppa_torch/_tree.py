@@ -46,6 +46,13 @@ def tensors(tree: Any) -> list[Tensor]:
     return [tree] if isinstance(tree, Tensor) else []
 
 
+def nodes(tree: Any) -> list[Node]:
+    """The nodes of ``tree``, itself included."""
+    if isinstance(tree, Node):
+        return [tree, *nodes(tuple(vars(tree).values()))]
+    return [node for item in tree for node in nodes(item)] if isinstance(tree, tuple) else []
+
+
 def select(tree: T, index: Tensor | slice, batch: int) -> T:
     """Some samples of a tree in which every tensor's first axis has length ``batch`` or 1."""
     return mapped(lambda x: x[index] if x.ndim and x.shape[0] == batch else x, tree)

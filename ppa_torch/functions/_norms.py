@@ -229,11 +229,17 @@ class Poisson(Function):
     def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
         weight = self.weight
         root = safe_sqrt((v - weight) ** 2 + 4 * step * weight * self.counts)
-        return (v + weight - root) / 2 * (weight > 0)
+        cancels = (middle := v + weight) > 0  # There the difference is written as a quotient.
+        quotient = 2 * weight * (v - step * self.counts) / (middle + root).where(cancels, 1.0)
+        return torch.where(cancels, quotient, (middle - root) / 2) * (weight > 0)
 
     def value(self, x: Tensor) -> Tensor:
-        ratio = self.counts.clamp_min(tiny(x)) / x.clamp_min(tiny(x))
-        return total(self.weight * (x - self.counts + self.counts * ratio.log()))
+        """Near the counts the terms nearly cancel, so there the logarithm is taken of 1 + u."""
+        counts, excess = self.counts.clamp_min(tiny(x)), x - self.counts
+        near = excess.abs() < counts / 2
+        far = (x.clamp_min(tiny(x)) / counts).log()
+        logarithm = torch.where(near, (excess.where(near, 0.0) / counts).log1p(), far)
+        return total(self.weight * (excess - self.counts * logarithm))
 
     def form(self) -> Form:
         return Form("poisson", self.counts, self.weight)

@@ -14,6 +14,8 @@ method *leads*, ``lead`` and ``carry`` are zero, and their gradients are arbitra
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .._checks import pass_on_signals
+
 BEFORE, SIGMA, GAMMA, AFTER, LEAD, CARRY = range(6)
 COEFFICIENTS = 6
 SUMS = 5
@@ -43,6 +45,7 @@ def attempt(kernel: Callable[..., Any], *arguments: Any, **constants: Any) -> An
     try:
         return kernel(*arguments, **constants)
     except Exception as error:
+        pass_on_signals(error)
         raise KernelError(f"a fused kernel failed ({error}); set PPA_TORCH_FUSED=0") from error
 
 

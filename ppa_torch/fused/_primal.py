@@ -191,7 +191,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_x: Tensor, grad_blurred: Any) -> Any:
-        x, blurred, u, blur, weights, *symbols = ctx.saved_tensors
+        x, blurred, u, blur, weights, *symbols = mapped(Tensor.contiguous, ctx.saved_tensors)
         if batched(grad_x, grad_blurred):
             plain = _torch_fourier.Fourier(blur, None, symbols, grad_x)
             grad_w, grad_u = plain.solve(grad_x, grad_blurred, weights, False, False)

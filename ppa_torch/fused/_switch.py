@@ -4,15 +4,18 @@ import functools
 import importlib
 import importlib.util
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
-from .._checks import warn
-from .._modes import differentiated, readable, recorded
+from .._checks import pass_on_signals, warn
+from .._modes import differentiated, in_backward, readable, recorded
 from .._tree import mapped, tensors
 from ._layout import KernelError
 
@@ -42,6 +45,39 @@ class fused_kernels:  # noqa: N801
         fused_kernels(self._previous)
 
 
+_local = threading.local()
+
+
+def are_on() -> bool:
+    return getattr(_local, "enabled", _enabled)
+
+
+@contextmanager
+def switched(enabled: bool) -> Iterator[None]:
+    """As `fused_kernels`, for this thread alone."""
+    before = dict(vars(_local))
+    _local.enabled = enabled
+    try:
+        yield
+    finally:
+        vars(_local).clear()
+        vars(_local).update(before)
+
+
+_in_forward = WeakIdKeyDictionary()
+
+
+def as_in_forward(owner: Any) -> AbstractContextManager[None]:
+    """A checkpoint repeats ``owner``'s call in the backward pass, and needs the same tensors to be
+    saved. So the repeat takes the route of ``owner``'s last forward pass, whatever is set now."""
+    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return nullcontext()
+    if in_backward() and owner in _in_forward:
+        return switched(_in_forward[owner])
+    _in_forward[owner] = are_on()
+    return nullcontext()
+
+
 _broken: set[str] = set()
 """The kinds of device on which a kernel has failed."""
 
@@ -57,7 +93,7 @@ def _load(device: str) -> ModuleType | None:
 
 def wanted(like: Tensor) -> bool:
     """Whether kernels may run on tensors such as ``like``."""
-    if recorded() or not _enabled or not readable(like) or like.device.type in _broken:
+    if recorded() or not are_on() or not readable(like) or like.device.type in _broken:
         return False
     return like.dtype in (torch.float32, torch.float64)
 
@@ -67,6 +103,7 @@ def built(like: Tensor, fused: Callable[[ModuleType], Any]) -> Any:
     try:
         backend = _load(like.device.type)
     except Exception as error:
+        pass_on_signals(error)
         _give_up(like, error)
         return None
     try:

@@ -90,7 +90,9 @@ class _Update(torch.autograd.Function):
             grads = plain_gradients(ctx.plain, inputs, (grad_new, grad_q))
         else:
             given = dense(grad_new), dense(grad_q)
-            grads = ctx.kernel.backward(inputs[0], inputs[1], inputs[-1], *given, wanted[2])
+            # A hook on saved tensors may give them back with other strides.
+            saved = (inputs[k].contiguous() for k in (0, 1, -1))
+            grads = ctx.kernel.backward(*saved, *given, wanted[2])
         return (
             None,
             None,

@@ -201,7 +201,9 @@ def _conjugate_prox(
         lag, seen = (t - weight) / 2, tl.where(weight > 0, 1.0, zero)
         root = tl.sqrt(tl.maximum(lag * lag + sigma * weight * data, 0.0))
         rate = tl.where(root > 0, seen / (2 * tl.where(root > 0, root, 1.0)), 0.0)
-        r, by_t = seen * (lag + weight - root), seen / 2 - rate * lag
+        middle = lag + weight  # Where it is positive, it nearly cancels the root.
+        r = tl.where(middle > 0, _ratio(weight * shifted, middle + root), middle - root)
+        r, by_t = seen * r, seen / 2 - rate * lag
         by_sigma, by_data = -rate * weight * data, -rate * sigma * weight
         by_weight = seen / 2 + rate * (lag - sigma * data)
     else:

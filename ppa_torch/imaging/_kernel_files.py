@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .. import kernels
+from .. import _checks, kernels
 from ._atomic import atomic_file
 from ._files import read_image, write_image
 from ._formats import SUFFIXES
@@ -106,6 +106,7 @@ def _from_mat(path: Path) -> NDArray[Any]:
     except NotImplementedError as error:
         raise ValueError("the file is in MATLAB's 7.3 format; save it with -v7") from error
     except Exception as error:  # The reader has many exception types.
+        _checks.pass_on_signals(error)
         raise ValueError(f"the .mat file is truncated or damaged ({error})") from error
     return _only_array(
         {

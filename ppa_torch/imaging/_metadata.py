@@ -27,6 +27,7 @@ def forgiving(what: str | None = None) -> Iterator[None]:
         with warnings.catch_warnings(action="ignore"):
             yield
     except Exception as error:  # Parsers raise every type of exception on odd input.
+        _checks.pass_on_signals(error)
         if what is not None:
             note_loss(what, error)
 

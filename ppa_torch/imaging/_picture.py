@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _checks
+
 MAX_PIXELS = 500_000_000
 """Larger files are refused before they are decoded. Pixel-shift cameras reach 400 million."""
 
@@ -25,6 +27,7 @@ def decoding(name: str) -> Iterator[None]:
     except (UnreadableError, MemoryError):
         raise
     except Exception as error:  # Each decoder has exception types of its own.
+        _checks.pass_on_signals(error)
         raise UnreadableError(f"the {name} file is truncated or damaged ({error})") from error
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
+from .. import _checks, fused
 from .._tree import mapped
 from ..methods import Method
 from ..methods._registry import as_method
@@ -103,7 +103,9 @@ class SolverLayer(nn.Module):
             self.raw_steps = self._parameter(torch.zeros(count))
 
     def _options(self) -> Options:
-        return Options(self.max_iter, self.tol, self.backward, self.backward_tol)
+        return Options(
+            self.max_iter, self.tol, self.backward, self.backward_tol, "lam" in self.learn
+        )
 
     def _method(self, problem: Problem) -> str | Method[Any, Any] | None:
         return self.method
@@ -136,9 +138,9 @@ class SolverLayer(nn.Module):
 
     def _run(self, problems: Sequence[Problem], start: Any, callback: Callback | None) -> Solution:
         raw = None if self.raw_steps is None else torch.atleast_2d(self.raw_steps)
-        return solve_stages(
-            problems, self._method(problems[-1]), raw, self._options(), start, callback
-        )
+        with fused.as_in_forward(self):
+            method = self._method(problems[-1])
+            return solve_stages(problems, method, raw, self._options(), start, callback)
 
     def extra_repr(self) -> str:
         names = ["method", "max_iter", "tol", "backward", "learn", "per_iteration"]

@@ -1,28 +1,36 @@
 """Parametrisations under which any raw value, infinities included, is a valid one."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._modes import readable
 
-_LOG_RANGE = 25.0
-"""Weights stay between e^-25 and e^25, whose squares single precision still holds."""
+_WEIGHT_RANGE, _KERNEL_RANGE = 70.0, 25.0
+"""The largest logarithms, either way. A weight can follow data of almost any unit, and its product
+with a sum over the image still fits into single precision."""
 
 
-def positive(raw: Tensor) -> Tensor:
-    wide = raw.to(torch.promote_types(raw.dtype, torch.float32))
-    return wide.clamp(-_LOG_RANGE, _LOG_RANGE).exp()
+def positive(raw: Tensor, limit: float = _WEIGHT_RANGE) -> Tensor:
+    return raw.to(torch.promote_types(raw.dtype, torch.float32)).clamp(-limit, limit).exp()
 
 
-def raw_positive(name: str, value: Tensor) -> Tensor:
-    if readable(value) and not (value > 0).all():
-        raise ValueError(f"{name} holds {float(value.min()):g}; a learned {name} must be positive")
-    return value.log()
+def raw_positive(name: str, value: Tensor, *, or_zero: bool = False) -> Tensor:
+    """With ``or_zero``, zero becomes the least value that can still be learned."""
+    raw = value.log()
+    raw = raw.where(value != 0, 1 - _WEIGHT_RANGE) if or_zero else raw
+    if readable(value) and not (usable := raw.abs() <= _WEIGHT_RANGE).all():
+        raise ValueError(
+            f"{name} holds {float(value.detach()[~usable][0]):g}; a learned {name} must be "
+            f"positive, and from {math.exp(-_WEIGHT_RANGE):.0e} to {math.exp(_WEIGHT_RANGE):.0e}"
+        )
+    return raw
 
 
 def unit_sum(raw: Tensor, ndim: int) -> Tensor:
     """Non-negative, and summing to one over the last ``ndim`` axes."""
-    weights = positive(raw)
+    weights = positive(raw, _KERNEL_RANGE)
     return weights / weights.sum(tuple(range(-ndim, 0)), keepdim=True)
 
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .. import _checks
 from ..planes import Accuracy, tv_prox
 from ._base import working
-from ._constraints import positive
+from ._constraints import positive, raw_positive
 from ._weighted import stored
 
 _EXACT = Accuracy(1e-6, 0.0, 20_000)
@@ -66,7 +66,9 @@ class FeatureTV(nn.Module):
         self.channels, self.isotropic, self.ndim, self.mode = channels, isotropic, ndim, mode
         self.tol, self.max_iter = tol, max_iter
         _checks.non_negative("lam", weights)
-        self.raw_lam = nn.Parameter(weights.clamp_min(2e-11).log().expand(channels).clone())
+        self.raw_lam = nn.Parameter(
+            raw_positive("lam", weights, or_zero=True).expand(channels).clone()
+        )
 
     @property
     def lam(self) -> Tensor:

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import operators
+from .._modes import private_graph
 
 _OPERATORS = {
     "Identity": ("scale",),
@@ -130,8 +131,11 @@ def _with_autograd(like: Tensor, run: Callable[[], Any]) -> Any:
 def _with_graph(
     tensors: Sequence[Tensor], wanted: Sequence[bool], recipe: str
 ) -> tuple[Tensor, list[Tensor]]:
-    with torch.enable_grad():
-        leaves = [t.detach().requires_grad_(flag) for t, flag in zip(tensors, wanted, strict=True)]
+    """The graph has its own copies. It is hidden from the compiler, which reuses the memory of
+    each input that its own graph does not keep."""
+    with private_graph():
+        pairs = zip(tensors, wanted, strict=True)
+        leaves = [t.detach().clone().requires_grad_(flag) for t, flag in pairs]
         return _run(leaves, recipe), [leaf for leaf in leaves if leaf.requires_grad]
 
 

@@ -9,7 +9,7 @@ from .. import _checks
 from .._batch import with_axes
 from .._tree import changed
 from ..operators import Operator
-from ..operators._custom import is_physics
+from ..operators._custom import is_foreign, is_physics, vetted
 from ..operators._matrix import as_operator
 from ._base import working
 from ._scalars import convert_scalars
@@ -37,7 +37,12 @@ def for_data(A: Operator, y: Tensor, sources: dict[str, Tensor] | None = None) -
         real = y.real.dtype
         tensor = tensor.to(real.to_complex() if tensor.is_complex() else real)
         cast[name] = with_axes(tensor, y.ndim)
-    return A._rebuilt(y, **cast)
+    A = A._rebuilt(y, **cast)
+    if not is_foreign(A):
+        return A
+    with torch.no_grad():
+        like = A.adjoint(y)
+    return vetted(A, like)
 
 
 class HeldOperator(nn.Module):

@@ -13,7 +13,7 @@ from ..functions import Denoiser, LeastSquares
 from ..methods import Method
 from ..methods._registry import as_method
 from ..operators import Convolution, Operator
-from ..operators._custom import is_physics
+from ..operators._custom import is_physics, vetted
 from ..operators._matrix import as_operator
 from ..problems import Advice, Composite, Problem, Term
 from ..problems._shapes import as_images, as_kernels, split_shape
@@ -118,6 +118,8 @@ class PlugAndPlay(SolverLayer):
                     images, Convolution(as_kernels(kernel.to(images), images), y.shape[-2:])
                 )
             x0 = data.operator.adjoint(data.target)
+            if data.operator is kernel:
+                data = LeastSquares(y, vetted(kernel, x0))
             advice = Advice(constant(self.penalty, x0).expand(len(x0), 1))
             problems = [
                 Composite(data, [Term(Denoiser(module))], x0, advice=advice, batch_shape=shape)

@@ -26,9 +26,11 @@ from ..learned import (
 )
 from ..operators import Convolution, Diagonal, Identity, MaskedFourier, Operator
 from ..operators._base import is_identity
+from ..operators._gain import with_unit_gain
 from ..problems._image_advice import back_projection
 from ..problems._shapes import as_images, as_kernels
 from ..problems._tv import TVModel
+from ..problems._units import background
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import finished, one_sample, working
@@ -40,6 +42,8 @@ from ._tv import check_not_zero
 
 _FORMAT = "ppa_torch.LearnedPrior/1"
 _MOST_NOISE = 0.25
+_FAINT = 16
+"""An offset is taken out where it is this many times the signal on it."""
 with torch.device("cpu"):  # Each call brings its own operator and weight, so these never move.
     _TV_STARTS = {
         channels: Reconstruct(channels=channels, max_iter=TV_STEPS, tol=0.0)
@@ -140,6 +144,9 @@ class LearnedPrior(PlugAndPlay):
             if isinstance(A, MaskedFourier) and not data.is_complex():
                 data = data.to(data.dtype.to_complex())
             noise = self._noise(data, A, noise_std)
+            if _modes.free_to_read(data):
+                A, data, gain = with_unit_gain(A, data)
+                noise = noise / gain
             solution = self._restore(
                 data, A, noise, None, 0.0, (1,) if empty else batch_shape, callback
             )
@@ -190,6 +197,11 @@ class LearnedPrior(PlugAndPlay):
             raise ValueError(
                 f"the operator's adjoint gives shape {tuple(rough.shape)}; expected (N, C, H, W)"
             )
+        level = None
+        if span is None:  # The span is measured on the back-projection, which an offset distorts.
+            level, y = background(y, A, rough, None, _FAINT)
+            with torch.no_grad():
+                rough = back_projection(A, y)
         gain = A.norm(rough).expand(len(y))
         span = snap(_span(rough, noise / gain), 32) if span is None else span
         scene = _scene(span, noise, gain, doubt)
@@ -200,7 +212,7 @@ class LearnedPrior(PlugAndPlay):
             x0 = start.solve(guess, Identity(), _tv_weight(scene) / gain**2).x
         else:
             x0 = start.solve(y, A, _tv_weight(scene)).x
-        return self._from(x0, LeastSquares(y, A), scene, batch_shape, callback)
+        return self._from(x0, LeastSquares(y, A), scene, batch_shape, callback, level)
 
     def _photograph(
         self,

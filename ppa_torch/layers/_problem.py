@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._tree import changed
-from ..problems import Advice, Composite, Problem
+from ..problems import Advice, Composite, Problem, vetted_problem
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import SolverLayer, SolverOptions
@@ -88,4 +88,4 @@ class ProblemLayer(SolverLayer):
         if self.tol == 0:
             problems = [_as_stored(each) for each in problems]
         with full_precision(problems[0].like):
-            return self._run(problems, start, callback)
+            return self._run([vetted_problem(each) for each in problems], start, callback)

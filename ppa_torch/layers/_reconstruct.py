@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from .. import _checks, priors
+from .._modes import free_to_read, readable
+from .._tree import changed
 from ..functions import Function
 from ..methods import ADMM, Method, ProximalADMM
 from ..methods._registry import as_method
 from ..operators import Convolution, Diagonal, Downsampling, Identity, MaskedFourier, Operator
 from ..operators._base import is_identity
 from ..operators._bound import rank_of
+from ..operators._custom import is_foreign
+from ..operators._gain import with_unit_gain
 from ..problems import Problem, Term
 from ..problems._forms import checked_terms
 from ..problems._reconstruction import reconstruction_family
@@ -175,17 +179,31 @@ class Reconstruct(ImageLayer):
         data, batch_shape = as_batch(working(y), kind, model.ndim)
         empty, data = len(data) == 0, one_sample(data).contiguous()
         batch_shape = (1,) if empty else batch_shape
+        ours = not is_foreign(kind) and isinstance(self.prior, priors.Prior)
+        data, mask = self._with_mask(data, mask, widens=ours)
         lams = [one_sample(w) if w.ndim else w for w in self._lams(lam, "y", data.real)]
-        mask = self._mask(mask, data)
         with full_precision(y):
             A = self.operator(data) if operator is None else for_data(kind, data)  # type: ignore[misc]
             if isinstance(A, MaskedFourier) and not data.is_complex():
                 data = data.to(data.dtype.to_complex())
-            solution = self._run(self._problems(data, A, lams, mask, batch_shape), start, callback)
+            problems = self._at_unit_gain(data, A, lams, mask, batch_shape)
+            solution = self._run(problems, start, callback)
         if y.ndim == model.ndim < data.ndim:
             solution.x = solution.x.squeeze(0)
         dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
         return finished(solution, dtype, (0,) if empty else None)
+
+    def _at_unit_gain(self, y: Tensor, A: Operator, lams: list[Tensor], *rest: Any) -> Any:
+        gain, degree = 1.0, 2 if self._model.fidelity == "l2" else 1
+        if free_to_read(y) or (self.tol != 0 and readable(y)):
+            A, y, gain = with_unit_gain(A, y)
+        if gain == 1:
+            return self._problems(y, A, lams, *rest)
+        lams = [lam / gain / gain ** (degree - 1) for lam in lams]
+        return [
+            changed(each, _units=each._units._replace(gain=gain, degree=degree))
+            for each in self._problems(y, A, lams, *rest)
+        ]
 
     def _problems(
         self,
@@ -205,7 +223,7 @@ class Reconstruct(ImageLayer):
             plain = False
         if not plain:
             return [*map(reconstruction_family(y, A, mask, self.prior, model, batch_shape), lams)]
-        family = tv_family(y, kernel, mask, model, batch_shape, tuple(y.shape[1:]))
+        family = tv_family(y, kernel, mask, model, batch_shape, tuple(y.shape[1:]), self.tol == 0)
         return family([self._lam_map(lam, y) for lam in lams])
 
     def extra_repr(self) -> str:

@@ -12,6 +12,7 @@ from .._modes import differentiated, free_to_read, readable
 from ..planes import Accuracy, tv_prox
 from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ..problems._tv import TVModel, tv_family
+from ..problems._units import for_counts
 from ..solver import Solution
 from ..solver._solve import Callback, full_precision
 from ._base import SolverOptions, finished, one_sample, working
@@ -49,15 +50,17 @@ class ImageLayer(WeightedLayer):
             raise ValueError(f'lam has {lam.shape[1]} channels; expected 1, since channels="joint"')
         return lam
 
-    def _mask(self, mask: Any, y: Tensor) -> Tensor | None:
-        """The checked weights of the fidelity. Counts are checked here too."""
+    def _with_mask(self, y: Tensor, mask: Any, widens: bool = True) -> tuple[Tensor, Tensor | None]:
+        """The checked data and weights of the fidelity. If it ``widens``, faint counts come back in
+        double precision."""
         mask = None if mask is None else checked_mask(mask, y)
         if self.tol != 0:
             if mask is not None:
                 _checks.non_negative("mask", mask)
             if self._model.fidelity == "poisson" and not y.is_complex():
                 _checks.non_negative('y (with fidelity="poisson")', y if mask is None else y * mask)
-        return mask
+                y = for_counts(y, mask) if widens and len(y) else y
+        return y, None if mask is None else mask.to(y.real)
 
     def _result(self, y: Tensor, *others: Any, mask: Tensor | None) -> Tensor:
         """On a small image, autograd takes a fifth of the time even if it records nothing. So it
@@ -82,8 +85,8 @@ class ImageLayer(WeightedLayer):
     ) -> Solution:
         _checks.floating("y", y)
         images = as_images(working(y), self._model.ndim).contiguous()
+        images, mask = self._with_mask(images, mask)
         lams = [self._lam_map(each, images) for each in self._lams(lam, "y", images)]
-        mask = self._mask(mask, images)
         empty = images.shape[0] == 0
         shapes = split_shape(one_sample(y), self._model.ndim)
         with full_precision(y):
@@ -92,7 +95,9 @@ class ImageLayer(WeightedLayer):
                 if kernel is not None:
                     _checks.same_device("kernel", kernel, "y", y)
                     kernel = one_sample(as_kernels(kernel.to(images), images, self._model.boundary))
-                family = tv_family(one_sample(images), kernel, mask, self._model, *shapes)
+                family = tv_family(
+                    one_sample(images), kernel, mask, self._model, *shapes, self.tol == 0
+                )
                 problems += family([one_sample(w) for w in lams[k % len(lams) :: len(kernels)]])
             solution = self._run(problems, start, callback)
         return finished(solution, y.dtype, (0,) if empty else None)

@@ -37,7 +37,8 @@ def filled(y: Tensor, kernels: Tensor, mask: Tensor | None, model: TVModel, lam:
     if mask is not None:
         y = patched(y, mask > 0)
         weights = mask.where(mask > 0, _GUESSED)
-    (tv,) = tv_family(y, kernels, weights, model, (len(y),), tuple(y.shape[1:]))([along(lam, y)])
+    family = tv_family(y, kernels, weights, model, (len(y),), tuple(y.shape[1:]), fixed_steps=True)
+    (tv,) = family([along(lam, y)])
     whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
     x0 = solve_stages([whole], "admm", None, Options(TV_STEPS, 0.0)).x
     blur, seen = Convolution(kernels, tv.canvas.shape), tv.canvas.observed(y)

@@ -21,11 +21,13 @@ class _EndsDenoised(Composite):
     """The answer is the next ``z`` of ADMM, not its ``x``."""
 
     last: Denoise = field(kw_only=True)
+    level: Tensor | None = field(kw_only=True)
 
     def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
         assert self.advice is not None
         assert self.advice.penalties is not None
-        return self.last(x + multipliers()[0] / along(self.advice.penalties, x))
+        z = self.last(x + multipliers()[0] / along(self.advice.penalties, x))
+        return z if self.level is None else z + along(self.level, z)
 
 
 def alternated(
@@ -35,8 +37,12 @@ def alternated(
     raw_steps: Tensor,
     batch_shape: tuple[int, ...] | None = None,
     callback: Callback | None = None,
+    level: Tensor | None = None,
 ) -> Solution:
-    """From ``x0``, an exact data step at each ``(N,)`` penalty, and then its denoiser."""
+    """From ``x0``, an exact data step at each ``(N,)`` penalty, and then its denoiser.
+
+    Each sample's ``level`` is added to the answer.
+    """
     priors = [Zero(), *(Denoiser(denoise) for _, denoise in steps)]
     stages = [
         _EndsDenoised(
@@ -44,6 +50,7 @@ def alternated(
             [Term(h)],
             x0,
             last=denoise,
+            level=level,
             advice=Advice(rho.unsqueeze(1)),
             batch_shape=batch_shape,
         )

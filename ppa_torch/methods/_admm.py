@@ -6,11 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from .._batch import along, constant, squared_norm
 from ..functions import LeastSquares, Zero
-from ..problems import Composite, Problem, Separable, Term, advice_for
+from ..problems import Composite, Problem, Separable, Term, advice_for, scale_of
 from ..problems._convert import Recast, for_other_terms, proximal_composite
 from ..problems._subproblem import Subproblem, is_easy
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
@@ -185,7 +186,10 @@ def first_penalties(
 
     def ratio(x: Tensor, duals: tuple[Tensor, ...]) -> Tensor:
         p, Ax = Stack(duals), Operators(problem.terms)(x)
-        return (p.dots(p) / discernible(Ax.dots(Ax), norms * squared_norm(x).unsqueeze(1))).sqrt()
+        sizes = Ax.dots(Ax)
+        if problem.convex and not advice.fixed_steps:
+            sizes = torch.stack([scale_of(term, x) for term in problem.terms], 1) ** 2
+        return (p.dots(p) / discernible(sizes, norms * squared_norm(x).unsqueeze(1))).sqrt()
 
     return pilot(problem, per_term(1.0, len(problem.terms), problem.x0), trial, ratio), None
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import _checks
 from .._batch import added, along, constant, squared_norm
 from ..operators import Identity
-from ..problems import Composite, advice_for
+from ..problems import Composite, advice_for, signal_of
 from ..problems._subproblem import Subproblem
 from ._base import (
     POSITIVE,
@@ -57,10 +57,12 @@ def dual_steps(problem: Composite, norms: Tensor | None, steady_state: bool = Fa
             steady(advice) if steady_state or advice.growth is None else _START * advice.penalties
         )
     bounds = squared_norms(problem) if norms is None else norms
+    centres = problem.convex and not advice.fixed_steps
 
     def ratio(x: Tensor, p: tuple[Tensor, ...]) -> Tensor:
         dual = added(bounds[:, i] * squared_norm(q) for i, q in enumerate(p))
-        return (dual / squared_norm(x)).sqrt().unsqueeze(1) / bounds
+        primal = signal_of(Identity(), x) ** 2 if centres else squared_norm(x)
+        return (dual / primal).sqrt().unsqueeze(1) / bounds
 
     def trial(sigma: Tensor) -> PDHG:
         return PDHG(dual_step=sigma, _norms=bounds)

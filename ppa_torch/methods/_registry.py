@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..problems import Composite, Problem, Separable, advised
+from .._tree import changed
+from ..problems import Composite, Problem, Separable, advised, following_weights
 from ..problems._convert import Misfit, Recast
 from ..problems._subproblem import equations_of
 from ._admm import ADMM
@@ -83,7 +84,9 @@ def fitting(problem: Problem) -> list[str]:
     return names
 
 
-def prepare(method: Method[Any, Any], problem: Problem) -> tuple[Recast, Method[Any, Any]]:
+def prepare(
+    method: Method[Any, Any], problem: Problem, fixed_steps: bool = False
+) -> tuple[Recast, Method[Any, Any]]:
     """``problem`` in ``method``'s form, and ``method`` configured for it."""
     try:
         recast = method._recast(problem)
@@ -92,5 +95,7 @@ def prepare(method: Method[Any, Any], problem: Problem) -> tuple[Recast, Method[
             f"method {type(method).__name__} does not fit this problem: {reason}. "
             f"These do: {', '.join(map(repr, fitting(problem)))}"
         ) from None
-    recast = recast._replace(problem=advised(recast.problem))
-    return recast, method.configure(recast.problem)
+    posed = advised(recast.problem)
+    if (advice := posed.advice) is not None:
+        advice = advice._replace(fixed_steps=True) if fixed_steps else following_weights(advice)
+    return recast._replace(problem=posed), method.configure(changed(posed, advice=advice))

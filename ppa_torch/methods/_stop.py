@@ -30,7 +30,7 @@ from torch import Tensor
 
 from .._batch import added, squared_norm, tiny
 from .._formulas import at_least, at_most, formula
-from ..problems import Composite, Term, advice_for
+from ..problems import Composite, Term, advice_for, scale_of
 from ._base import relative
 from ._schedule import Schedule
 from ._stacked import Stack, squared_norms
@@ -67,6 +67,14 @@ def plain_residual(
     size = (sums[..., DUAL] / penalty + penalty * sums[..., IMAGE]).sum(1)
     change = (sums[..., CHANGE] / penalty - penalty * rounding).clamp_min(0)
     return relative(change.sum(1) + primal_change, size)
+
+
+def inflation(problem: Composite, x: Tensor, p: Sequence[Tensor], schedule: Schedule) -> Tensor:
+    """By how much an offset, or a small set, has made the plain residual too small; or 1."""
+    duals, rho, terms = Stack(p).dots(Stack(p)), schedule.penalty, problem.terms
+    squares = [squared_norm(A(x)) for _, A in terms], [scale_of(term, x) ** 2 for term in terms]
+    whole, signal = ((duals / rho + rho * torch.stack(each, 1)).sum(1) for each in squares)
+    return (whole / signal).sqrt().nan_to_num(1.0, 1.0)
 
 
 @formula

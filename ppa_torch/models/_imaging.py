@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import Scalar, constant
+from .._tree import changed
 from ..functions import L1, Ball, LeastSquares, TVNorm, Zero
 from ..operators import Gradient, Identity, LinearMap, Operator
 from ..operators._base import rounded_up
@@ -38,7 +39,12 @@ def total_variation(
     mask = None if mask is None else as_map("mask", mask.to(y), images, per_sample=False)
     weights = as_map("lam", constant(lam, y), images, per_sample=True)
     _checks.non_negative("lam", weights)
-    return tv_family(images, kernel, mask, model, *split_shape(y, model.ndim))([weights])[0]
+
+    def build(fixed_steps: bool) -> Composite:
+        shapes = split_shape(y, model.ndim)
+        return tv_family(images, kernel, mask, model, *shapes, fixed_steps)([weights])[0]
+
+    return build(False) if mask is None else changed(build(False), _as_stored=lambda: build(True))
 
 
 def tv_l1_recovery(

@@ -138,18 +138,25 @@ def as_solution(
 ) -> Solution:
     """The solution of the whole problem. Its state, for a warm start, is worked out when read."""
 
+    b, lam, version = b.detach().clone(), lam.detach().clone(), A.is_inference() or A._version
+
     @functools.cache
     def build() -> SparseCode:
+        if version != (A.is_inference() or A._version):  # A copy would cost as much as the solve.
+            raise RuntimeError(
+                "the dictionary has been modified by an inplace operation since the solve; read "
+                "the solution's objective, gap or state before that"
+            )
         even, scales = even_matrix(A.detach().unsqueeze(0))
         dictionary = Dictionary(Unfactorised(even), constant(1.0, b), scales)
-        return lasso_family(dictionary, b.detach(), batch_shape, variant)(lam.detach())
+        return lasso_family(dictionary, b, batch_shape, variant)(lam)
 
     def state() -> ADMMState:
         problem, zeros = build(), b.real.new_zeros(len(b), 1)
-        x = problem._scaled(problem._units.remove(found.x.detach()))
+        x = problem._scaled(problem._units.remove(reader.x))
         return ADMMState(x, (-problem.f.gradient(x),), Schedule(zeros, zeros))
 
-    reader: Any = _Known(build, batch_shape, found.x.detach())
+    reader: Any = _Known(build, batch_shape, found.x.detach().clone())
     x, iterations, converged, residual = reader.unbatch(found)
     return _LazySolution(x, state, iterations, converged, residual, reader)
 

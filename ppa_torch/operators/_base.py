@@ -41,6 +41,9 @@ class Operator(Node, ABC):
     _batch_first: ClassVar[bool] = True
     """Whether a tensor that it holds, if it has the variable's axes, has the batch axis first."""
 
+    _broadcasts: bool = False
+    """Whether its tensors broadcast against the axes on which it does not act, which it keeps."""
+
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
         """``A x``."""
@@ -112,6 +115,8 @@ class Identity(Operator):
         tensor([[-1., -2.]])
     """
 
+    _broadcasts = True
+
     def __init__(self, scale: float = 1.0) -> None:
         self.scale = scale
         self.gram_scale = scale**2
@@ -133,6 +138,7 @@ class Diagonal(Operator):
     """
 
     _sources = ("weights",)
+    _broadcasts = True
 
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import constant, dot, seeded_noise
+from .._batch import constant, dot, seeded_noise, squared_norm
 from .._modes import capturing, private_graph, readable, transformed
 from ._base import Operator
 
@@ -26,6 +26,8 @@ class LinearMap(Operator):
         >>> running_sum.adjoint(torch.ones(1, 3))
         tensor([[3., 2., 1.]])
     """
+
+    _wraps_a_map = True
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Physics(Operator):
     """An object with the methods ``A`` and ``A_adjoint``, such as a physics of deepinv."""
 
     _batch_first = False
+    _wraps_a_map = True
 
     def __init__(self, physics: Any) -> None:
         self.physics = physics
@@ -75,20 +78,48 @@ class Physics(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.physics.A_adjoint(y)
 
-    def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
-        """Some back-projections only resemble the adjoint; autograd then supplies the true one.
 
-        The test reads one number on the host. A trace or a CUDA graph cannot, so it always takes
-        autograd's adjoint.
-        """
-        if readable(y) and not capturing(y) and self._has_exact_adjoint(y):
-            return self
-        return LinearMap(self.physics.A, self.adjoint(y.detach()))
+def is_foreign(A: Operator) -> bool:
+    """Whether the user's own code computes ``A``."""
+    return getattr(A, "_wraps_a_map", not type(A).__module__.startswith("ppa_torch."))
 
-    def _has_exact_adjoint(self, y: Tensor) -> bool:
-        with torch.no_grad():
-            noise = seeded_noise(y)
-            back = self.adjoint(noise)
-            x = back + back.abs().mean() * seeded_noise(back, 1)
-            mismatch = dot(self(x), noise) / dot(x, back) - 1
-        return not (mismatch.abs() > 1e-3).any()
+
+def _refuse_nonlinear(A: Operator, like: Tensor) -> None:
+    """The probes are positive, as images are. Their blend is not, and its weights do not add up
+    to one, so it also shows a clamp or an offset."""
+    first, second = (seeded_noise(like, seed).abs().to(like.dtype) for seed in (1, 2))
+    a, b = 2 * A(first), 3 * A(second)
+    error, size = (
+        squared_norm(A(2 * first - 3 * second) - (a - b)),
+        squared_norm(a) + squared_norm(b),
+    )
+    if (size.isfinite() & ~(error <= 1e-4 * size)).any():
+        name = type(getattr(A, "physics", A)).__name__
+        raise ValueError(
+            f"the operator, a {name}, is not linear: A(2u − 3v) differs from 2·A(u) − 3·A(v); "
+            "expected a linear map, with no noise, clipping or offset in it"
+        )
+
+
+def _has_exact_adjoint(A: Operator, like: Tensor) -> bool:
+    noise = seeded_noise(A(like))
+    back = A.adjoint(noise)
+    x = back + back.abs().mean() * seeded_noise(back, 1)
+    return not ((dot(A(x), noise) / dot(x, back) - 1).abs() > 1e-3).any()
+
+
+def vetted(A: Operator, like: Tensor) -> Operator:
+    """A user's operator on tensors such as ``like``, once it has been found linear.
+
+    The back-projection of some physics only resembles the adjoint, and autograd then supplies the
+    true one. Both tests read a number on the host. A trace or a CUDA graph cannot, so it skips the
+    first and always takes autograd's adjoint.
+    """
+    if not is_foreign(A):
+        return A
+    with torch.no_grad():
+        if readable(like) and not capturing(like):
+            _refuse_nonlinear(A, like)
+            if not isinstance(A, Physics) or _has_exact_adjoint(A, like):
+                return A
+    return LinearMap(A.physics.A, like) if isinstance(A, Physics) else A

@@ -33,6 +33,7 @@ class Downsampling(Operator):
 
     ndim = 2
     _sources = ("kernel",)
+    _broadcasts = True
 
     def __init__(self, kernel: Tensor, factor: int, shape: Sequence[int] | None = None) -> None:
         _checks.floating("kernel", kernel)

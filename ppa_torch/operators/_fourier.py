@@ -101,6 +101,7 @@ class Convolution(Operator):
     """
 
     _sources = ("kernel",)
+    _broadcasts = True
 
     def __init__(self, kernel: Tensor, shape: Sequence[int]) -> None:
         self.kernel, self.ndim = kernel, len(shape)

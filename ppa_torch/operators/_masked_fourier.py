@@ -63,6 +63,11 @@ class MaskedFourier(Operator):
         self.mask, self.sensitivities, self.real = mask, sensitivities, real
         self._tables: tuple[Tensor, Tensor, Tensor | None] | None = None
 
+    @property
+    def _broadcasts(self) -> bool:  # type: ignore[override]
+        """With coils, the adjoint adds them up by itself."""
+        return self.sensitivities is None
+
     def _checked(self, name: str, k: Tensor) -> Tensor:
         if not _checks.broadcasts(self.mask.shape, k.shape):
             raise ValueError(

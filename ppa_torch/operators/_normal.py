@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from .._batch import added, along, dot, real_dtype, squared_norm, tiny
 from .._checks import ConvergenceWarning, warn
 from .._modes import any_true, perturbation
+from .._snapshot import snapshot
 from ._base import Operator, Solver
 from ._blocks import Column
 from ._fourier import filtered
@@ -92,12 +94,25 @@ class NormalEquations:
         if math.prod(self.like.shape[1:]) <= _LARGEST_DENSE:
             return self._dense_solver(own, shift)
 
-        def apply(x: Tensor) -> Tensor:
-            pairs = zip(own, self.general, strict=True)
+        def product(general: Any, x: Tensor) -> Tensor:
+            pairs = zip(own, general, strict=True)
             terms = [along(w, x) * A.adjoint(A(x)) for w, (_, A) in pairs]
             return added(terms if shift is None else [*terms, along(shift, x) * x])
 
-        return lambda rhs: _iterative_solve(apply, rhs)
+        def solve_iteratively(rhs: Tensor) -> Tensor:
+            with torch.no_grad():
+                x = _conjugate_gradients(partial(product, self.general), rhs)
+            if not torch.is_grad_enabled():
+                return x
+            residual = perturbation(rhs - product(self.general, x))
+            return x + _Inverse.apply(residual, partial(product, self._for_backward))
+
+        return solve_iteratively
+
+    @cached_property
+    def _for_backward(self) -> Any:
+        with torch.no_grad():
+            return snapshot(tuple(self.general))
 
     def _dense_solver(self, weights: list[Tensor], shift: Tensor | None) -> Solver:
         like = self.like
@@ -117,6 +132,12 @@ class NormalEquations:
 
 
 def _conjugate_gradients(apply: Solver, rhs: Tensor) -> Tensor:
+    """The right-hand side is brought to about 1, so that its squares stay in range."""
+    size = along(rhs.abs().flatten(1).amax(1).clamp_min(tiny(rhs) ** 2), rhs)
+    return size * _at_unit_size(apply, rhs / size)
+
+
+def _at_unit_size(apply: Solver, rhs: Tensor) -> Tensor:
     x, residual, direction = torch.zeros_like(rhs), rhs, rhs
     error = squared_norm(rhs)
     goal = error * torch.finfo(error.dtype).eps ** 1.6
@@ -147,11 +168,3 @@ class _Inverse(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         return _Inverse.apply(grad, ctx.product), None
-
-
-def _iterative_solve(apply: Solver, rhs: Tensor) -> Tensor:
-    with torch.no_grad():
-        x = _conjugate_gradients(apply, rhs)
-    if not torch.is_grad_enabled():
-        return x
-    return x + _Inverse.apply(perturbation(rhs - apply(x)), apply)

@@ -1,8 +1,13 @@
 """What a model can tell the methods and the solver about itself."""
 
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from .._batch import as_columns
+from .._modes import differentiated
 
 
 class Stop(NamedTuple):
@@ -24,6 +29,11 @@ class Stop(NamedTuple):
     """The steps before which a cold start is not tested, likewise."""
     hides: bool = False
     """Whether a blur, a mask or the like lets ``x`` be far off while the objective is not."""
+    follows: tuple[tuple[Tensor, float], ...] = ()
+    """For each term, the ``(N or 1,)`` weight from which its penalty was chosen, with its gradient,
+    and the power by which the penalty follows it. See `following_weights`."""
+    training_tol: float = math.inf
+    """The loosest default ``tol`` at which an unrolled gradient in the weights can be trusted."""
 
 
 class Advice(NamedTuple):
@@ -41,6 +51,8 @@ class Advice(NamedTuple):
         stop: Makes ``tol`` refer to the objective, and not to the length of a step.
         divisible: Whether every tensor that the problem holds has the batch axis first, or an axis
             of length 1. Samples that have stopped can then leave the batch.
+        fixed_steps: Set by the solver if ``tol`` is 0. A pilot run then takes no account of offsets
+            or of the sizes of sets, so that stored layers keep their step sizes.
 
     Examples:
         >>> import torch, ppa_torch as ppa
@@ -60,3 +72,24 @@ class Advice(NamedTuple):
     implicit_tol: float = 1e-5
     stop: Stop | None = None
     divisible: bool = False
+    fixed_steps: bool = False
+
+
+def following_weights(advice: Advice) -> Advice:
+    """``advice``, with penalties whose derivatives are those of the rule that chose them.
+
+    A run that stops early is smoothed by its penalties as well as by its weights, and the
+    penalties grow with the weights. They are rounded to a grid, so a tiny change of a weight leaves
+    them alone. A gradient that did so too would miss much of the slope that training meets, and
+    could have the wrong sign. No value changes here.
+    """
+    follows = () if advice.stop is None else advice.stop.follows
+    if advice.penalties is None or not any(differentiated(weight) for weight, _ in follows):
+        return advice
+    factors = []
+    for weight, power in follows:
+        weight = weight.where(weight > 0, 1.0)
+        factors.append((weight / weight.detach()) ** power)
+    return advice._replace(
+        penalties=advice.penalties * as_columns(torch.broadcast_tensors(*factors))
+    )

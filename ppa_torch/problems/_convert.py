@@ -43,7 +43,7 @@ class Recast(NamedTuple):
 
 def for_other_terms(problem: Problem) -> Advice | None:
     """Advice is about the terms that it was given for, so the method must find its own steps."""
-    return None if problem.advice is None else Advice()
+    return None if problem.advice is None else Advice(fixed_steps=problem.advice.fixed_steps)
 
 
 def as_composite(problem: Problem) -> Recast:

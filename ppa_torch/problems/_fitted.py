@@ -39,6 +39,10 @@ RULES = {
 RAMPS = {"squares": 40.0, "poisson": 25.0, "absolute": 8.0}
 """Penalties that grow for longer slow the tail, most of all where the problem is nearly linear."""
 
+TRAINING_TOL = {"squares by a bound": 1e-4, "squares without blur": 1e-4}
+"""By the fit's rule. With these fits, ``x`` is still moving when its objective is within 1e-3. The
+loss then depends on the step at which the run stops, and no gradient can follow that."""
+
 WIENER = (0.35, 2.0, 2.5)
 """The solution's contrast is the first times the data's, plus the second times the slope of a
 Wiener filter's result. Its squared misfit is the third times that result's."""

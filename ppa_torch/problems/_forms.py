@@ -161,6 +161,8 @@ class Composite(Problem):
     _units: Units = field(default=OWN_UNITS, repr=False, kw_only=True)
     _as_stored: Callable[[], Problem] | None = field(default=None, repr=False, kw_only=True)
     """Builds the same problem as format 1 posed it, for a stored layer with fixed steps."""
+    _sets_met: int = field(default=0, repr=False, kw_only=True)
+    """How many of its last constraints the answer meets, or the advised stop has been fitted to."""
 
     def __post_init__(self) -> None:
         _function("f", self.f)

@@ -15,7 +15,7 @@ from ..operators._base import is_identity
 from ..operators._bound import rank_of
 from ..operators._fourier import last_axes, power_of, spectrum_of
 from ._advice import Advice, Stop
-from ._fitted import MARGINS, RAMPS, RULES
+from ._fitted import MARGINS, RAMPS, RULES, TRAINING_TOL
 from ._forms import Term
 from ._penalties import Wiener, first_penalty, penalties_and_floor, scales_of, wiener_filter
 
@@ -172,7 +172,9 @@ class ImageAdvisor:
         A = roles.operator if roles.place is None else terms[roles.place].A
         kind, y, weight = roles.fit.kind, roles.fit.data, roles.fit.weight
         assert isinstance(y, Tensor)
-        rules = tuple(RULES[name] for name in _rule_names(terms, roles, A, exact))
+        names = _rule_names(terms, roles, A, exact)
+        rules = tuple(RULES[name] for name in names)
+        self.training_tol = min(TRAINING_TOL.get(name, math.inf) for name in names)
         self.read = read = reader(like)
         gain, y = read((A.norm(like) if norm is None else norm).expand(like.shape[0])), y.detach()
         if is_identity(A) or isinstance(A, Convolution):
@@ -224,10 +226,15 @@ class ImageAdvisor:
         slope, misfit = rows[0] if len(rows) == 1 else map(torch.cat, zip(*rows, strict=True))
         return Wiener(rho, self.read(slope), self.read(misfit), self.pixels)
 
+    def _follows(self, weights: Sequence[Tensor]) -> tuple[tuple[Tensor, float], ...]:
+        """A term that is no prior follows the first that is."""
+        own = dict(zip(self.roles.priors, weights, strict=True))
+        return tuple((own.get(i, weights[0]), rule.power) for i, rule in enumerate(self.rules))
+
     def __call__(self, weights: Sequence[Tensor]) -> Advice:
         """If the weights have a further first axis, so have the penalties and the floor."""
         roles, wiener = self.roles, None
-        given = tuple(zip(roles.priors, map(self.read, weights), strict=True))
+        given = tuple(zip(roles.priors, (self.read(w.detach()) for w in weights), strict=True))
         rules = self.scales, self.rules, given
         if self.spectra is not None:
             wiener = self._wiener(first_penalty(self.scales.spread, *rules))
@@ -245,6 +252,8 @@ class ImageAdvisor:
             self.widest,
             first,
             hides,
+            self._follows(weights),
+            self.training_tol,
         )
         method = "admm" if self.exact else "proximal-admm"
         ramp = RAMPS[roles.fit.kind]
@@ -254,12 +263,16 @@ class ImageAdvisor:
         """The advice for each step's weights. Its arithmetic is done once for all of them."""
         if len(weights) == 1:
             return [self(weights[0])]
-        whole = self([torch.stack(prior) for prior in zip(*weights, strict=True)])
+        whole = self([torch.stack(prior).detach() for prior in zip(*weights, strict=True)])
         assert whole.penalties is not None
         stop = whole.stop
         assert stop is not None
         floors = stop.floor.expand(len(weights), -1)
         return [
-            whole._replace(penalties=rho, stop=stop._replace(floor=floor))
-            for rho, floor in zip(whole.penalties.unbind(), floors.unbind(), strict=True)
+            whole._replace(
+                penalties=rho, stop=stop._replace(floor=floor, follows=self._follows(own))
+            )
+            for rho, floor, own in zip(
+                whole.penalties.unbind(), floors.unbind(), weights, strict=True
+            )
         ]

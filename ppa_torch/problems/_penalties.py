@@ -84,9 +84,9 @@ def wiener_filter(
     rho: Tensor, energy: Tensor, power: Tensor, laplacian: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each frequency's share of `Wiener.slope` and of `Wiener.misfit`."""
-    symbol = (power + rho * laplacian).clamp_min(tiny(rho) ** 0.5)
-    weighted = energy * laplacian / symbol.square()
-    return weighted * power, weighted * laplacian
+    symbol = (power + rho * laplacian).clamp_min(tiny(rho))
+    weighted = energy * (laplacian / symbol)
+    return weighted * (power / symbol), weighted * (laplacian / symbol)
 
 
 @formula

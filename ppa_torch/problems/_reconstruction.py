@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import along, dot, squared_norm, tiny
+from .._batch import along
 from .._tree import changed
 from ..functions import L1, Box, Function, GroupNorm, Huber, LeastSquares, Set, TVNorm, Zero
 from ..functions._base import Scaled
 from ..operators import Gradient, Identity, Operator
 from ..operators._bound import is_circulant, probed
+from ..operators._custom import vetted
 from ..operators._layout import Layout, laid
 from ..priors import Prior
 from ..priors._base import Grid, Terms
@@ -23,7 +24,7 @@ from ._shapes import as_map
 from ._structure import is_divisible, prior_weights
 from ._subproblem import equations_of
 from ._tv import TVModel, data_term
-from ._units import FAINT, OWN_UNITS, Units, units_of
+from ._units import FAINT, OWN_UNITS, Units, background, units_of
 
 
 @dataclass(eq=False)
@@ -48,16 +49,7 @@ def _in_good_units(
     """``y`` without a large even background and at a good scale, and the units of the image."""
     level = y.real.new_zeros(len(y))
     if fidelity != "poisson" and not x.is_complex():
-        even = A(torch.ones_like(x))
-        even = even if mask is None else even * (mask > 0)
-        size = along(y.detach().abs().flatten(1).amax(1).clamp_min(torch.finfo(y.dtype).tiny), y)
-        with torch.no_grad():
-            fit = dot(even, y / size) / squared_norm(even).clamp_min(tiny(y))
-            faint = FAINT**2 * squared_norm(y / size - along(fit, y) * even) < squared_norm(
-                y / size
-            )
-            level = torch.where(faint, fit * size.flatten(), 0.0)
-        y = y - along(level, y) * even
+        level, y = background(y, A, x, None if mask is None else mask > 0, FAINT)
     scale = units_of(y.abs(), y.ndim - 1, shiftable=False).scale
     if scale is None and not level.any():
         return y, OWN_UNITS
@@ -67,7 +59,7 @@ def _in_good_units(
 
 def _own_terms(terms: Sequence[Term], layout: Layout, like: Tensor) -> Terms:
     """A user's terms, times ``lam``. A norm takes it into its weight, and so keeps its kernel."""
-    operators = [laid(A, layout) for _, A in terms]
+    operators = [laid(vetted(A, layout.image(like)), layout) for _, A in terms]
     ranks = [A._blank_image(like).ndim for A in operators]
 
     def scaled(h: Any, lam: Tensor, rank: int) -> Function:
@@ -147,6 +139,7 @@ def reconstruction_family(
         built = Reconstruction(
             f, own, x0, batch_shape=batch_shape, layout=layout, model=model, _units=units
         )
+        built._sets_met = len(others)
         built.advice = advice._replace(divisible=is_divisible(built))
         return built
 

@@ -30,20 +30,23 @@ class SparseAdvisor:
     def __call__(self, weight: Tensor, uneven: bool = False) -> Advice:
         """If the weights are ``uneven``, the large ones, which only keep entries at zero, do not
         count."""
-        weight, rule = with_axes(weight.detach(), self.correlations.ndim), RULES[self.name]
+        given, rule = with_axes(weight, self.correlations.ndim), RULES[self.name]
+        weight = given.detach()
         if weight.numel() == weight.shape[0]:
-            mean = weight.flatten()
-            reach = mean / self.largest
+            mean = given.flatten()
+            reach = mean.detach() / self.largest
         else:
-            mean = weight.flatten(1).mean(1)
+            mean = given.flatten(1).mean(1)
             reach = (weight / self.correlations.clamp_min(tiny(weight))).flatten(1).amin(1)
             if uneven:
                 active = weight < self.correlations
-                mean = (total(weight * active) / total(active)).nan_to_num(torch.inf)
-        strength = (mean / self.largest).clamp(1e-6, 1.0)
+                count = total(active)
+                mean = (total(given * active) / count.clamp_min(1)).where(count > 0, self.largest)
+        strength = (mean.detach() / self.largest).clamp(1e-6, 1.0)
         penalty = snap(rule.scale * self.column_energy * strength**rule.power).unsqueeze(1)
         reach = reach.clamp(torch.finfo(weight.dtype).eps ** 1.5, 1.0)
         least = (reach - reach**2 / 2) * self.energy  # The dual value at a multiple of b.
         stop = Stop(least, False, self.rounding.unsqueeze(1), self.margins, every=3)
+        stop = stop._replace(follows=((mean, rule.power),))
         growth = torch.full_like(penalty[:1], rule.growth) if rule.growth else None
         return Advice(penalty, growth, RAMPS["squares"], "admm", 1e-3, 1e-6, stop, divisible=True)

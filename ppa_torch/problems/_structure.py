@@ -79,7 +79,7 @@ def prior_weights(terms: Sequence[Term], priors: Sequence[int], like: Tensor) ->
     for i in priors:
         form = terms[i].h.form()
         assert form is not None
-        table = with_axes(constant(form.weight, like).detach(), like.ndim)
+        table = with_axes(constant(form.weight, like), like.ndim)
         means.append(table.flatten(1).mean(1) if len(table) == len(like) else table.mean().view(1))
     return means
 

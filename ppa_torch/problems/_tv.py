@@ -16,6 +16,7 @@ from ..functions import (
     Function,
     LeastSquares,
     Poisson,
+    Set,
     Shifted,
     TVNorm,
     WeightedSquares,
@@ -72,6 +73,8 @@ class TVProblem(Composite):
     sample_shape: tuple[int, ...] = field(kw_only=True)
     box: Box | None = field(kw_only=True)
 
+    _owns_its_data = True
+
     def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
         x = self._units.restore(x)
         return x if self.box is None else Box(*self.model.limits).project(x)
@@ -108,7 +111,7 @@ def _in_good_units(y: Tensor, blur: Blur | None, model: TVModel) -> tuple[Tensor
     shiftable = model.fidelity != "poisson" and (blur is None or blur.passes_offset)
     units = units_of(y, model.ndim, shiftable)
     if units.scale is None:
-        return y, units
+        return y.clone(), units
     offset = units.offset if blur is None else units.offset / blur.offset_gain
     return units.remove(y), Units(units.scale, offset, 2 if model.fidelity == "l2" else 1)
 
@@ -120,11 +123,13 @@ def tv_family(
     model: TVModel,
     batch_shape: tuple[int, ...],
     sample_shape: tuple[int, ...],
+    fixed_steps: bool,
 ) -> Callable[[Sequence[Tensor]], list[TVProblem]]:
     """``fidelity(kernel ∗ x, y) + lam·TV(x)`` for each ``lam``; the problems share all else.
 
-    ``y`` has shape ``(N, C, *space)``, and the other tensors have as many axes. The last two
-    arguments are the shapes in which the answer is presented.
+    ``y`` has shape ``(N, C, *space)``, and the other tensors have as many axes. The two
+    shapes are those in which the answer is presented. The step sizes of a layer with
+    ``fixed_steps`` do not follow the size of the mask, since stored layers rely on them.
     """
     reach = (1,) * model.ndim if kernel is None else tuple(kernel.shape[-model.ndim :])
     canvas = make_canvas(y.shape[-model.ndim :], reach, model.boundary)
@@ -134,6 +139,8 @@ def tv_family(
     if enlarged:
         mask = canvas.observed(y) * (1 if mask is None else canvas.embed(mask))
         y = canvas.embed(y)
+    elif mask is not None:
+        mask = mask.clone()
     A, norm = (Identity(), None) if blur is None else (blur.operator, blur.norm)
     gradient = Gradient(model.ndim, model.spacing)
 
@@ -156,7 +163,7 @@ def tv_family(
         others.append(Term(Mirrored(canvas, reach)))
     roles = roles_of(f, unweighted := terms(1.0), y)
     assert roles is not None
-    advise = ImageAdvisor(f, unweighted, y, roles, weighed=False, norm=norm)
+    advise = ImageAdvisor(f, unweighted, y, roles, weighed=not fixed_steps, norm=norm)
     x0 = y if blur is None else y / blur.gain
 
     def problem(lam: Tensor, advice: Advice) -> TVProblem:
@@ -171,10 +178,11 @@ def tv_family(
             sample_shape=sample_shape,
             box=box,
             _units=units,
+            _sets_met=sum(isinstance(h, Set) for h, _ in others),
         )
 
     def problems(lams: Sequence[Tensor]) -> list[TVProblem]:
-        lams = [units.of_weight(lam) for lam in lams]
-        return list(map(problem, lams, advise.by_step([[mean_of(lam.detach())] for lam in lams])))
+        lams = [lam.clone() if (own := units.of_weight(lam)) is lam else own for lam in lams]
+        return list(map(problem, lams, advise.by_step([[mean_of(lam)] for lam in lams])))
 
     return problems

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import along, constant
+from .._batch import along, constant, dot, squared_norm, tiny
 from .._formulas import formula
-from .._modes import free_to_read
+from .._modes import free_to_read, readable
+from ..operators import Operator
 
 _OCTAVES, _CENTRE = 36, 4
 """Data is left as it is within half this many octaves of ``2**_CENTRE``."""
@@ -37,6 +38,8 @@ class Units(NamedTuple):
     """Broadcasts against the variable."""
     degree: int = 2
     """The power of the data's unit that the objective has."""
+    gain: float = 1.0
+    """What the operator and the data were both divided by."""
 
     def remove(self, x: Any) -> Any:
         return x if self.scale is None else _removed(self.offset, along(self.scale, self.offset), x)
@@ -45,6 +48,7 @@ class Units(NamedTuple):
         return x if self.scale is None else _restored(self.offset, along(self.scale, x), x)
 
     def restore_cost(self, value: Tensor) -> Tensor:
+        value = value if self.gain == 1 else value * self.gain * self.gain ** (self.degree - 1)
         return value if self.scale is None else value * self.scale * self.scale ** (self.degree - 1)
 
     def of_weight(self, lam: Tensor) -> Tensor:
@@ -91,3 +95,30 @@ def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units:
     if free_to_read(y) and not ((scale != 1).any() or offset.any()):
         return OWN_UNITS
     return Units(scale, offset)
+
+
+def background(
+    y: Tensor, A: Operator, like: Tensor, seen: Any, faint: float
+) -> tuple[Tensor, Tensor]:
+    """The even image that fits ``y`` best where it is ``seen``, if it is ``faint`` times the rest.
+
+    Returns its level, which is otherwise zero, and ``y`` without it.
+    """
+    even = A(torch.ones_like(like)) if seen is None else A(torch.ones_like(like)) * seen
+    size = along(y.detach().abs().flatten(1).amax(1).clamp_min(torch.finfo(y.dtype).tiny), y)
+    with torch.no_grad():
+        fit = dot(even, y / size) / squared_norm(even).clamp_min(tiny(y))
+        rest = squared_norm(y / size - along(fit, y) * even)
+        level = torch.where(faint**2 * rest < squared_norm(y / size), fit * size.flatten(), 0.0)
+    return level, y - along(level, y) * even
+
+
+def for_counts(y: Tensor, mask: Tensor | None) -> Tensor:
+    """``y``, in double precision if a sample is a faint signal on an offset. Counts cannot shed
+    their offset, and its rounding would hide the last steps from the stop. It reads on the host."""
+    if y.dtype != torch.float32 or y.is_mps or not readable(y):
+        return y
+    rows = (y if mask is None else y.where(mask > 0, torch.nan)).detach().flatten(1)
+    mean = rows.nanmean(1, keepdim=True)
+    spread = (rows - mean).abs().nanmean(1, keepdim=True)
+    return y.double() if ((mean > FAINT * spread) & (spread > 0)).any() else y

@@ -14,6 +14,7 @@ from .._tree import T, mapped, select
 from ..methods._base import Method, Residual, Steps, repeated
 from ..methods._schedule import left_by_sweep
 from ..problems import Problem, advice_for
+from ._scrutiny import Scrutiny
 from ._spacing import Spacing
 from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
 
@@ -81,11 +82,12 @@ def advance(
     tol: float,
     observer: Observer | None = None,
     prepared: fused.Shared | None = None,
+    scrutiny: Scrutiny | None = None,
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
     state, size, shared = run.state, run.running.shape[0], fused.Shared(observer is None, prepared)
     problem, spacing = stages[0].problem, Spacing.of(*stages[0])
-    may_drop = tol > 0 and observer is None and advice_for(problem).divisible
+    may_drop = tol > 0 and observer is None and not scrutiny and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     alive = size if steps.start == 0 else _count(run.running)
     unrecorded, on_host = torch.no_grad(), _modes.free_to_read(run.residual)
@@ -119,6 +121,8 @@ def advance(
                 x = stage.method._primal(stage.problem, state)
                 residual = residual.maximum(left_by_sweep(x, run.paused, k).to(residual))
                 run = run._replace(paused=x.clone())
+            if scrutiny and tol > 0 and any_true(run.running & (residual <= tol)):
+                residual = scrutiny(state, residual).detach().where(residual <= tol, residual)
         if k == 1:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
             residual = residual.clamp_min(1 + tol)
         if tol == 0:

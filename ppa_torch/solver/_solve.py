@@ -9,15 +9,17 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added, total
-from .._modes import forward_mode, free_to_read, has_tangent, readable, transformed
+from .._modes import forward_mode, free_to_read, has_tangent, readable, transformed, varies
+from .._snapshot import shares_memory, snapshot
 from .._tree import changed, mapped, tensors
 from ..methods._base import Method, Residual
 from ..methods._registry import as_method, default_name, prepare
-from ..problems import Problem, advice_for, advised
+from ..problems import Advice, Problem, advice_for, advised, vetted_problem
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, through_steps, with_derivative
 from ._loop import Observer, Run, Stage, advance, begin
 from ._precision import full_precision, keep_exact_backward
+from ._scrutiny import Scrutiny, scrutiny_of
 from ._solution import Progress, Reader, Solution
 from ._trouble import warn_unless_converged
 
@@ -35,6 +37,8 @@ class Options:
     tol: float | None = None
     backward: str = "unrolled"
     backward_tol: float | None = None
+    learns_lam: bool = False
+    """Whether a layer does. It then stops at the same step in training and in evaluation."""
 
     def __post_init__(self) -> None:
         _checks.integer("max_iter", self.max_iter)
@@ -83,7 +87,7 @@ def solve(
         raise TypeError(f"problem is a {type(problem).__name__}; expected a ppa.Problem")
     options = Options(max_iter, tol, backward, backward_tol)
     with full_precision(problem.like):
-        return solve_stages([problem], method, None, options, start, callback)
+        return solve_stages([vetted_problem(problem)], method, None, options, start, callback)
 
 
 def solve_stages(
@@ -102,12 +106,10 @@ def solve_stages(
     problems = [_for_this_run(advised(each), implicit, start is not None) for each in problems]
     problem, advice = problems[-1], advice_for(problems[-1])
     chosen = as_method(default_name(problem) if method is None else method)._choose(problem)
-    prepared = [prepare(chosen, each) for each in problems]
+    prepared = [prepare(chosen, each, options.tol == 0) for each in problems]
     stages = [Stage(recast.problem, configured) for recast, configured in prepared]
     stages[-1].method._announce(stages[-1].problem)
-    tol = options.tol
-    if tol is None:
-        tol = advice.implicit_tol if implicit else advice.tol
+    tol = _default_tol(advice, options) if options.tol is None else options.tol
     if tol > 0 and torch.jit.is_tracing():
         raise RuntimeError(
             "torch.jit.trace would fix the number of steps at this example's; set tol=0 and "
@@ -130,7 +132,8 @@ def solve_stages(
         return halted[-1]
 
     run = begin(_starting_state(stages[0], start), problem.like)
-    run = _iterate(stages, run, options, tol, None if callback is None else observe)
+    scrutiny = scrutiny_of(reader, run.state) if tol > 0 else None
+    run = _iterate(stages, run, options, tol, None if callback is None else observe, scrutiny)
     if options.backward in AT_FIXED_POINT and torch.is_grad_enabled():
         x = _implicit(reader, run.state, options, tol)
     else:
@@ -144,6 +147,9 @@ def solve_stages(
         (run.iterations, run.residual <= tol, run.residual)
     )
     x = mapped(Tensor.clone, x)  # The state and the backward pass may hold the same memory.
+    if shares_memory(problem):
+        with torch.no_grad():
+            reader = snapshot(reader)
     return Solution(
         reader.unbatch(problem.present(x)),
         mapped(Tensor.detach, run.state),
@@ -152,6 +158,15 @@ def solve_stages(
         residual,
         reader,
     )
+
+
+def _default_tol(advice: Advice, options: Options) -> float:
+    if options.backward == "implicit":
+        return advice.implicit_tol
+    stop = advice.stop
+    if stop is not None and (options.learns_lam or any(varies(w) for w, _ in stop.follows)):
+        return min(advice.tol, stop.training_tol)
+    return advice.tol
 
 
 def _for_this_run(problem: Problem, implicit: bool, warm: bool) -> Problem:
@@ -166,7 +181,12 @@ def _for_this_run(problem: Problem, implicit: bool, warm: bool) -> Problem:
 
 
 def _iterate(
-    stages: list[Stage], run: Run, options: Options, tol: float, observer: Observer | None
+    stages: list[Stage],
+    run: Run,
+    options: Options,
+    tol: float,
+    observer: Observer | None,
+    scrutiny: Scrutiny | None,
 ) -> Run:
     steps = range(options.max_iter)
     if options.backward in AT_FIXED_POINT:
@@ -175,13 +195,15 @@ def _iterate(
                 f'backward="{options.backward}" has no forward mode; use backward="unrolled"'
             )
         with torch.no_grad():
-            return mapped(Tensor.detach, advance(stages, run, steps, tol, observer))
+            return mapped(
+                Tensor.detach, advance(stages, run, steps, tol, observer, scrutiny=scrutiny)
+            )
     if options.backward == "checkpoint" and torch.is_grad_enabled():
         if observer is not None:
             raise ValueError('callback was given with backward="checkpoint", which repeats steps')
         if not (transformed() or forward_mode()):
-            return checkpointed(stages, run, options.max_iter, tol)
-    return advance(stages, run, steps, tol, observer)
+            return checkpointed(stages, run, options.max_iter, tol, scrutiny)
+    return advance(stages, run, steps, tol, observer, scrutiny=scrutiny)
 
 
 def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:

@@ -13,7 +13,7 @@ from numba.core import codegen, compiler, event
 from numba.core.registry import cpu_target
 from torch import Tensor
 
-from ..._checks import warn
+from ..._checks import pass_on_signals, warn
 
 _OPTIONS = {
     "nogil": True,
@@ -81,6 +81,7 @@ def _pipeline() -> Any:
         library.add_ir_module(library.create_ir_module("empty"))
         library._optimize_final_module()
     except Exception as error:
+        pass_on_signals(error)
         warn(
             f"Numba {numba.__version__} has changed a part that shortens compilation, so the CPU "
             f"kernels compile more slowly ({type(error).__name__}: {error})",

@@ -45,8 +45,9 @@ def _conjugate_prox(kind: int, t: Any, sigma: Any, data: Any, weight: Any, one: 
         lag, on = half * (t - weight), one if weight > zero else zero
         root = np.sqrt(max(lag * lag + sigma * weight * data, zero))
         rate = on * half / root if root > zero else zero
+        middle = lag + weight  # Where it is positive, it nearly cancels the root.
         return (
-            on * (lag + weight - root),
+            on * (weight * shifted / (middle + root) if middle > zero else middle - root),
             on * half - rate * lag,
             -rate * weight * data,
             -rate * sigma * weight,

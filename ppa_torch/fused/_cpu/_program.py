@@ -5,6 +5,7 @@ No Python runs between the steps, and a plane takes them all while it is in the 
 
 import ctypes
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,18 @@ def _captured(launches: Sequence[Launch]) -> tuple[Array, Array]:
         size = ctypes.c_int64.from_address(record + 8 * SIZE).value
         records.extend(ctypes.string_at(record, size))
 
-    address = ctypes.c_int64.from_buffer(team).value
-    for run, tasks, *arguments in launches:  # The tasks pass as the number of threads.
-        attempt(run, (address, tasks, 0, 0, 1), *arguments)
+    def capture() -> None:
+        address = ctypes.c_int64.from_buffer(team).value
+        for run, tasks, *arguments in launches:  # The tasks pass as the number of threads.
+            attempt(run, (address, tasks, 0, 0, 1), *arguments)
+
+    for run, _, *arguments in launches:
+        attempt(run, (0, 1, 0, 0, 1), *arguments)  # With no rows, this only compiles it.
+    # A signal's exception would be lost inside `team`, and only the main thread gets signals.
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(capture).result()
+    if len(calls) != len(launches):
+        raise KernelError("a launch could not be captured")
     return np.frombuffer(records, np.int64), np.array(calls)
 
 

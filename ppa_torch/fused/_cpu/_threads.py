@@ -20,7 +20,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._checks import warn
+from ..._checks import pass_on_signals, warn
 from .._layout import attempt
 from ._numba import body, kernel
 
@@ -52,8 +52,8 @@ def _openmp() -> int:
         address = ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
         if address and _visits_each_row_once(address, workers()):
             return address
-    except (OSError, AttributeError):
-        pass
+    except (OSError, AttributeError) as error:
+        pass_on_signals(error)
     warn(
         "torch's OpenMP threads cannot be reached, so the CPU kernels run on slower Python threads",
         RuntimeWarning,

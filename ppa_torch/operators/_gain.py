@@ -1,0 +1,49 @@
+"""Operators of any size, brought to where floating point works well.
+
+Step sizes go with the square of an operator's norm, and their own squares would leave the range of
+single precision. Dividing the operator and the data by a power of two changes no digit of ``x``.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._base import Identity, Operator
+from ._bound import rank_of
+
+_OCTAVES = 8
+"""An operator is left as it is within so many octaves of 1."""
+
+
+class _Multiple(Operator):
+    def __init__(self, A: Operator, factor: float) -> None:
+        self.A, self.factor, self.ndim = A, factor, rank_of(A)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.factor * self.A(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.factor * self.A.adjoint(y)
+
+
+def _times(A: Operator, factor: float, y: Tensor) -> Operator:
+    """A built-in operator keeps its structure, since it is linear in each of its tensors."""
+    if type(A) is Identity:
+        return Identity(factor * A.scale)
+    sources = {name: t for name in A._sources if (t := getattr(A, name)) is not None}
+    if not sources:
+        return _Multiple(A, factor)
+    name = list(sources)[-1]
+    return A._rebuilt(y, **sources | {name: factor * sources[name]})
+
+
+def with_unit_gain(A: Operator, y: Tensor) -> tuple[Operator, Tensor, float]:
+    """``A`` and its data ``y``, each divided by the third result. It reads a number on the host."""
+    seen = y.detach().nan_to_num(0.0, 0.0, 0.0)
+    with torch.no_grad():
+        size = float(A.adjoint(seen / seen.abs().amax()).abs().amax())
+    octaves = round(math.log2(size)) if 0 < size < math.inf else 0
+    if abs(octaves) <= _OCTAVES:
+        return A, y, 1.0
+    return _times(A, 2.0**-octaves, y), y * 2.0**-octaves, 2.0**octaves
