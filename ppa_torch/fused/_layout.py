@@ -14,6 +14,8 @@ method *leads*, ``lead`` and ``carry`` are zero, and their gradients are arbitra
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
+
 from .._checks import pass_on_signals
 
 BEFORE, SIGMA, GAMMA, AFTER, LEAD, CARRY = range(6)
@@ -44,6 +46,8 @@ class KernelError(RuntimeError):
 def attempt(kernel: Callable[..., Any], *arguments: Any, **constants: Any) -> Any:
     try:
         return kernel(*arguments, **constants)
+    except (MemoryError, torch.OutOfMemoryError):  # The plain path would need even more.
+        raise
     except Exception as error:
         pass_on_signals(error)
         raise KernelError(f"a fused kernel failed ({error}); set PPA_TORCH_FUSED=0") from error

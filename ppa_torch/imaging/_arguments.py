@@ -21,7 +21,7 @@ examples:
 An input is a {READ} file of up to {MAX_PIXELS // 10**6} million pixels a volume.
 The output is PNG, JPEG or TIFF. It keeps the depth, alpha and metadata, and is upright.
 Each time point, position and channel of a TIFF file is restored on its own.
-A file that fails is reported, and the rest are done.
+A file that fails is reported, and the rest are done. A folder run again goes on where it stopped.
 Exit status: 0 if every file was done, 1 if any failed, 2 if the arguments are wrong.
 """
 

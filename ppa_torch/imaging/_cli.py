@@ -8,68 +8,30 @@ import warnings
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
+from typing import TextIO
 
 import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
+from .. import _checks
 from ._arguments import parser
 from ._exercises import check_kernels, compile_kernels
-from ._files import image_files
-from ._formats import READ, SUFFIXES, WRITTEN
-from ._kernel_files import KERNEL_SUFFIXES
-from ._restorer import Restorer, Task
+from ._restorer import Restorer
+from ._tasks import Task, tasks_of, unfinished
 
 
-def _output_name(source: Path, sources: Sequence[Path]) -> str:
-    """A format that is only read comes back as PNG, under a name that no other input has."""
-    if source.suffix.lower() in WRITTEN or source.suffix.lower() not in SUFFIXES:
-        return source.name
-    alone = sum(other.stem == source.stem for other in sources) == 1
-    return f"{source.stem if alone else source.name}.png"
+def _write(line: str, stream: TextIO) -> None:
+    """A file's name may hold what the terminal cannot print, or would obey."""
+    line = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], line)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
 
 
-def _tasks(args: argparse.Namespace) -> list[Task]:
-    sources = [
-        file for path in args.inputs for file in (image_files(path) if path.is_dir() else [path])
-    ]
-    if not sources:
-        raise ValueError(f"{args.inputs[0]} holds no {READ} files")
-    output, compare = Path(args.output), None if args.compare is None else Path(args.compare)
-    kernel = getattr(args, "save_kernel", None) and Path(args.save_kernel)
-    if kernel and args.kernel:
-        raise ValueError("--save-kernel was given with --kernel; expected only one of them")
-    one_file = len(args.inputs) == 1 and not args.inputs[0].is_dir()
-    names_file = not (output.is_dir() or args.output.endswith(("/", os.sep)))
-    if one_file and names_file and output.suffix:
-        if compare is not None and compare.suffix.lower() != ".png":
-            raise ValueError(f"--compare is {compare}; expected a name that ends in .png")
-        if kernel and kernel.suffix.lower() not in KERNEL_SUFFIXES:
-            raise ValueError(
-                f"--save-kernel is {kernel}; expected one of {', '.join(KERNEL_SUFFIXES)}"
-            )
-        tasks = [Task(sources[0], output, compare, kernel)]
-    elif names_file and (output.exists() or output.suffix.lower() in SUFFIXES):
-        raise ValueError(f"--output is the file {output}; expected a folder for these inputs")
-    else:
-        tasks = [
-            Task(
-                s,
-                output / _output_name(s, sources),
-                compare and compare / f"{s.name}.compare.png",
-                kernel and kernel / f"{s.name}.kernel.txt",
-            )
-            for s in sources
-        ]
-    owners: dict[Path, Path] = {}
-    for source, *outputs in tasks:
-        for path in filter(None, outputs):
-            if path.resolve() in owners:
-                raise ValueError(
-                    f"{path} would be written twice, for {owners[path.resolve()]} and {source}"
-                )
-            owners[path.resolve()] = source
-    return tasks
+def _out_of_memory(error: object) -> bool:
+    """torch's allocator for the CPU raises a plain ``RuntimeError``."""
+    said = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return said or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def _say(message: object, about: Path | None = None) -> None:
@@ -78,8 +40,13 @@ def _say(message: object, about: Path | None = None) -> None:
         message = f"{message.filename}: {message.strerror}" if named else message.strerror
     elif isinstance(message, FileExistsError):
         message = f"{message} (--overwrite)"
+    elif _out_of_memory(message):
+        message = (
+            "the memory ran out; a smaller --tile, such as 256 for an image or 64 for a stack, "
+            "needs less, and to deblur in tiles takes --boundary open"
+        )
     line = " ".join(str(message).split()) or type(message).__name__
-    tqdm.write(f"ppa-torch: {'' if about is None else f'{about}: '}{line}", sys.stderr)
+    _write(f"ppa-torch: {'' if about is None else f'{about}: '}{line}", sys.stderr)
 
 
 def _say_warnings(caught: Sequence[warnings.WarningMessage], about: Path) -> None:
@@ -96,18 +63,19 @@ def _run_all(restorer: Restorer, tasks: Sequence[Task], quiet: bool, rank: int) 
         total=len(tasks), disable=quiet or None, position=rank, bar_format=shape, leave=False
     ) as bar:
         for count, task in enumerate(tasks):
-            bar.set_description(task.source.name)
+            bar.set_description(repr(task.source.name)[1:-1])
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 try:
                     restorer.run(task, lambda done, base=count: bar.update(base + done - bar.n))  # type: ignore[misc]
                 except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+                    _checks.pass_on_signals(error)
                     failures += 1
                     _say(error, task.source)
                     continue
             _say_warnings(caught, task.source)
             if not quiet:
-                tqdm.write(f"{task.source} -> {task.target}")
+                _write(f"{task.source} -> {task.target}", sys.stdout)
     return failures
 
 
@@ -127,10 +95,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command in ("compile", "check"):
         return _exercise(args)
     try:
-        tasks, restorer = _tasks(args), Restorer(args)
+        every, restorer = tasks_of(args), Restorer(args)
+        tasks = unfinished(every, args)
     except (ValueError, OSError) as error:
         _say(error)
         return 2
+    if len(tasks) < len(every) and not args.quiet and os.environ.get("RANK", "0") == "0":
+        print(
+            f"{len(every) - len(tasks)} of {len(every)} are done already; --overwrite redoes them"
+        )
     ranks = int(os.environ.get("WORLD_SIZE", 1)) if dist.is_torchelastic_launched() else 1
     try:
         if ranks == 1:

@@ -2,10 +2,13 @@
 
 import importlib
 import os
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import BinaryIO
 
-from ._atomic import atomic_file
+from ._atomic import guarded_file
+from ._colour import for_format
 from ._formats import SUFFIXES, WRITTEN, format_of
 from ._picture import Picture, decoding
 
@@ -34,8 +37,8 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
         return _codec("read_only").read(Path(path), name)
 
 
-def writer(path: Path, picture: Picture) -> ModuleType:
-    """The codec that ``path``'s suffix names, if it can hold all of ``picture``."""
+def writer(path: Path, picture: Picture) -> Callable[[BinaryIO, Picture], None]:
+    """Writes the format that ``path``'s suffix names, if that can hold all of ``picture``."""
     name = WRITTEN.get(path.suffix.lower())
     if name is None:
         raise ValueError(
@@ -44,7 +47,7 @@ def writer(path: Path, picture: Picture) -> ModuleType:
     objection = _codec(name).objection(picture)
     if objection is not None:
         raise ValueError(f"{name} cannot hold {objection}; write {path.stem}.tif instead")
-    return _codec(name)
+    return lambda file, final: _codec(name).write(file, for_format(final, name), path.name)
 
 
 def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bool = False) -> None:
@@ -59,9 +62,9 @@ def write_image(path: str | os.PathLike[str], picture: Picture, *, overwrite: bo
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     ppa.imaging.write_image(f"{folder}/black.png", picture)
     """
-    codec = writer(Path(path), picture)
-    with atomic_file(path, overwrite=overwrite) as file:
-        codec.write(file, picture, Path(path).name)
+    write = writer(Path(path), picture)
+    with guarded_file(Path(path), overwrite) as file:
+        write(file, picture)
 
 
 def image_files(folder: str | os.PathLike[str]) -> list[Path]:

@@ -1,6 +1,7 @@
 """One image's restoration, by either model, tile by tile."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from ..blind import KERNEL_ERROR, Estimate, straightened
 from ..layers import LearnedDeblur, LearnedPrior, Reconstruct, TVDeblur, TVDenoise
 from ..operators._varying import Framed, VaryingConvolution
 from ..solver._precision import full_precision
+from ..solver._watching import watched
 from ._held import Held
 from ._misfits import sparing_highlights, sparing_sharp
 from ._survey import Survey
@@ -201,7 +203,8 @@ class Job:
             index = piece.window
             mask = None if self.mask is None else self.mask[index].to(self.device)
             corner = [span.pixels.start for span in piece.spans]
-            restored = restore(self.held.read(index, self.device), mask, corner)
+            with nullcontext() if local or self.progress is None else watched(self.progress):
+                restored = restore(self.held.read(index, self.device), mask, corner)
             result[index] += piece.weighted(restored).to(images.device)
             if self.progress is not None:
                 self.progress((count + 1) / len(pieces))

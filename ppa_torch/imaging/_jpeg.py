@@ -1,5 +1,6 @@
 """JPEG through Pillow."""
 
+import re
 import struct
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -7,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from ._metadata import EXIF_PREFIX, as_viewed, note_loss
+from ._metadata import EXIF_PREFIX, as_viewed, note_companions, note_loss
 from ._picture import Picture, check_size, plain_colours, with_alpha
 
 _LARGEST_SEGMENT = 65500
@@ -30,6 +31,12 @@ def read(path: Path) -> Picture:
             for name, content in image.applist
             if name == "APP13"
         )
+        headers = b"".join(content for _, content in image.applist)
+        if "mp" in info:  # More images follow, and a gain map may be named in its own header alone.
+            data = path.read_bytes()
+            starts = (found.start() for found in re.finditer(rb"\xff\xd8\xff", data))
+            headers += b"".join(data[start : start + _LARGEST_SEGMENT] for start in starts)
+        note_companions(headers)
         extras = {
             "cmyk": image.mode == "CMYK",
             "dpi": info.get("dpi") if info.get("jfif_unit") in (1, 2) else None,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import _checks, kernels
-from ._atomic import atomic_file
+from ._atomic import guarded_file
 from ._files import read_image, write_image
 from ._formats import SUFFIXES
 from ._kernel_text import is_octave, parse_octave, parse_table
@@ -183,7 +183,7 @@ def write_kernel(path: Path, kernel: Tensor, *, overwrite: bool) -> None:
     if suffix in SUFFIXES:
         write_image(path, Picture(values[..., None]), overwrite=overwrite)
         return
-    with atomic_file(path, overwrite=overwrite) as file:
+    with guarded_file(path, overwrite) as file:
         if suffix == ".npy":
             np.save(file, values)
         else:

@@ -14,10 +14,22 @@ from ._picture import Picture, upright
 
 EXIF_PREFIX = b"Exif\0\0"
 ORIENTATION = ExifTags.Base.Orientation
+_COMPANIONS = {
+    "the HDR gain map": rb"(?i)hdr-?gain-?map|iso:ts:21496|infe.{8,10}tmap",
+    "the video of the motion photo": rb"(MotionPhoto|MicroVideo)(=.|>)1",
+    "the depth map": rb"GDepth:|hevc:2015:auxid:2|auxiliary:depth",
+}
 
 
 def note_loss(what: str, why: object) -> None:
     _checks.warn(f"{what} could not be kept ({why})", _checks.InputWarning)
+
+
+def note_companions(headers: bytes) -> None:
+    """Name what a phone has stored beside its photograph, by the marks in the file's headers."""
+    for what, mark in _COMPANIONS.items():
+        if re.search(mark, headers, re.S):
+            note_loss(what, "only the main image is read")
 
 
 @contextmanager

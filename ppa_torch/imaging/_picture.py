@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from .. import _checks
 
@@ -26,6 +27,8 @@ def decoding(name: str) -> Iterator[None]:
         yield
     except (UnreadableError, MemoryError):
         raise
+    except Image.DecompressionBombError as error:
+        raise UnreadableError(f"the {name} file is too large for Pillow ({error})") from error
     except Exception as error:  # Each decoder has exception types of its own.
         _checks.pass_on_signals(error)
         raise UnreadableError(f"the {name} file is truncated or damaged ({error})") from error
@@ -88,6 +91,7 @@ def with_alpha(picture: Picture) -> NDArray[Any]:
 def plain_colours(picture: Picture) -> str | None:
     """What a format that has only grey and RGB images could not hold of ``picture``."""
     channels, space = picture.pixels.shape[-1], picture.extras.get("colour")
-    if picture.is_stack or space is not None:
+    is_convertible = space == "YCbCr" and picture.pixels.dtype.kind == "u"
+    if picture.is_stack or not (space is None or is_convertible):
         return "a stack" if picture.is_stack else f"{space} colour"
     return None if channels in (1, 3) else f"{channels} channels"

@@ -4,8 +4,7 @@ import argparse
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -13,12 +12,13 @@ from numpy.typing import NDArray
 
 from ..blind import Estimate
 from ..solver import Progress
-from ._atomic import atomic_file, refuse_existing
+from ._atomic import guarded_file, refuse_existing
 from ._blind import estimate_of
-from ._files import read_image, write_image, writer
+from ._files import read_image, writer
 from ._formats import WRITTEN, format_of
 from ._kernel_files import KernelFile, read_kernel_file, write_kernel
 from ._restore import deblur, denoise, part_of
+from ._tasks import Task
 from ._tiff import Volume, rewrite
 
 _MODEL_OPTIONS = ("model", "lam", "noise_std", "fidelity", "boundary", "bounds", "spacing")
@@ -26,13 +26,6 @@ _PASSED_ON = (*_MODEL_OPTIONS, "method", "tol", "max_iter", "tile", "dtype", "ad
 
 Advance = Callable[[float], None]
 """Takes the share that is done."""
-
-
-class Task(NamedTuple):
-    source: Path
-    target: Path
-    comparison: Path | None
-    kernel: Path | None
 
 
 def _device(name: str) -> torch.device:
@@ -156,24 +149,28 @@ class Restorer:
             first.extend([volume.pixels, pixels] if shown else [])
             return pixels
 
+        with guarded_file(task.target, self.overwrite) as file:  # The target appears last.
+            self._rewrite(task, file, restore)
+            file.flush()
+            if task.kernel is not None:
+                write_kernel(task.kernel, used[0], overwrite=self.overwrite)
+            if task.comparison is not None:
+                from ._comparison import write_comparison
+
+                kernel = used[0].cpu().numpy() if used else None
+                with guarded_file(task.comparison, self.overwrite) as figure:
+                    write_comparison(figure, first[0], first[1], curves, kernel)
+
+    def _rewrite(
+        self, task: Task, file: BinaryIO, restore: Callable[[Volume], NDArray[Any]]
+    ) -> None:
         if format_of(task.source) == WRITTEN.get(task.target.suffix.lower()) == "TIFF":
             deep = "spacing" in self.options or any(k.kernels[0].ndim == 3 for k in self.kernels)
-            with atomic_file(task.target, overwrite=self.overwrite) as file:
-                rewrite(task.source, file, task.target, restore, self.axes, deep)
-        else:
-            picture = read_image(task.source)
-            dtype = self.options.get("dtype", picture.pixels.dtype)
-            writer(task.target, replace(picture, pixels=np.empty(picture.pixels.shape, dtype)))
-            pixels = restore(Volume(picture.pixels, picture.extras.get("voxel", (None,) * 3)))
-            alpha = None if picture.alpha is None else picture.alpha.astype(dtype)
-            restored = replace(picture, pixels=pixels, alpha=alpha)
-            write_image(task.target, restored, overwrite=self.overwrite)
-        if task.kernel is not None:
-            write_kernel(task.kernel, used[0], overwrite=self.overwrite)
-        if task.comparison is not None:
-            from ._comparison import write_comparison
-
-            with atomic_file(task.comparison, overwrite=self.overwrite) as file:
-                write_comparison(
-                    file, first[0], first[1], curves, used[0].cpu().numpy() if used else None
-                )
+            rewrite(task.source, file, task.target, restore, self.axes, deep)
+            return
+        picture = read_image(task.source)
+        dtype = self.options.get("dtype", picture.pixels.dtype)
+        write = writer(task.target, replace(picture, pixels=np.empty(picture.pixels.shape, dtype)))
+        pixels = restore(Volume(picture.pixels, picture.extras.get("voxel", (None,) * 3)))
+        alpha = None if picture.alpha is None else picture.alpha.astype(dtype)
+        write(file, replace(picture, pixels=pixels, alpha=alpha))

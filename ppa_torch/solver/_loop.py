@@ -17,6 +17,7 @@ from ..problems import Problem, advice_for
 from ._scrutiny import Scrutiny
 from ._spacing import Spacing
 from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
+from ._watching import report
 
 _WORTH_DROPPING = 20_000
 """Entries; a smaller batch costs more to rebuild than to carry along."""
@@ -127,6 +128,7 @@ def advance(
             residual = residual.clamp_min(1 + tol)
         if tol == 0:
             return Run(state, torch.full_like(run.iterations, k), residual, run.running, run.growth)
+        report(residual, tol)
         if on_host and alive == size and not last and _all_short(residual.tolist(), tol):
             continue
         going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.

@@ -58,6 +58,7 @@ def read(path: Path) -> Picture:
         else:
             samples = source.read(series, series.pages)
         profile = page.iccprofile if isinstance(page.iccprofile, bytes) else None
+        coding = _tags.ycbcr_coding(page)
     samples = samples[..., None] if channel is None else np.moveaxis(samples, channel, -1)
     form, tags = series.meaning, layout.tags[min(layout.tags)]
     pixels, alpha = form.decode(samples)
@@ -70,6 +71,8 @@ def read(path: Path) -> Picture:
         "voxel": series.voxel,
         "tiff": _Origin(layout, pixels.shape, alpha is not None, units),
     }
+    if form.colour == "YCbCr":
+        extras["ycbcr"] = coding
     if xmp := next((value for code, _, _, value in tags if code == _tags.XMP), None):
         extras["xmp"] = xmp
     found = _tags.resolution(tags)

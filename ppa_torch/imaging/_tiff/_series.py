@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -13,12 +14,15 @@ import tifffile
 from numpy.typing import NDArray
 from tifffile import TiffFile
 
+from ... import _checks
+from .._metadata import note_loss
 from .._picture import UnreadableError, decoding
 from . import _tags
 from ._values import Form
 
 _RAW_SUFFIXES = (".dng", ".nef", ".nrw", ".arw", ".pef", ".srw", ".3fr", ".iiq")
 _PLAIN = dict.fromkeys(("is_ome", "is_imagej", "is_shaped"), False)
+_AXES = "the description, which tells time and channels from depth as --axes does,"
 
 
 @dataclass
@@ -57,15 +61,19 @@ class Layout:
 
 @contextmanager
 def _strict() -> Iterator[None]:
-    """tifffile logs a broken chain of pages and goes on; here that is an error."""
+    """tifffile logs a broken chain of pages and goes on; here that is an error. A tag that it
+    cannot reach is named."""
 
     def refuse(record: logging.LogRecord) -> bool:
         said = record.getMessage()
         if record.levelno >= logging.ERROR and "TiffPages" in said:
             problems.append(said)
+        elif record.levelno >= logging.ERROR and (tag := re.search(r"TiffTag (\d+)", said)):
+            lost.add(int(tag[1]))
         return False
 
     problems: list[str] = []
+    lost: set[int] = set()
     tifffile.logger().addFilter(refuse)
     try:
         with decoding("TIFF"):
@@ -74,6 +82,9 @@ def _strict() -> Iterator[None]:
         tifffile.logger().removeFilter(refuse)
     if problems:
         raise UnreadableError(f"the TIFF file is truncated or damaged ({problems[0]})")
+    for code in lost:
+        name = f"the tag {tifffile.TIFF.TAGS.get(code, code)}"
+        note_loss(_AXES if code == _tags.DESCRIPTION else name, "the file is truncated or damaged")
 
 
 def _squeezed(axes: str, shape: Sequence[int]) -> tuple[str, tuple[int, ...]]:
@@ -91,8 +102,13 @@ class Source:
                 self._open(path, is_mmstack=False)  # Its OME-XML says the same, and can be kept.
             except UnreadableError:
                 raise
-            except Exception:  # An odd description must not stop the pixels.
+            except Exception as error:  # An odd description must not stop the pixels.
+                _checks.pass_on_signals(error)
                 self._open(path, is_mmstack=False, **_PLAIN)
+            described = re.search(r'<OME\b|^ImageJ=|"shape":', self.file.pages.first.description)
+            unnamed = self.file.series[0].kind in ("generic", "uniform")
+        if described and unnamed and len(self.file.pages) > 1:
+            note_loss(_AXES, "it is damaged, or does not fit the pages")
 
     def _open(self, path: Path, **flags: Any) -> None:
         self.file = TiffFile(path, **flags)

@@ -4,9 +4,10 @@ import json
 import re
 import struct
 from collections.abc import Sequence
+from html import unescape
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
-from xml.sax.saxutils import escape
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from PIL import ExifTags, Image, TiffImagePlugin
@@ -23,29 +24,15 @@ DESCRIPTION, XMP, PROFILE = 270, 700, 34675
 ACROSS, DOWN, UNIT = 282, 283, 296
 RANGES = (280, 281, 340, 341)
 _STORAGE = {254, 255, 256, 257, 258, 259, 262, 266, 273, 274, 277, 278, 279, 284, 288, 289, 292}
-_STORAGE |= {
-    293,
-    317,
-    322,
-    323,
-    324,
-    325,
-    330,
-    338,
-    339,
-    347,
-    400,
-    530,
-    32997,
-    32998,
-    *range(512, 522),
-}
+_STORAGE |= {293, 317, 322, 323, 324, 325, 330, 338, 339, 347, 400, 530, 32997, 32998}
+_STORAGE |= set(range(512, 522))
 _SUB_IFDS = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 _VENDORS = {34412: "Zeiss LSM", 33628: "STK", 33629: "STK", 33630: "STK", 33631: "STK"}
 """These point to other places in their file, so they cannot be copied."""
 _CAPTIONS = (DESCRIPTION, 271, 272, 305, 306, 315, 33432)
 _MICROMETRES = {"nm": 1e-3, "um": 1, "µm": 1, "μm": 1, "\\u00b5m": 1, "micron": 1, "microns": 1}
 _MICROMETRES |= {"å": 1e-4, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def copied(page: TiffPage, turned: bool) -> list[Tag]:
@@ -99,8 +86,13 @@ def ome(
     description: bytes, dtype: np.dtype[Any] | None, turned: bool, names: tuple[str, str]
 ) -> bytes:
     """OME-XML for a file that has another name, and perhaps another type or orientation."""
-    old, new = (f'FileName="{escape(name)}"'.encode() for name in names)
-    description = description.replace(old, new)
+    quoted = quoteattr(_NOT_XML.sub("\ufffd", names[1])).encode("ascii", "xmlcharrefreplace")
+
+    def renamed(found: re.Match[bytes]) -> bytes:
+        own = unescape(found[2].decode(errors="replace")) == _NOT_XML.sub("\ufffd", names[0])
+        return b"FileName=" + quoted if own else found[0]
+
+    description = re.sub(rb"""FileName=(["'])(.*?)\1""", renamed, description)
     if turned:
         other = {b"X": b"SizeY", b"Y": b"SizeX"}
         description = re.sub(rb"Size([XY])(?=(Unit)?=)", lambda m: other[m[1]], description)
@@ -128,6 +120,16 @@ def voxel_size(file: TiffFile, index: int) -> Voxel:
                     unit = facts.get("zyx"[k] + "unit", facts["unit"])
                     sizes[k] = abs(length) * _MICROMETRES[str(unit).lower()]
     return sizes[0], sizes[1], sizes[2]
+
+
+def ycbcr_coding(page: TiffPage) -> dict[str, list[float]]:
+    """The luma weights, and each channel's codes for black and white, where the page has them."""
+    coding = {}
+    for name, code, count in ("weights", 529, 3), ("codes", 532, 6):
+        with forgiving():
+            parts = page.tags[code].value
+            coding[name] = [parts[2 * k] / parts[2 * k + 1] for k in range(count)]
+    return coding
 
 
 def read_exif(file: TiffFile) -> bytes | None:
