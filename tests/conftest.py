@@ -9,6 +9,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`pytest -m gpu` reads only the files with such tests, since the others need more packages."""
+    if config.option.markexpr == "gpu" and collection_path.match("test_*.py"):
+        return "mark.gpu" not in collection_path.read_text()
+    return None
+
+
 def pytest_collection_modifyitems(config, items):
     """Without a GPU its tests are left out, and asking for them alone finds none and fails."""
     if not torch.cuda.is_available():

@@ -3,9 +3,9 @@
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -15,6 +15,9 @@ from skimage import data
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import ppa_torch as ppa
+
+if find_spec("cvxpy"):  # The tests for a GPU do without it, so that they run on a bare machine.
+    import cvxpy as cp
 
 ROOT = Path(__file__).parents[1]
 METHODS = ["admm", "pdhg", "cppa"]

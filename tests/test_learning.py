@@ -33,7 +33,7 @@ def test_any_raw_values_keep_every_step_convergent(kind, method, scale, monkeypa
         parameter.data = wild(parameter.shape, 3.0 if name == "dictionary" else scale)
     seen, advance = [], _solve.advance
     monkeypatch.setattr(
-        _solve, "advance", lambda stages, *rest: seen.extend(stages) or advance(stages, *rest)
+        _solve, "advance", lambda stages, *a, **k: seen.extend(stages) or advance(stages, *a, **k)
     )
     assert layer(y).isfinite().all()
     assert (layer.lam > 0).all()

@@ -1,7 +1,6 @@
 """The LASSO layer."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, Unpack
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from .. import _checks
 from .._batch import flatten_batch, with_axes
 from .._modes import exporting_onnx, readable, recorded
+from .._threads import in_another_thread
 from ..models._working_sets import LEAST_COLUMNS, as_solution, by_working_sets
 from ..operators import Matrix, SparseMatrix
 from ..operators._matrix import Factorisation, factorise
@@ -283,8 +283,7 @@ class Lasso(WeightedLayer):
             matrix = self._by_step(real.detach().to_dense(), "dictionary")[step]
             return [t.cpu().numpy() for t in factorise(with_axes(matrix, 3))]
 
-        with ThreadPoolExecutor(1) as pool:
-            found = pool.submit(factors).result()
+        found = in_another_thread(factors)
         return Factorisation(*(torch.tensor(t, dtype=A.dtype, device=A.device) for t in found))
 
     def _remember(self) -> None:

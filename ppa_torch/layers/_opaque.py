@@ -13,7 +13,6 @@ import importlib
 import itertools
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from operator import index
 from typing import Any
@@ -23,6 +22,7 @@ from torch import Tensor, nn
 
 from .. import operators
 from .._modes import private_graph
+from .._threads import in_another_thread
 
 _OPERATORS = {
     "Identity": ("scale",),
@@ -82,7 +82,7 @@ def _parsed(recipe: str) -> Any:
     return _revived(ast.literal_eval(recipe))
 
 
-def _operator(name: str, *settings: Any, **sources: Tensor) -> operators.Operator:
+def _operator(name: str, /, *settings: Any, **sources: Tensor) -> operators.Operator:
     """The inverse of `describe`. The layer works out all else that an operator holds."""
     if name == "Identity":
         return operators.Identity(*settings)
@@ -124,8 +124,7 @@ def _with_autograd(like: Tensor, run: Callable[[], Any]) -> Any:
         with nullcontext() if stream is None else torch.cuda.stream(stream):
             return run()
 
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(elsewhere, torch.get_num_threads()).result()
+    return in_another_thread(functools.partial(elsewhere, torch.get_num_threads()))
 
 
 def _with_graph(

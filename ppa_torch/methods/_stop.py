@@ -28,8 +28,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import added, squared_norm, tiny
+from .._batch import added, along, dot, squared_norm, tiny
 from .._formulas import at_least, at_most, formula
+from ..functions import Set
 from ..problems import Composite, Term, advice_for, scale_of
 from ._base import relative
 from ._schedule import Schedule
@@ -69,12 +70,31 @@ def plain_residual(
     return relative(change.sum(1) + primal_change, size)
 
 
-def inflation(problem: Composite, x: Tensor, p: Sequence[Tensor], schedule: Schedule) -> Tensor:
-    """By how much an offset, or a small set, has made the plain residual too small; or 1."""
+def second_look(
+    residual: Tensor, problem: Composite, x: Tensor, p: Sequence[Tensor], schedule: Schedule
+) -> Tensor:
+    """The plain ``residual``, relative to the signal where an offset or a small set has made it too
+    small. It is also held above the share of the gap that the constraints leave."""
     duals, rho, terms = Stack(p).dots(Stack(p)), schedule.penalty, problem.terms
-    squares = [squared_norm(A(x)) for _, A in terms], [scale_of(term, x) ** 2 for term in terms]
-    whole, signal = ((duals / rho + rho * torch.stack(each, 1)).sum(1) for each in squares)
-    return (whole / signal).sqrt().nan_to_num(1.0, 1.0)
+    images, scales = [A(x) for _, A in terms], torch.stack([scale_of(t, x) for t in terms], 1)
+    squares = torch.stack([squared_norm(image) for image in images], 1), scales**2
+    whole, signal = ((duals / rho + rho * each).sum(1) for each in squares)
+    beyond_rounding = (residual - 4 * torch.finfo(residual.dtype).eps).clamp_min(0)
+    residual = residual.maximum(beyond_rounding * (whole / signal).sqrt().nan_to_num(1.0, 1.0))
+    size = (scales * (duals.sqrt() + rho * scales / 20)).sum(1) / 2
+    for (h, _), *each in zip(terms, images, p, scales.unbind(1), strict=True):
+        if isinstance(h, Set):
+            residual = residual.maximum((_room(h, *each) / size).nan_to_num(0.0, 0.0))
+    return residual
+
+
+def _room(h: Set, image: Tensor, p: Tensor, scale: Tensor) -> Tensor:
+    """How much ``⟨p, ·⟩`` can rise from ``image`` within the set. At the solution it cannot, since
+    only a constraint that binds has a multiplier."""
+    length = squared_norm(p).sqrt()
+    reached = h.project(image + along(scale / (length + tiny(p)), p) * p)
+    rounding = 8 * torch.finfo(length.dtype).eps * length * squared_norm(image).sqrt()
+    return dot(p, reached - image) - rounding
 
 
 @formula

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..methods._stop import inflation
+from ..methods._stop import second_look
 from ..problems import Composite, advice_for, constraints_of, violation
 
 
@@ -19,7 +19,8 @@ class Scrutiny(NamedTuple):
         """The residual, raised by whatever it has missed."""
         problem, (posed, method) = self.reader.problem, self.reader.stage
         if _has_plain_residual(posed, state):
-            residual = residual * inflation(posed, *method.result(posed, state), state.schedule)
+            x, p = method.result(posed, state)
+            residual = second_look(residual, posed, x, p, state.schedule)
         if constraints_of(problem):
             residual = residual.maximum(violation(problem, self.reader.primal(state)).to(residual))
         return residual

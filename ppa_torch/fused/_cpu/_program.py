@@ -5,12 +5,12 @@ No Python runs between the steps, and a plane takes them all while it is in the 
 
 import ctypes
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..._threads import in_another_thread
 from .._layout import KernelError, attempt
 from ._memory import invoke, pointer
 from ._numba import body, kernel
@@ -45,8 +45,7 @@ def _captured(launches: Sequence[Launch]) -> tuple[Array, Array]:
     for run, _, *arguments in launches:
         attempt(run, (0, 1, 0, 0, 1), *arguments)  # With no rows, this only compiles it.
     # A signal's exception would be lost inside `team`, and only the main thread gets signals.
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(capture).result()
+    in_another_thread(capture)
     if len(calls) != len(launches):
         raise KernelError("a launch could not be captured")
     return np.frombuffer(records, np.int64), np.array(calls)

@@ -10,7 +10,6 @@ import functools
 import itertools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._checks import pass_on_signals, warn
+from ..._threads import in_threads
 from .._layout import attempt
 from ._numba import body, kernel
 
@@ -61,11 +61,6 @@ def _openmp() -> int:
     return 0
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="ppa_torch")
-
-
 def workers() -> int:
     """Torch's thread count, but 1 in a forked child, which has lost its threads."""
     return torch.get_num_threads() if os.getpid() == _FIRST_PROCESS else 1
@@ -82,6 +77,12 @@ def _check(failed: int) -> None:
         raise MemoryError("a fused kernel could not allocate its scratch rows")
 
 
+def _jobs(run: Callable[..., int], cuts: list[int], arguments: Any) -> list[Callable[[], int]]:
+    """For each span of rows between two ``cuts``, its run on one thread."""
+    spans = itertools.pairwise(cuts)
+    return [functools.partial(attempt, run, (0, 1, *span, cuts[-1]), *arguments) for span in spans]
+
+
 def launch(run: Callable[..., int], rows: int, elements: int, *arguments: Any) -> None:
     """Run ``rows`` rows of a kernel that is built on `spread`."""
     useful = _useful_threads(rows, elements)
@@ -95,8 +96,7 @@ def launch(run: Callable[..., int], rows: int, elements: int, *arguments: Any) -
             _check(attempt(run, (_openmp(), workers(), first, end, piece), *arguments))
         else:
             cuts = [first + (end - first) * k // useful for k in range(useful + 1)]
-            jobs = [(0, 1, *span, rows) for span in itertools.pairwise(cuts)]
-            _check(sum(_pool().map(lambda job: attempt(run, job, *arguments), jobs)))
+            _check(sum(in_threads(_jobs(run, cuts, arguments), useful)))
 
 
 def launch_haltable(
@@ -111,12 +111,8 @@ def launch_haltable(
     attempt(run, (0, 1, 0, 0, 1), *arguments, halt)  # With no rows, this only compiles it.
     useful = _useful_threads(rows, elements)
     piece = -(-rows // (useful * _PIECES_PER_THREAD))
-    jobs = [(0, 1, first, min(first + piece, rows), rows) for first in range(0, rows, piece)]
-    with ThreadPoolExecutor(useful, "ppa_torch") as pool:
-        try:
-            return _check(sum(pool.map(lambda job: attempt(run, job, *arguments, halt), jobs)))
-        finally:
-            halt[0] = True
+    jobs = _jobs(run, [*range(0, rows, piece), rows], (*arguments, halt))
+    return _check(sum(in_threads(jobs, useful, lambda: halt.fill(True))))
 
 
 @intrinsic

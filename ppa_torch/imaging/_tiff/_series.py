@@ -83,7 +83,7 @@ def _strict() -> Iterator[None]:
     if problems:
         raise UnreadableError(f"the TIFF file is truncated or damaged ({problems[0]})")
     for code in lost:
-        name = f"the tag {tifffile.TIFF.TAGS.get(code, code)}"
+        name = f"the tag {tifffile.TIFF.TAGS.get(code, str(code))}"
         note_loss(_AXES if code == _tags.DESCRIPTION else name, "the file is truncated or damaged")
 
 
