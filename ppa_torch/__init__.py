@@ -22,6 +22,7 @@ from .layers import (
     TVDeblur,
     TVDenoise,
 )
+from .layers._replay import cuda_graphs
 from .methods import ADMM, CPPA, PDHG
 from .problems import Advice, Block, Composite, Problem, Separable, Term
 from .solver import Progress, Solution, solve
@@ -55,6 +56,7 @@ __all__ = [
     "TVDeblur",
     "TVDenoise",
     "Term",
+    "cuda_graphs",
     "deblur",
     "denoise",
     "estimate_kernel",

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._modes import readable
+from ._modes import readable, unusual
 
 
 class ConvergenceWarning(UserWarning):
@@ -141,12 +141,12 @@ def same_device(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
 
 
 def finite(name: str, value: Tensor) -> None:
-    if readable(value) and not (value.sum().isfinite() or value.isfinite().all()):
+    if readable(value) and unusual(~value.sum().isfinite()) and not value.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinite values; expected finite ones")
 
 
 def non_negative(name: str, value: Tensor) -> None:
-    if readable(value) and (value < 0).any():
+    if readable(value) and unusual(value < 0):
         least = float(value.detach().min())
         raise ValueError(f"{name} holds {least:g}; expected no negative values")
 

@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.autograd.graph import saved_tensors_hooks
 
+from ._capture import current_tape, on_tape
+
 T = TypeVar("T")
 
 
@@ -40,6 +42,12 @@ def transformed() -> bool:
 def only_compiling() -> bool:
     """Whether the compiler is watching, and no ``torch.func`` transform."""
     return torch.compiler.is_compiling() and not _transforming()
+
+
+def traced_where_possible(function: T) -> T:
+    """The compiler of torch 2.11 cannot copy an object or a named tuple, as every solve does, and
+    then fails. There the ``function`` runs eagerly, between two graphs."""
+    return torch.compiler.disable(function) if torch.__version__.startswith("2.11.") else function
 
 
 def forward_mode() -> bool:
@@ -157,7 +165,22 @@ class _AnyAcrossVmap(torch.autograd.Function):
 
 def any_true(flags: Tensor) -> bool:
     """Read on the host whether any flag is set; works under ``vmap``."""
+    if on_tape():
+        raise RuntimeError("its steps read values on the host")
     return bool(_AnyAcrossVmap.apply(flags) if transformed() else flags.any())
+
+
+def unusual(flags: Tensor) -> bool:
+    """As `any_true`, for a check that ordinary data passes. A captured call assumes that it does,
+    and gives way to an eager one whenever a replay finds a flag set."""
+    if (tape := current_tape()) is None:
+        return any_true(flags)
+    if tape.capturing:
+        tape.doubts.append(flags.any())
+        return False
+    found = any_true(flags)
+    tape.usual &= not found
+    return found
 
 
 def exporting_onnx() -> bool:
@@ -182,6 +205,11 @@ def kept(make: Callable[..., T], count: int = 4) -> Callable[..., T]:
     def get(like: Tensor, *settings: Any) -> T:
         if recorded() or not readable(like):
             return make(like, *settings)
+        if (tape := current_tape()) is not None:
+            key = make, like.dtype, *settings
+            if key not in tape.constants and not tape.capturing:
+                tape.constants[key] = make(like, *settings)
+            return tape.constants[key] if key in tape.constants else make(like, *settings)
         if not like.is_cuda:
             return cached(like.dtype, like.device, None, *settings)
         if capturing(like):  # A graph must own all that it reads.
@@ -203,7 +231,8 @@ def uploaded(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Turns ``make(dtype, *settings)``, a constant on the CPU, into ``get(like, *settings)``.
 
     A copy from the host waits for the device, and a CUDA graph cannot capture it. So the last few
-    are kept, from the warm-up that comes before each capture. What a graph reads is kept for ever.
+    are kept, from the warm-up that comes before each capture. What a graph of the caller's
+    reads is kept for ever.
     """
 
     @functools.lru_cache(maxsize=16)
@@ -215,8 +244,8 @@ def uploaded(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
         if on_host(like) or recorded() or not readable(like):
             return make(like.dtype, *settings).to(like.device)
         found = cached(like.dtype, like.device, *settings)
-        if capturing(like):
-            _read_by_graphs[id(found)] = found
+        if (tape := current_tape()) is not None or capturing(like):
+            (_read_by_graphs if tape is None else tape.constants)[id(found)] = found
         return found
 
     return get

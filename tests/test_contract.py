@@ -9,7 +9,7 @@ from contract import CASES, CHECKS, NotApplicable, cases
 
 import ppa_torch as ppa
 
-ONLY_ON_CUDA = ("reduce-overhead", "graph capture")
+ONLY_ON_CUDA = ("reduce-overhead", "graph capture", "replay")
 
 
 def run(check, name, device):

@@ -77,7 +77,7 @@ VARIANTS = [
     (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 3, "BACKWARD": True}, "fp32"),
     (_triton.tv_update, {"NDIM": 3, "ISOTROPIC": False, "MEMBERS": 1, "BACKWARD": True}, "fp64"),
     (_triton.tv_pull, {"NDIM": 3}, "fp32"),
-    (_triton_step.divide, {"BLURS": True, "OFFSET": True}, "fp32"),
+    (_triton_step.divide, {"TERMS": 2, "BLURS": True, "OFFSET": True}, "fp32"),
     *((_triton.pointwise_update, {"KIND": kind, "BACKWARD": True}, "fp32") for kind in range(4)),
     (_triton.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
     *((_triton.group_update, {"MASKED": way, "BACKWARD": way}, "fp32") for way in (False, True)),

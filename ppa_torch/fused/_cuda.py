@@ -190,7 +190,8 @@ class Fourier(_torch_fourier.Fourier):
             size,
             *(spectra[0], spectra[-1], weights, self.table, *self.pairs),
             *(_strides(weights)[0], *_strides(self.table)[:3], *strides),
-            *(weights.shape[1], size // w.shape[1]),
+            size // w.shape[1],
+            TERMS=weights.shape[1],
             BLURS=blurs,
             OFFSET=with_offset and self.offset is not None,
         )

@@ -9,14 +9,14 @@ _STRIDES = ["WN", "ST", "SN", "SC", "BN", "BC", "ON", "OC"]
 
 
 @triton.jit(
-    do_not_specialize=[*_STRIDES, "terms", "plane", "size", "blocks"],
+    do_not_specialize=[*_STRIDES, "plane", "size", "blocks"],
     do_not_specialize_on_alignment=["weights"],
 )
 def divide(
     w: tl.tensor, u: tl.tensor, weights: tl.tensor, symbols: tl.tensor, blur: tl.tensor,
     offset: tl.tensor, WN: tl.tensor, ST: tl.tensor, SN: tl.tensor, SC: tl.tensor, BN: tl.tensor,
-    BC: tl.tensor, ON: tl.tensor, OC: tl.tensor, terms: tl.tensor, plane: tl.tensor,
-    size: tl.tensor, blocks: tl.tensor, BLURS: tl.constexpr, OFFSET: tl.constexpr,
+    BC: tl.tensor, ON: tl.tensor, OC: tl.tensor, plane: tl.tensor,
+    size: tl.tensor, blocks: tl.tensor, TERMS: tl.constexpr, BLURS: tl.constexpr, OFFSET: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """In place, ``w = (offset − w − conj(blur)·u) / (symbols[0] + Σ weights·symbols[1:])`` and
@@ -25,7 +25,7 @@ def divide(
     channel, place = index // plane, index % plane
     at, row = 2 * (n * size + index), symbols + n * SN + channel * SC + place
     symbol = tl.load(row, on, 0.0)
-    for term in range(terms):
+    for term in tl.static_range(TERMS):
         row += ST
         symbol += tl.load(weights + n * WN + term) * tl.load(row, on, 0.0)
     real, imaginary = -tl.load(w + at, on, 0.0), -tl.load(w + at + 1, on, 0.0)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks, fused
+from .._modes import traced_where_possible
 from .._tree import mapped
 from ..methods import Method
 from ..methods._registry import as_method
@@ -58,6 +59,8 @@ class SolverLayer(nn.Module):
 
     def __init_subclass__(cls) -> None:
         """Makes ``help`` and ``inspect`` show the options that ``**options`` stands for."""
+        if "solve" in vars(cls):
+            cls.solve = traced_where_possible(vars(cls)["solve"])
         init = vars(cls).get("__init__")
         if init is not None and cls.__module__.startswith(__package__):
             signature = inspect.signature(init)

@@ -86,8 +86,8 @@ class ConvLasso(WeightedLayer):
     ) -> Tensor:
         """The codes of ``y``. ``filters`` and ``lam`` replace the layer's own for this call."""
         bank = self.filters if filters is None else filters
-        if self._is_one_op() and bank is not None:
-            size = *y.shape[:-3], bank.shape[-4], *y.shape[-2:]
+        if self._is_one_op(y, lam, filters) and bank is not None:
+            size = *y.shape[:-3], *bank.shape[-4:-3], *y.shape[-2:]
             return self._as_one_op(size, y.dtype, {"y": y, "filters": filters, "lam": lam})
         return self.solve(y, filters, lam).x
 

@@ -116,6 +116,8 @@ class Lasso(WeightedLayer):
     _labels: Tensor | None = None
     _factorised: tuple[Tensor, Factorisation] | None = None
 
+    _capturable = False  # Its factorisation waits for the device.
+
     def __init__(
         self,
         dictionary: Tensor | None = None,
@@ -147,7 +149,7 @@ class Lasso(WeightedLayer):
     ) -> Tensor:
         """The codes of ``b``. ``dictionary`` and ``lam`` replace the layer's own for this call."""
         A = self.dictionary if dictionary is None else dictionary
-        if self._is_one_op() and A is not None:
+        if self._is_one_op(b, lam, dictionary) and A is not None:
             dtype = (
                 torch.promote_types(working(b).dtype, torch.complex64)
                 if A.is_complex()

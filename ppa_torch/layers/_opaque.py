@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from .. import operators
 from .._modes import private_graph
 from .._threads import in_another_thread
+from ._replay import may_replay, replayed
 
 _OPERATORS = {
     "Identity": ("scale",),
@@ -92,7 +93,17 @@ def _operator(name: str, /, *settings: Any, **sources: Tensor) -> operators.Oper
     return A
 
 
-def _run(tensors: Sequence[Tensor], recipe: str) -> Tensor:
+def run(tensors: Sequence[Tensor], recipe: str) -> Tensor:
+    """The layer's result, from CUDA graphs if those are on and suit it."""
+    (kind, settings), _, _ = _parsed(recipe)
+    if not (may_replay(tensors[0]) and _our_class(*kind)._capturable):
+        return _eagerly(tensors, recipe)
+    options = dict(settings)
+    unrolls = options["tol"] == 0 and options["backward"] == "unrolled"
+    return replayed(functools.partial(_eagerly, recipe=recipe), tensors, recipe, unrolls)
+
+
+def _eagerly(tensors: Sequence[Tensor], recipe: str) -> Tensor:
     (kind, settings), names, operator = _parsed(recipe)
     layer = object.__new__(_our_class(*kind))
     given: dict[str, Any] = {}
@@ -112,17 +123,17 @@ _graphs: dict[int, Any] = {}
 _numbers = itertools.count(1)
 
 
-def _with_autograd(like: Tensor, run: Callable[[], Any]) -> Any:
+def _with_autograd(like: Tensor, work: Callable[[], Any]) -> Any:
     """Beneath a dispatch mode, autograd is off for the whole thread, so another one stands in."""
     with torch.enable_grad():
         if (torch.zeros((), device="cpu", requires_grad=True) * 1).requires_grad:
-            return run()
+            return work()
     stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
 
     def elsewhere(threads: int) -> Any:
         torch.set_num_threads(threads)
         with nullcontext() if stream is None else torch.cuda.stream(stream):
-            return run()
+            return work()
 
     return in_another_thread(functools.partial(elsewhere, torch.get_num_threads()))
 
@@ -135,7 +146,7 @@ def _with_graph(
     with private_graph():
         pairs = zip(tensors, wanted, strict=True)
         leaves = [t.detach().clone().requires_grad_(flag) for t, flag in pairs]
-        return _run(leaves, recipe), [leaf for leaf in leaves if leaf.requires_grad]
+        return run(leaves, recipe), [leaf for leaf in leaves if leaf.requires_grad]
 
 
 def _forward(
@@ -144,20 +155,20 @@ def _forward(
     token = torch.tensor(number := next(_numbers), device="cpu")
     if not any(wanted):
         with torch.no_grad():
-            return _run(tensors, recipe), token
+            return run(tensors, recipe), token
     _graphs[number] = _with_autograd(tensors[0], lambda: _with_graph(tensors, wanted, recipe))
     weakref.finalize(token.untyped_storage(), _graphs.pop, number, None)
     return _graphs[number][0].detach(), token
 
 
 def _backward(grad: Tensor, token: Tensor, tensors: Any, wanted: Any, recipe: str) -> list[Tensor]:
-    def run() -> Sequence[Tensor]:
+    def gradients() -> Sequence[Tensor]:
         x, leaves = _graphs.pop(int(token), None) or _with_graph(tensors, wanted, recipe)
         if not x.requires_grad:  # Learned steps alone do not move a fixed point.
             return [torch.zeros_like(leaf) for leaf in leaves]
         return torch.autograd.grad(x, leaves, grad, materialize_grads=True)
 
-    grads = _with_autograd(grad, run)
+    grads = _with_autograd(grad, gradients)
     return [g.clone(memory_format=torch.contiguous_format) for g in grads]
 
 

@@ -67,7 +67,7 @@ def _result(y: Tensor, A: Operator, sources: dict[str, Tensor]) -> tuple[list[in
     elif isinstance(A, MaskedFourier):
         is_complex = not A.real
         if "sensitivities" in sources:
-            size[-3] = 1
+            size[-3:-2] = [1]
     real = y.real.dtype
     return size, (
         torch.complex128 if real == torch.float64 else torch.complex64
@@ -149,7 +149,7 @@ class Reconstruct(ImageLayer):
 
         ``mask`` weighs each measurement's fidelity. Where it is 0 or false, ``y`` is not read.
         """
-        if self._is_one_op():
+        if self._is_one_op(y, lam, mask):
             held = self.operator if operator is None else None
             A: Any = operator if held is None else held._template
             if (description := describe(A)) is not None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import differentiated, free_to_read, readable
+from .._modes import differentiated, free_to_read, readable, unusual
 from ..planes import Accuracy, tv_prox
 from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
 from ..problems._tv import TVModel, tv_family
@@ -24,7 +24,7 @@ _SMALL = 2**15
 
 
 def check_not_zero(kernel: Tensor, ndim: int) -> None:
-    if readable(kernel) and not kernel.flatten(-ndim).any(-1).all():
+    if readable(kernel) and unusual(~kernel.flatten(-ndim).any(-1)):
         raise ValueError("kernel is all zeros; expected at least one entry that is not")
 
 
@@ -185,7 +185,7 @@ class TVDeblur(ImageLayer):
 
         ``mask`` weighs each pixel's fidelity. Where it is 0 or false, ``y`` is not read.
         """
-        if self._is_one_op():
+        if self._is_one_op(y, lam, kernel, mask):
             return self._as_one_op(
                 y.shape, y.dtype, {"y": y, "kernel": kernel, "lam": lam, "mask": mask}
             )
@@ -254,7 +254,7 @@ class TVDenoise(ImageLayer):
         self, y: Tensor, lam: float | Tensor | None = None, *, mask: Tensor | None = None
     ) -> Tensor:
         """Denoise ``y``; see `TVDeblur.forward`."""
-        if self._is_one_op():
+        if self._is_one_op(y, lam, mask):
             return self._as_one_op(y.shape, y.dtype, {"y": y, "lam": lam, "mask": mask})
         return self._eager(y=y, lam=lam, mask=mask)
 

@@ -1,5 +1,6 @@
 """Layers whose problem has a weight ``lam`` and one linear map."""
 
+import math
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -15,7 +16,8 @@ from .._modes import exporting_onnx, readable
 from ..problems import Problem
 from ._base import SolverLayer, working
 from ._constraints import positive, raw_positive
-from ._opaque import literal
+from ._opaque import literal, run
+from ._replay import may_replay
 
 _SETTINGS = {
     *("method", "max_iter", "tol", "backward", "backward_tol", "learn", "per_iteration"),
@@ -53,6 +55,9 @@ class WeightedLayer(SolverLayer):
     """A fixed number with all its digits. The buffer is rounded, since some devices lack
     float64."""
 
+    _capturable = True
+    """Whether a CUDA graph can hold its set-up."""
+
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in _SETTINGS:
@@ -67,9 +72,18 @@ class WeightedLayer(SolverLayer):
     def _eager(self, **given: Any) -> Tensor:
         return self.solve(**given).x
 
-    def _is_one_op(self) -> bool:
-        """Whether a compiler is watching that can take the solve as one operation."""
-        return torch.compiler.is_compiling() and self._recipe is not None and not exporting_onnx()
+    def _is_one_op(self, data: Any, lam: Any, *others: Any) -> bool:
+        """Whether the solve is to be one operation, for a compiler or for a CUDA graph."""
+        if self._recipe is None:
+            return False
+        if torch.compiler.is_compiling():
+            return not exporting_onnx()
+        if not (self._capturable and may_replay(data)):
+            return False
+        # Anything else is left to the eager call, which names what is wrong with it.
+        return all(isinstance(each, Tensor | None) for each in others) and (
+            isinstance(lam, Tensor | None) or (type(lam) in (int, float) and 0 <= lam < math.inf)
+        )
 
     def _as_one_op(
         self,
@@ -96,7 +110,10 @@ class WeightedLayer(SolverLayer):
         ]
         names = tuple([(place, name) for place, name, _ in present])
         recipe = f"({self._recipe}, {names!r}, {operator!r})"
-        return torch.ops.ppa_torch.solve([t for _, _, t in present], recipe, list(size), dtype)
+        tensors = [t for _, _, t in present]
+        if torch.compiler.is_compiling():
+            return torch.ops.ppa_torch.solve(tensors, recipe, list(size), dtype)
+        return run(tensors, recipe)
 
     def _tensor_names(self) -> list[str]:
         """A replica's tensors are plain attributes, so they are found only by their names."""

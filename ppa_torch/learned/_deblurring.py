@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._batch import along
+from .._modes import traced_where_possible
 from ..functions import LeastSquares
 from ..operators import Convolution
 from ..problems._canvas import Canvas
@@ -47,6 +48,7 @@ def filled(y: Tensor, kernels: Tensor, mask: Tensor | None, model: TVModel, lam:
     return Filled(tv.canvas, blur, torch.lerp(blur(x0), tv.canvas.embed(y), seen), x0)
 
 
+@traced_where_possible
 def deblurred(model: Any, y: Tensor, kernels: Tensor, noise: Tensor, mask: Tensor | None) -> Tensor:
     """``y``, of shape ``(N, 1, H, W)``, restored with the parameters of a `LearnedDeblur`.
 

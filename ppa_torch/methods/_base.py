@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along, constant, tiny
-from .._modes import capturing, readable
+from .._capture import on_tape
+from .._modes import capturing, readable, unusual
 from .._tree import Node
 from ..problems import Problem
 from ..problems._convert import Recast, proximal_composite
@@ -150,8 +151,8 @@ class Method(Node, ABC, Generic[P, S]):
             f"{type(self).__name__} converges only if {condition}; leave a step out to have it "
             "chosen, or pass unchecked=True"
         )
-        if readable(holds) and not capturing(holds):
-            if not holds.all():
+        if readable(holds) and (on_tape() or not capturing(holds)):
+            if unusual(~holds):
                 raise ValueError(message)
         elif holds.is_cpu:  # On a GPU, a failed assertion would destroy the context.
             torch._assert_async(holds.all(), message)

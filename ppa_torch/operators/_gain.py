@@ -4,11 +4,10 @@ Step sizes go with the square of an operator's norm, and their own squares would
 single precision. Dividing the operator and the data by a power of two changes no digit of ``x``.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
+from .._modes import unusual
 from ._base import Identity, Operator
 from ._bound import rank_of
 
@@ -42,8 +41,8 @@ def with_unit_gain(A: Operator, y: Tensor) -> tuple[Operator, Tensor, float]:
     """``A`` and its data ``y``, each divided by the third result. It reads a number on the host."""
     seen = y.detach().nan_to_num(0.0, 0.0, 0.0)
     with torch.no_grad():
-        size = float(A.adjoint(seen / seen.abs().amax()).abs().amax())
-    octaves = round(math.log2(size)) if 0 < size < math.inf else 0
-    if abs(octaves) <= _OCTAVES:
+        powers = A.adjoint(seen / seen.abs().amax()).abs().amax().log2().nan_to_num(0.0, 0.0, 0.0)
+    if not unusual(powers.abs() > _OCTAVES + 0.5):
         return A, y, 1.0
+    octaves = round(float(powers))
     return _times(A, 2.0**-octaves, y), y * 2.0**-octaves, 2.0**octaves

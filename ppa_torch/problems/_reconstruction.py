@@ -64,7 +64,7 @@ def _own_terms(terms: Sequence[Term], layout: Layout, like: Tensor) -> Terms:
 
     def scaled(h: Any, lam: Tensor, rank: int) -> Function:
         if type(h) in (L1, GroupNorm, Huber, TVNorm):
-            shape = (-1,) + (1,) * (rank - 1 - (type(h) is TVNorm))
+            shape = (-1,) + (1,) * (rank - (2 if type(h) is TVNorm else 1))
             return changed(h, weight=h.weight * lam.reshape(shape))
         return h if isinstance(h, Set) else Scaled(h, lam.flatten())
 

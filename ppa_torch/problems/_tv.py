@@ -182,7 +182,8 @@ def tv_family(
         )
 
     def problems(lams: Sequence[Tensor]) -> list[TVProblem]:
-        lams = [lam.clone() if (own := units.of_weight(lam)) is lam else own for lam in lams]
+        pairs = zip(lams, map(units.of_weight, lams), strict=True)
+        lams = [lam.clone() if scaled is lam else scaled for lam, scaled in pairs]
         return list(map(problem, lams, advise.by_step([[mean_of(lam)] for lam in lams])))
 
     return problems

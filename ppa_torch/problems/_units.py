@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._batch import along, constant, dot, squared_norm, tiny
 from .._formulas import formula
-from .._modes import free_to_read, readable
+from .._modes import free_to_read, readable, unusual
 from ..operators import Operator
 
 _OCTAVES, _CENTRE = 36, 4
@@ -121,4 +121,4 @@ def for_counts(y: Tensor, mask: Tensor | None) -> Tensor:
     rows = (y if mask is None else y.where(mask > 0, torch.nan)).detach().flatten(1)
     mean = rows.nanmean(1, keepdim=True)
     spread = (rows - mean).abs().nanmean(1, keepdim=True)
-    return y.double() if ((mean > FAINT * spread) & (spread > 0)).any() else y
+    return y.double() if unusual((mean > FAINT * spread) & (spread > 0)) else y

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _modes, fused
 from .._batch import along, constant
+from .._capture import on_tape
 from .._modes import any_true, readable
 from .._tree import T, mapped, select
 from ..methods._base import Method, Residual, Steps, repeated
@@ -90,7 +91,8 @@ def advance(
     problem, spacing = stages[0].problem, Spacing.of(*stages[0])
     may_drop = tol > 0 and observer is None and not scrutiny and advice_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
-    alive = size if steps.start == 0 else _count(run.running)
+    taped = on_tape()  # Then nothing is read, and a block runs only while some sample does.
+    alive = size if steps.start == 0 or (taped and size == 1) else _count(run.running)
     unrecorded, on_host = torch.no_grad(), _modes.free_to_read(run.residual)
     k = until = steps.start  # The steps at hand serve until then.
     supply = _supply(stages, steps, shared, unwatched=tol == 0 and observer is None)
@@ -122,13 +124,14 @@ def advance(
                 x = stage.method._primal(stage.problem, state)
                 residual = residual.maximum(left_by_sweep(x, run.paused, k).to(residual))
                 run = run._replace(paused=x.clone())
-            if scrutiny and tol > 0 and any_true(run.running & (residual <= tol)):
+            if scrutiny and tol > 0 and (taped or any_true(run.running & (residual <= tol))):
                 residual = scrutiny(state, residual).detach().where(residual <= tol, residual)
         if k == 1:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
             residual = residual.clamp_min(1 + tol)
         if tol == 0:
             return Run(state, torch.full_like(run.iterations, k), residual, run.running, run.growth)
-        report(residual, tol)
+        if not taped:
+            report(residual, tol)
         if on_host and alive == size and not last and _all_short(residual.tolist(), tol):
             continue
         going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.
@@ -152,8 +155,9 @@ def _all_short(residuals: list[float], tol: float) -> bool:
 
 
 def _count(flags: Tensor) -> int | None:
-    """One read on the host, or ``None`` under a transform, which may hide further samples."""
-    return int(flags.count_nonzero()) if readable(flags) else None
+    """One read on the host, or ``None`` under a transform, which may hide further samples,
+    and in a capture."""
+    return int(flags.count_nonzero()) if readable(flags) and not on_tape() else None
 
 
 def _merged(chosen: Tensor, new: T, old: T) -> T:

@@ -9,12 +9,22 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added, total
-from .._modes import forward_mode, free_to_read, has_tangent, readable, transformed, varies
+from .._capture import current_tape
+from .._modes import (
+    forward_mode,
+    free_to_read,
+    has_tangent,
+    readable,
+    traced_where_possible,
+    transformed,
+    varies,
+)
 from .._snapshot import shares_memory, snapshot
 from .._tree import changed, mapped, tensors
 from ..methods._base import Method, Residual
 from ..methods._registry import as_method, default_name, prepare
 from ..problems import Advice, Problem, advice_for, advised, vetted_problem
+from ._blocks import in_blocks
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, through_steps, with_derivative
 from ._loop import Observer, Run, Stage, advance, begin
@@ -49,6 +59,7 @@ class Options:
             _checks.number("backward_tol", self.backward_tol)
 
 
+@traced_where_possible
 def solve(
     problem: Problem,
     method: str | Method[Any, Any] | None = None,
@@ -189,6 +200,12 @@ def _iterate(
     scrutiny: Scrutiny | None,
 ) -> Run:
     steps = range(options.max_iter)
+    if tol > 0 and (tape := current_tape()) is not None:
+        if tape.capturing:
+            return in_blocks(tape, stages, run, options.max_iter, tol, scrutiny)
+        run = advance(stages, run, steps, tol, scrutiny=scrutiny)
+        tape.steps = max(tape.steps, int(run.iterations.max()))
+        return run
     if options.backward in AT_FIXED_POINT:
         if forward_mode() and any(map(has_tangent, tensors(tuple(stages)))):
             raise RuntimeError(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added, squared_norm
-from .._modes import any_true, readable
+from .._modes import any_true, readable, unusual
 from .._tree import tensors
 from ._spacing import Spacing
 
@@ -65,9 +65,7 @@ def warn_unless_converged(
     problem: Any, method: Any, run: Any, max_iter: int, tol: float, unfinished: bool
 ) -> None:
     """One warning for each kind of failure; ``unfinished`` counts missing ``tol`` as one."""
-    if not any_true(
-        ~(run.residual <= (tol if unfinished else torch.finfo(run.residual.dtype).max))
-    ):
+    if not unusual(~(run.residual <= (tol if unfinished else torch.finfo(run.residual.dtype).max))):
         return
     broken = ~run.residual.isfinite()
     short = ~broken & (run.residual > tol) & unfinished

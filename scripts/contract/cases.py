@@ -58,6 +58,11 @@ class Case:
     def has_options(self) -> bool:
         return bool(self.learn)
 
+    @property
+    def replayed(self) -> bool:
+        """Whether `ppa.cuda_graphs` serves it."""
+        return self.one_op and self.capturable and self.has_options
+
     def make(self, device: Any, dtype: torch.dtype, **options: Any) -> tuple[Call, Tensor]:
         """The call, which is the same each time, and its data."""
 

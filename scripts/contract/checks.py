@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -154,6 +155,31 @@ def captured(case: Case, device: torch.device) -> float:
     return difference(found, with_gradients(call, y.detach().clone().requires_grad_()), 1e-2)
 
 
+def replays(case: Case, device: torch.device) -> float:
+    """`ppa.cuda_graphs` serves other data too: at the defaults, and in training."""
+
+    def altered(y: Tensor) -> Tensor:
+        return (0.7 * y.detach().flip(-1)).requires_grad_()
+
+    differences = []
+    for measure, options in (_value, {}), (with_gradients, case.fixed):
+        call, y = case.make(device, SINGLE, **options)
+        with ppa.cuda_graphs(True, 2**32), warnings.catch_warnings():
+            warnings.filterwarnings("error", "this call runs eagerly")
+            for _ in range(2):
+                measure(call, y)
+            with mock.patch.object(type(call.layer), "solve", side_effect=AssertionError("eager")):
+                found = measure(call, altered(y))
+        differences.append(difference(found, measure(call, altered(y)), 1e-2))
+    return max(differences)
+
+
+def _replay(case: Case, device: torch.device) -> float:
+    if device.type != "cuda" or not case.replayed:
+        raise NotApplicable("it needs CUDA, and a layer that ppa.cuda_graphs serves")
+    return replays(case, device)
+
+
 CHECKS: dict[str, Callable[[Case, torch.device], float]] = {
     "values": values,
     "defaults": defaults,
@@ -170,4 +196,5 @@ CHECKS: dict[str, Callable[[Case, torch.device], float]] = {
     "compile": compiled,
     "reduce-overhead": partial(compiled, mode="reduce-overhead"),
     "graph capture": captured,
+    "replay": _replay,
 }
