@@ -97,17 +97,17 @@ class Report:
         header("problem", "ppa_torch (steps)", "host", "device", *by_hand.loop_columns(self.device))
         for k in filter(ready.__getitem__, range(count)):  # One at a time, with the others idle.
             worker = self.workers[k % len(self.workers)]
-            self._row(names[k], worker.run(deadline, jobs.timings, k, self.device, tuple(ready[k])))
+            outcome = worker.run(deadline, jobs.timings, k, self.device, tuple(ready[k]))
+            for way, cells in outcome.value.items() if self.passed(names[k], outcome) else ():
+                row(way if way == jobs.REPLAYED else names[k], *cells)
 
     def deblur(self, deadline: float) -> None:
         """`ppa.deblur` on a shaken colour photograph."""
         header("model", "first call", "second call", "gain")
         for name in jobs.RESTORATIONS:
-            self._row(name, self.workers[0].run(deadline, jobs.restoration, name, self.device))
-
-    def _row(self, name: str, outcome: Outcome) -> None:
-        if self.passed(name, outcome):
-            row(name, *outcome.value)
+            outcome = self.workers[0].run(deadline, jobs.restoration, name, self.device)
+            if self.passed(name, outcome):
+                row(name, *outcome.value)
 
 
 SECTIONS = {Report.contract: 4.5, Report.speed: 4.5, Report.deblur: 1.0}

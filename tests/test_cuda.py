@@ -4,6 +4,7 @@ import itertools
 import os
 import sys
 import warnings
+from functools import partial
 
 import contract
 import pytest
@@ -16,11 +17,57 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import ppa_torch as ppa
 from ppa_torch import _modes
 from ppa_torch.fused import _layout, _switch
+from ppa_torch.operators import Downsampling, MaskedFourier
 
 triton = pytest.importorskip("triton")
-from ppa_torch.fused import _cuda, _triton, _triton_planes, _triton_step  # noqa: E402
+from ppa_torch.fused import _cuda  # noqa: E402
+from ppa_torch.fused._cuda import _launch, _primal_kernels, _term_kernels  # noqa: E402
 
 SMALL = [name for name in CASES if name != "bands"]
+
+
+def both_ways(make, shape, device, gradients=False):
+    """A layer's result, residual and perhaps gradients, with the kernels and without."""
+    torch.manual_seed(0)
+    layer, results = make(tol=0, max_iter=3).to(device, torch.float64), []
+    y = rand(*shape).to(device).requires_grad_(gradients)
+    for fused in (True, False):
+        with ppa.fused_kernels(fused):
+            found = layer.solve(y)
+        inputs = [y, *layer.parameters()]
+        grads = torch.autograd.grad(found.x.pow(3).sum(), inputs) if gradients else ()
+        results.append((found.x, found.residual, *grads))
+    return results
+
+
+def _run(**more):
+    return lambda **fixed: ppa.TVDeblur(rand(3, 3), 0.05, learn=["lam", "steps"], **more, **fixed)
+
+
+def _enlarging(factor, *kernel):
+    return lambda **fixed: ppa.Reconstruct(Downsampling(rand(*kernel), factor), 0.02, **fixed)
+
+
+def _scanning(*mask):
+    return lambda **fixed: ppa.Reconstruct(MaskedFourier(rand(*mask) > 0.4), 0.02, **fixed)
+
+
+def _coding(count):
+    return lambda **fixed: ppa.ConvLasso(rand(count, 1, 3, 3) - 0.5, 0.02, **fixed)
+
+
+STEPS = {
+    "run": partial(both_ways, _run(), (2, 2, 5, 6), gradients=True),
+    "run, own steps": partial(both_ways, _run(per_iteration=True), (2, 1, 4, 5), gradients=True),
+    "run, joint": partial(both_ways, _run(channels="joint"), (1, 3, 20, 27), gradients=True),
+    "enlarging by 2": partial(both_ways, _enlarging(2, 3, 3), (2, 2, 4, 4)),
+    "enlarging by 3": partial(both_ways, _enlarging(3, 2, 2, 4, 3), (2, 2, 3, 5)),
+    "scanning": partial(both_ways, _scanning(6, 8), (2, 2, 6, 8)),
+    "scanning, own masks": partial(both_ways, _scanning(2, 1, 5, 7), (2, 1, 5, 7)),
+    "coding": partial(both_ways, _coding(3), (2, 1, 8, 9)),
+    "coding, many filters": partial(both_ways, _coding(35), (1, 1, 4, 4)),
+}
+"""The runs, and the primal steps that have a kernel of their own."""
 
 
 def interpreted():
@@ -28,6 +75,9 @@ def interpreted():
     _switch._load = lambda device: _cuda
     for name, method in zip(SMALL, itertools.cycle(["admm", "cppa"]), strict=False):
         torch.testing.assert_close(*outputs(name, method, steps=3), rtol=1e-9, atol=1e-10)
+        print(name, "agrees")
+    for name in STEPS:
+        torch.testing.assert_close(*STEPS[name]("cpu"), rtol=1e-8, atol=1e-9)
         print(name, "agrees")
     _modes.on_host = lambda x: False  # From here on, the formulas are kernels too.
     for prior, boundary in [("huber", "reflect"), ("tgv", "circular")]:
@@ -68,19 +118,28 @@ def test_interpreted_triton_equals_the_plain_step():
         TRITON_INTERPRET="1",
         PYTHONPATH=os.pathsep.join(sys.path),
     )
-    assert result.stdout.count("agrees") == len(SMALL) + 6
+    assert result.stdout.count("agrees") == len(SMALL) + len(STEPS) + 6
 
 
-PLANES = _triton_planes.forward, _triton_planes.backward
+def tv_flags(*on, **others):
+    names = "ISOTROPIC", "MAP", "LEADS", "IN_RUN", "BACKWARD"
+    return {"NDIM": 2, "MEMBERS": 1, **{name: name in on for name in names}, **others}
+
+
+PLANES = _cuda.planes.forward, _cuda.planes.backward
 VARIANTS = [
-    (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 1, "BACKWARD": False}, "fp32"),
-    (_triton.tv_update, {"NDIM": 2, "ISOTROPIC": True, "MEMBERS": 3, "BACKWARD": True}, "fp32"),
-    (_triton.tv_update, {"NDIM": 3, "ISOTROPIC": False, "MEMBERS": 1, "BACKWARD": True}, "fp64"),
-    (_triton.tv_pull, {"NDIM": 3}, "fp32"),
-    (_triton_step.divide, {"TERMS": 2, "BLURS": True, "OFFSET": True}, "fp32"),
-    *((_triton.pointwise_update, {"KIND": kind, "BACKWARD": True}, "fp32") for kind in range(4)),
-    (_triton.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
-    *((_triton.group_update, {"MASKED": way, "BACKWARD": way}, "fp32") for way in (False, True)),
+    (_term_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN"), "fp32"),
+    (_term_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN", "BACKWARD", MEMBERS=3), "fp32"),
+    (_term_kernels.tv_update, tv_flags("MAP", "LEADS", NDIM=1), "fp32"),
+    (_term_kernels.tv_update, tv_flags("MAP", "LEADS", "BACKWARD", NDIM=3), "fp64"),
+    (_term_kernels.tv_pull, {"NDIM": 3, "LEADS": True}, "fp32"),
+    (_primal_kernels.divide, {"TERMS": 2, "BLURS": True, "OFFSET": True}, "fp32"),
+    (_primal_kernels.divide_pairs, {"TERMS": 1}, "fp32"),
+    (_primal_kernels.eliminate, {"TERMS": 2, "COUNT": 9}, "fp64"),
+    (_primal_kernels.couple, {"TERMS": 1, "BLOCK": 32}, "fp32"),
+    *((_term_kernels.pointwise_update, {"KIND": k, "BACKWARD": True}, "fp32") for k in range(4)),
+    (_term_kernels.pointwise_update, {"KIND": 2, "BACKWARD": False}, "fp64"),
+    *((_term_kernels.group_update, {"MASKED": on, "BACKWARD": on}, "fp32") for on in (False, True)),
     *(
         (kernel, {"DEEP": way, "ISOTROPIC": way}, "fp64" if way else "fp32")
         for kernel in PLANES
@@ -90,7 +149,7 @@ VARIANTS = [
 
 
 @pytest.mark.parametrize(("kernel", "constants", "dtype"), VARIANTS)
-def test_kernels_compile_for_sm_80(kernel, constants, dtype):
+def test_kernels_compile_for_sm_90(kernel, constants, dtype):
     if any(kernel is each for each in PLANES) and not hasattr(triton.language, "gather"):
         pytest.skip("this Triton cannot gather, so FeatureTV takes the plain path")
     check_compiles(kernel, constants, dtype)
@@ -99,7 +158,7 @@ def test_kernels_compile_for_sm_80(kernel, constants, dtype):
 def check_compiles(kernel, constants, dtype):
     from triton.backends.compiler import GPUTarget
 
-    constants = {**constants, "BLOCK": _cuda.BLOCK}
+    constants = {"BLOCK": _launch.BLOCK, **constants}
     signature = {
         p.name: "constexpr"
         if p.name in constants
@@ -109,12 +168,14 @@ def check_compiles(kernel, constants, dtype):
         if p.do_not_specialize
         else "*i32"
         if p.name == "steps"
+        else "*i64"
+        if p.name in ("sources", "targets")
         else f"*{dtype}"
         for p in kernel.params
     }
     source = triton.compiler.ASTSource(kernel, signature, constants)
-    compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32))
-    assert ".target sm_80" in compiled.asm["ptx"]
+    compiled = triton.compile(source, target=GPUTarget("cuda", 90, 32))
+    assert ".target sm_90" in compiled.asm["ptx"]
     assert compiled.asm["cubin"]
 
 
@@ -122,7 +183,7 @@ def check_compiles(kernel, constants, dtype):
 def test_the_kernels_are_given_contiguous_cuda_tensors_and_nothing_is_read(method, monkeypatch):
     given = []
     monkeypatch.setattr(_switch, "wanted", lambda like: True)
-    monkeypatch.setattr(_cuda, "_launch", lambda *arguments, **constants: given.extend(arguments))
+    monkeypatch.setattr(_launch, "launch", lambda *arguments, **constants: given.extend(arguments))
     layer = ppa.TVDeblur(method=method, boundary="open", bounds=(0, 1), tol=0, max_iter=3)
     with fake_cuda():
         x = layer(torch.empty(2, 3, 9, 8, device="cuda"), torch.empty(3, 3, device="cuda"), 0.01)
@@ -153,7 +214,7 @@ def counted(monkeypatch, layer, y, backward=False, formulas=None, residual=1.0):
             like.fill_(residual)
             mode.launches -= 1
 
-    monkeypatch.setattr(_cuda, "_launch", launch)
+    monkeypatch.setattr(_launch, "launch", launch)
     monkeypatch.setattr(_switch, "_load", lambda device: _cuda)
     monkeypatch.setattr(_modes, "on_host", lambda x: False)
     monkeypatch.setattr(_modes, "_dispatching", lambda: False)
@@ -178,7 +239,7 @@ def test_launches_and_host_reads_are_few(monkeypatch):
     assert reads - deblur(16)[1] == 1
 
 
-def test_each_formula_is_one_kernel_for_all_sizes_and_compiles_for_sm_80(monkeypatch):
+def test_each_formula_is_one_kernel_for_all_sizes_and_compiles_for_sm_90(monkeypatch):
     def formulas(shape, lam):
         layer, found = ppa.TVDeblur(ppa.kernels.disk(1), lam, tol=0, max_iter=1), {}
         counted(monkeypatch, layer, torch.rand(shape), formulas=found)
@@ -203,3 +264,11 @@ def test_with_fixed_steps_the_host_neither_reads_nor_writes(name, monkeypatch):
 @pytest.mark.parametrize(("name", "method"), list(itertools.product(CASES, METHODS)))
 def test_triton_equals_the_plain_step_on_the_gpu(name, method):
     torch.testing.assert_close(*outputs(name, method, "cuda"), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", STEPS)
+def test_runs_and_primal_kernels_equal_the_plain_step_on_the_gpu(name):
+    for _ in range(2):  # The second time, the launches are bound.
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            torch.testing.assert_close(*STEPS[name]("cuda"), rtol=1e-8, atol=1e-9)

@@ -22,9 +22,9 @@ def device(request, monkeypatch):
     if request.param == "cpu":
         emulate(monkeypatch)
     _replay._kinds.clear()
-    with ppa.fused_kernels(request.param == "cuda"), ppa.cuda_graphs(True, 2**32):
-        with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            yield torch.device(request.param)
+    strict = warnings.catch_warnings(action="error", category=RuntimeWarning)
+    with ppa.fused_kernels(request.param == "cuda"), ppa.cuda_graphs(True, 2**32), strict:
+        yield torch.device(request.param)
     _replay._kinds.clear()
 
 

@@ -16,29 +16,28 @@ class Run(NamedTuple):
     """``(x, s, coefficients, weights) ↦ (x', s', the last sums)``, with a row for each step."""
 
     kernel: Any
+    """The backend's. Its ``forward`` gives that result, and ``forward_keeping`` the lists of all
+    states in place of the last. Its ``backward`` takes those lists, and flags for ``lams``,
+    ``coefs``, ``weights`` and the offset. It gives the gradients of the first state, of the first
+    three of these, and the sum of those of each step's ``w``."""
     update: ByKernel
     primal: ByFourier
     lams: Tensor
     """The term's weight at each step, or one for all."""
-    last: list[Tensor]
-    """The state that may be overwritten."""
 
     def __call__(self, x: Tensor, s: Tensor, coefs: Tensor, weights: Tensor) -> Any:
         x, s, lams = x.contiguous(), s.contiguous(), self.lams
         if tracked(x, s, lams, coefs, weights, self.primal.offset):
             return _Run.apply(self, x, s, lams, coefs, weights, self.primal.offset)
-        new_x, new_s = self.last or (torch.empty_like(x), torch.empty_like(s))
-        self.last[:] = (new_x, new_s) if self.update.reuse else ()
-        xs, ss = [x] + [new_x] * coefs.shape[0], [s] + [new_s] * coefs.shape[0]
-        return new_x, new_s, self.kernel.forward(xs, ss, lams, coefs, weights, self.update.reuse)
+        return self.kernel.forward(x, s, lams, coefs, weights, self.update.reuse)
 
     def transposed_at(
         self, x: Tensor, s: Tensor, coefs: Tensor, weights: Tensor, grad_x: Tensor, grad_s: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The backward pass of steps that all start from the same ``(x, s)``."""
-        count, given = len(coefs), (dense(grad_x), dense(grad_s), self.kernel.empty(x, 1))
+        count, given = len(coefs), (dense(grad_x), dense(grad_s), [False] * 4)
         states = [x.contiguous()] * (count + 1), [s.contiguous()] * count
-        return self.kernel.backward(*states, self.lams, coefs, weights, *given, [False])[:2]
+        return self.kernel.backward(*states, self.lams, coefs, weights, *given)[:2]
 
     def stepwise(
         self, x: Tensor, s: Tensor, lams: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor
@@ -59,19 +58,15 @@ def run_of(backend: ModuleType, updates: list[Update], primal: Any) -> Run | Non
     if primal.offset is None or tracked(*primal.symbols):
         return None
     kernel = backend.runs(update.kernel, primal.kernel.fourier)
-    return kernel and Run(kernel, update, primal, update.parameters[0].unsqueeze(0), [])
+    return kernel and Run(kernel, update, primal, update.parameters[0].unsqueeze(0))
 
 
 class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, run: Run, *inputs: Tensor) -> Any:
-        x, s, lams, coefs, weights, _ = inputs
-        empty = run.kernel.empty
-        between = empty(x, len(coefs) - 1), empty(s, len(coefs) - 1)
-        xs, ss = [x, *between[0].unbind(), empty(x)], [s, *between[1].unbind(), empty(s)]
-        sums = run.kernel.forward(xs, ss, lams, coefs, weights, False)
+        xs, ss, sums = run.kernel.forward_keeping(*inputs[:5])
         # On torch 2.6, a checkpoint that stops here would never free a saved output, or the rest.
-        ctx.save_for_backward(*inputs, *between, xs[-1].detach())
+        ctx.save_for_backward(*inputs, *xs[1:-1], xs[-1].detach(), *ss[1:-1])
         ctx.mark_non_differentiable(sums)
         ctx.run = run
         return xs[-1], ss[-1], sums
@@ -82,11 +77,9 @@ class _Run(torch.autograd.Function):
         if torch.is_grad_enabled() or batched(grad_x, grad_s):
             grads = plain_gradients(ctx.run.stepwise, saved[:6], (grad_x, grad_s))
         else:
-            x, s, lams, coefs, weights, _, xs, ss, last = (t.contiguous() for t in saved)
-            count, of_offset = len(coefs), wanted[5]
-            states = [x, *xs.unbind(), last], [s, *ss.unbind()]
-            grad_ws = ctx.run.kernel.empty(x, count if of_offset else 1)
-            given = dense(grad_x), dense(grad_s), grad_ws, wanted[2:5]
-            grads = ctx.run.kernel.backward(*states, lams, coefs, weights, *given)
-            grads = *grads, offset_gradient(grad_ws.sum(0)) if of_offset else None
+            x, s, lams, coefs, weights, _, *later = (t.contiguous() for t in saved)
+            states = [x, *later[: len(coefs)]], [s, *later[len(coefs) :]]
+            given = dense(grad_x), dense(grad_s), wanted[2:]
+            *grads, grad_w = ctx.run.kernel.backward(*states, lams, coefs, weights, *given)
+            grads.append(offset_gradient(grad_w) if wanted[5] else None)
         return None, *(grad if keep else None for grad, keep in zip(grads, wanted, strict=True))

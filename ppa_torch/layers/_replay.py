@@ -47,7 +47,8 @@ class cuda_graphs:  # noqa: N801
         if memory is not None:
             _checks.integer("memory", memory, 0)
         self._previous, _enabled, _memory = (_enabled, _memory), enabled, memory
-        _make_room()
+        if memory != self._previous[1]:
+            _make_room()
 
     def __enter__(self) -> None:
         pass

@@ -61,15 +61,28 @@ def side_of(index: int, device: torch.device) -> int:
     return side if device.type == "cuda" else max(side // 16, 32)
 
 
+REPLAYED = "with cuda_graphs"
+
+
+def _replayed(run: Callable[[], Any]) -> Any:
+    with ppa.cuda_graphs(True), warnings.catch_warnings():
+        warnings.filterwarnings("error", "this call runs eagerly")
+        return run()
+
+
 @functools.cache
 def _prepared(index: int, device: torch.device, styles: tuple[str, ...]) -> Runs:
     build, side = PROBLEMS[index][2], side_of(index, device)
     if build is not None:
-        return build(side, device).runs(styles)
-    runs = tasks.training(_blurred((8, 3, side, side), device), styles)
-    for run in [*runs.values()] * 3:  # A CUDA graph is replayed from the third call on.
-        run()
-    return runs, dict.fromkeys(runs, 20)
+        runs, steps = build(side, device).runs(styles)
+    else:
+        runs = tasks.training(_blurred((8, 3, side, side), device), styles)
+        steps = dict.fromkeys(runs, 20)
+    if device.type == "cuda":
+        runs[REPLAYED], steps[REPLAYED] = partial(_replayed, runs["ppa_torch"]), steps["ppa_torch"]
+        for run in [*runs.values()] * 3:  # A CUDA graph is replayed from the third call on.
+            run()
+    return runs, steps
 
 
 def prepare(index: int, device: torch.device, style: str) -> None:
@@ -79,26 +92,32 @@ def prepare(index: int, device: torch.device, style: str) -> None:
 
 def _device_seconds(run: Callable[[], Any]) -> float:
     """How long the GPU is busy in one run, or 0 if the profiler cannot see it."""
-    with profile(activities=[ProfilerActivity.CUDA]) as found:
+    with (
+        warnings.catch_warnings(action="ignore"),
+        profile(activities=[ProfilerActivity.CUDA]) as found,
+    ):
         run()
         torch.cuda.synchronize()
     on_device = (e for e in found.events() if e.device_type == torch.autograd.DeviceType.CUDA)
     return sum(event.time_range.elapsed_us() for event in on_device) / 1e6
 
 
-def timings(index: int, device: torch.device, styles: tuple[str, ...]) -> list[str]:
-    """Our time, its two shares, and each style's best time and its ratio to ours."""
-    runs, steps = {}, {}
+def timings(index: int, device: torch.device, styles: tuple[str, ...]) -> dict[str, list[str]]:
+    """For each way to run ours: its time, its two shares, and each style's time and ratio."""
+    runs, steps, rows = {}, {}, {}
     for style in styles:
         more_runs, more_steps = _prepared(index, device, (style,))
         runs, steps = runs | more_runs, steps | more_steps
     seconds = race(runs, 2 if device.type == "cuda" else 1)
-    ours = seconds["ppa_torch"]
-    busy = _device_seconds(runs["ppa_torch"]) if device.type == "cuda" else 0.0
-    shares = [max(ours - busy, 0), busy]
-    cells = [f"{ms(ours)} ({steps['ppa_torch']})"]
-    cells += [f"{ms(share)}, {share / ours:.0%}" if busy else "–" for share in shares]
-    return cells + by_hand.best_cells(seconds, steps, *by_hand.styles(device))
+    for name in filter(runs.__contains__, ("ppa_torch", REPLAYED)):
+        ours = seconds[name]
+        busy = _device_seconds(runs[name]) if device.type == "cuda" else 0.0
+        shares = [max(ours - busy, 0), busy]
+        cells = [f"{ms(ours)} ({steps[name]})"]
+        cells += [f"{ms(share)}, {share / ours:.0%}" if busy else "–" for share in shares]
+        rivals = by_hand.best_cells(seconds | {"ppa_torch": ours}, steps, *by_hand.styles(device))
+        rows[name] = cells + rivals
+    return rows
 
 
 RESTORATIONS = {"TV": ("tv", True), "learned": ("learned", True), "TV, blind": ("tv", False)}

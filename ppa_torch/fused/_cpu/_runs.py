@@ -30,8 +30,6 @@ class Runs:
     """Lists hold the states before and after each step, and other tensors have a row for each.
     ``lams`` may have one for all."""
 
-    empty = staticmethod(recycled)
-
     def __init__(self, term: UsualTV, primal: Fourier) -> None:
         self.term, self.primal = term, primal
         self.bands = term.bands // primal.shape[0]
@@ -39,6 +37,7 @@ class Runs:
         tables = term.lam.shape, primal.offset.shape, primal.symbols.shape
         self.key = term.lam.dtype, primal.size, primal.shape, term.options, tables
         self.last: Any = None
+        """The state and the scratch memory that may be overwritten."""
 
     def _run(
         self, step: Callable[..., Any], count: int, backwards: bool, *variables: Series
@@ -84,29 +83,37 @@ class Runs:
     def _owed(self, x: Tensor) -> list[Tensor]:
         return [x.new_empty(x.shape[0] * self.term.bands, x.shape[3])]
 
-    def forward(
-        self, xs: list[Tensor], ss: list[Tensor], lams: Tensor, coefs: Tensor, weights: Tensor,
-        reuse: bool,
-    ) -> Tensor:  # fmt: skip
+    def _scratch(self, x: Tensor) -> tuple[Any, ...]:
+        return [recycled(x)], self._owed(x), x.new_empty(x.shape[0], self.term.bands, SUMS)
+
+    def _fill(self, xs: list[Tensor], ss: list[Tensor], scratch: Any, *sizes: Tensor) -> Tensor:
         """Fill all states but the first, and return the last step's sums."""
-        x, count = xs[0], len(xs) - 1
-        w, owed, sums = scratch = self.last or (
-            [recycled(x)],
-            self._owed(x),
-            x.new_empty(x.shape[0], self.term.bands, SUMS),
-        )
-        self.last, given = scratch if reuse else None, (xs[:-1], ss[:-1], lams, coefs, weights)
+        (w, owed, sums), count = scratch, len(xs) - 1
         made = xs[1:], ss[1:], w, owed, [None] * (count - 1) + [sums]
+        given = xs[:-1], ss[:-1], *sizes
         self._run(self._step, count, False, *given, *made, self.offset, self.symbols)
         return sums
 
+    def forward(
+        self, x: Tensor, s: Tensor, lams: Tensor, coefs: Tensor, weights: Tensor, reuse: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        memory = self.last or (torch.empty_like(x), torch.empty_like(s), self._scratch(x))
+        (new_x, new_s, scratch), self.last = memory, memory if reuse else None
+        xs, ss = [x] + [new_x] * coefs.shape[0], [s] + [new_s] * coefs.shape[0]
+        return new_x, new_s, self._fill(xs, ss, scratch, lams, coefs, weights)
+
+    def forward_keeping(
+        self, x: Tensor, s: Tensor, lams: Tensor, coefs: Tensor, weights: Tensor
+    ) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        xs, ss = ([t, *recycled(t, len(coefs) - 1).unbind(), recycled(t)] for t in (x, s))
+        return xs, ss, self._fill(xs, ss, self._scratch(x), lams, coefs, weights)
+
     def backward(
         self, xs: list[Tensor], ss: list[Tensor], lams: Tensor, coefs: Tensor, weights: Tensor,
-        of_x_new: Tensor, of_s_new: Tensor, of_ws: Series, wanted: Sequence[bool],
+        of_x_new: Tensor, of_s_new: Tensor, wanted: Sequence[bool],
     ) -> tuple[Any, ...]:  # fmt: skip
-        """The gradients of the first state and, if ``wanted``, of ``lams``, ``coefs`` and
-        ``weights``. Those of each step's ``w`` go into ``of_ws``."""
-        x, count, of_weights = xs[0], len(xs) - 1, wanted[-1]
+        x, count, (of_weights, of_offset) = xs[0], len(xs) - 1, wanted[2:]
+        of_ws = recycled(x, count if of_offset else 1)
         of_x, of_s, tasks = recycled(x), recycled(ss[0]), len(x) * self.term.bands
         sums, dots = x.new_empty(count, tasks, COEFFICIENTS + 1), x.new_empty(count, tasks)
         self._run(
@@ -118,9 +125,10 @@ class Runs:
             *([of_x], [of_s], of_ws, self._owed(x), sums, self.symbols),
             *((xs[1:], dots) if of_weights else ()),
         )
-        if not any(wanted):
-            return of_x, of_s, None, None, None
+        of_w = of_ws.sum(0) if of_offset else None
+        if not any(wanted[:3]):
+            return of_x, of_s, None, None, None, of_w
         by_plane = sums.view(count, *x.shape[:2], -1, COEFFICIENTS + 1).sum(3)
         of_lams, of_coefs = by_plane[..., -1:, None], by_plane[..., :-1].sum(2)
         of_each = dots.view(count, len(x), -1).sum(2, keepdim=True) if of_weights else None
-        return of_x, of_s, of_lams, of_coefs, of_each
+        return of_x, of_s, of_lams, of_coefs, of_each, of_w

@@ -11,13 +11,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._tree import mapped, tensors
-from ._triton import _block
+from ..._tree import mapped, tensors
+from .._layout import attempt
+from . import _launch
 
 _LARGER = "tl.maximum({}, {}, propagate_nan=tl.PropagateNan.ALL)"
 _SMALLER = "tl.minimum({}, {}, propagate_nan=tl.PropagateNan.ALL)"
@@ -101,27 +101,36 @@ def program(function: Callable[..., Any], arguments: Any, dtype: torch.dtype, ra
     pointers = [*(f"in{k}" for k in given), *(f"out{k}" for k in range(len(made)))]
     integers = [f"bits{k}" for k in range(len(transcript.numbers))]
     integers += [*(f"n{a}" for a in axes), *(f"s{k}_{a}" for k in given for a in axes)]
-    integers += ["size", "blocks"]
     places = [" + ".join([f"in{k}", *(f"i{a} * s{k}_{a}" for a in axes)]) for k in given]
     body = [
-        "_, index, on = _block(size, blocks, BLOCK)",
+        "_, index, on = own_block(size, blocks, BLOCK)",
         "rest = index",
-        *(f"i{a}, rest = rest % n{a}, rest // n{a}" for a in reversed(axes)),
+        *(f"i{a}, rest = (rest % n{a}).to(tl.int64), rest // n{a}" for a in reversed(axes)),
         *(f"x{k} = tl.load({place}, on, 1.0)" for k, place in enumerate(places)),
         *transcript.lines,
         *(f"tl.store(out{k} + index, {transcript.names[x]}, on)" for k, x in enumerate(made)),
     ]
-    head = f"def entrywise({', '.join(pointers + integers)}, BLOCK: tl.constexpr):"
-    kernel = _kernel("\n    ".join([head, *body]) + "\n", tuple(pointers), tuple(integers))
+    head = f"def entrywise({', '.join(pointers + integers)}, size, blocks, BLOCK: tl.constexpr):"
+    kernel = _kernel("\n    ".join([head, *body]) + "\n", tuple(integers))
     return Program(kernel, tuple(transcript.numbers), result)
 
 
 @functools.cache
-def _kernel(source: str, pointers: tuple[str, ...], integers: tuple[str, ...]) -> Any:
+def _kernel(source: str, integers: tuple[str, ...]) -> Any:
     name = f"<ppa_torch formula {zlib.crc32(source.encode()):08x}>"
     linecache.cache[name] = (len(source), None, source.splitlines(True), name)  # Triton reads it.
-    scope: dict[str, Any] = {"__name__": __name__, "tl": tl, "_block": _block}
+    scope: dict[str, Any] = {"__name__": __name__, "tl": tl, "own_block": _launch.own_block}
     exec(compile(source, name, "exec"), scope)
-    return triton.jit(
-        scope["entrywise"], do_not_specialize=integers, do_not_specialize_on_alignment=pointers
-    )
+    return _launch.kernel(*integers)(scope["entrywise"])
+
+
+def evaluated(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """The result of a `formula`, in one launch."""
+    inputs = torch.broadcast_tensors(*map(torch.atleast_1d, tensors(arguments)))
+    like, key = inputs[0], mapped(lambda _: SLOT, arguments)
+    kernel, numbers, result = attempt(program, function, key, like.dtype, like.ndim)
+    result = mapped(lambda _: like.new_empty(like.shape), result)
+    outputs, strides = tensors(result), [stride for x in inputs for stride in x.stride()]
+    given = *inputs, *outputs, *numbers, *like.shape, *strides
+    _launch.launch(kernel, outputs[0][None], like.numel(), *given)
+    return result

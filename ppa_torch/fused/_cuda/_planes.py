@@ -11,8 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._batch import constant
-from . import _layout
+from ..._batch import constant
+from .. import _layout
 
 LARGEST = 4096
 """Entries; a larger plane would spill out of the registers, and takes the plain path."""
@@ -172,7 +172,7 @@ def _run(kernel: Any, arguments: Any, values: Any, isotropic: bool, most: int) -
     with torch.cuda.device(x.device if x.is_cuda else -1):
         arguments = *arguments, numbers, *x.shape[-2:], size, most
         _layout.attempt(
-            kernel[len(x),], *arguments, **flags, num_warps=min(max(block // 256, 1), 16)
+            kernel[len(x),], *arguments, **flags, num_warps=min(max(block // 256, 2), 16)
         )
 
 

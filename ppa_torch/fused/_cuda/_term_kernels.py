@@ -9,14 +9,12 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from . import _layout
+from .. import _layout
+from ._launch import kernel, own_block
 
 _COEFFICIENTS, _SUMS = tl.constexpr(_layout.COEFFICIENTS), tl.constexpr(_layout.SUMS)
 _SQUARES, _ABSOLUTE = tl.constexpr(_layout.SQUARES), tl.constexpr(_layout.ABSOLUTE)
 _POISSON = tl.constexpr(_layout.POISSON)
-_SIZES = ["C", "Z", "Y", "X", "EZ", "EY", "EX", "LN", "LC", "LZ", "LY", "LX", "size", "blocks"]
-_ANY_ROW = {"do_not_specialize_on_alignment": ["coef"]}
-"""The coefficients are a row of a table, whose alignment changes with the step."""
 
 
 @triton.jit
@@ -26,90 +24,90 @@ def _coefficients(coef: tl.tensor, n: tl.tensor) -> Any:
 
 
 @triton.jit
-def _block(size: tl.tensor, blocks: tl.tensor, BLOCK: tl.constexpr) -> Any:
-    """The sample, the indices within it, and which of them exist."""
-    program = tl.program_id(0).to(tl.int64)
-    index = program % blocks * BLOCK + tl.arange(0, BLOCK)
-    return program // blocks, index, index < size
+def _place(index: tl.tensor, Z: tl.tensor, Y: tl.tensor, X: tl.tensor) -> Any:
+    """The channel, and the position along each axis."""
+    row = index // X
+    plane = row // Y
+    channel = plane // Z
+    return channel, plane - channel * Z, row - plane * Y, index - row * X
 
 
 @triton.jit
 def _neighbour(
-    pixel: tl.tensor,
-    Z: tl.tensor,
-    Y: tl.tensor,
-    X: tl.tensor,
-    axis: tl.constexpr,
-    back: tl.constexpr,
-) -> Any:
+    z: tl.tensor, y: tl.tensor, i: tl.tensor, Z: tl.tensor, Y: tl.tensor, X: tl.tensor,
+    axis: tl.constexpr, back: tl.constexpr,
+) -> Any:  # fmt: skip
     """The offset to the next or the previous pixel along ``axis``, around the edge."""
     if axis == 2:
-        stride, length = 1, X
+        position, stride, length = i, 1, X
     elif axis == 1:
-        stride, length = X, Y
+        position, stride, length = y, X.to(i.dtype), Y
     else:
-        stride, length = X * Y, Z
-    position = pixel // stride % length
+        position, stride, length = z, X.to(i.dtype) * Y, Z
     if back:
-        offset = tl.where(position == 0, length - 1, -1)
+        offset = tl.where(position == 0, (length - 1) * stride, -stride)
     else:
-        offset = tl.where(position == length - 1, 1 - length, 1)
-    return offset * stride
+        offset = tl.where(position == length - 1, (1 - length) * stride, stride)
+    return offset
 
 
 @triton.jit
 def _difference(
     x: tl.tensor, at: tl.tensor, offset: tl.tensor, scale: tl.tensor, on: tl.tensor
 ) -> Any:
-    return scale * (tl.load(x + at + offset, on, 0.0) - tl.load(x + at, on, 0.0))
+    return scale * (tl.load(x + (at + offset), on, 0.0) - tl.load(x + at, on, 0.0))
 
 
-@triton.jit(do_not_specialize=_SIZES, **_ANY_ROW)
+@kernel("Z", "Y", "X", "EZ", "EY", "EX", "LN", "LC", "LZ", "LY", "LX")
 def tv_update(
     x: tl.tensor, s: tl.tensor, lam: tl.tensor, coef: tl.tensor, numbers: tl.tensor,
-    grad_new: tl.tensor, grad_w: tl.tensor, out_s: tl.tensor, out_q: tl.tensor, out_lam: tl.tensor,
-    sums: tl.tensor, C: tl.tensor, Z: tl.tensor, Y: tl.tensor, X: tl.tensor, EZ: tl.tensor,
+    grad_new: tl.tensor, grad_w: tl.tensor, x_new: tl.tensor, out_s: tl.tensor, out_q: tl.tensor,
+    out_lam: tl.tensor, sums: tl.tensor, Z: tl.tensor, Y: tl.tensor, X: tl.tensor, EZ: tl.tensor,
     EY: tl.tensor, EX: tl.tensor, LN: tl.tensor, LC: tl.tensor, LZ: tl.tensor, LY: tl.tensor,
     LX: tl.tensor, size: tl.tensor, blocks: tl.tensor, NDIM: tl.constexpr, ISOTROPIC: tl.constexpr,
-    MEMBERS: tl.constexpr, BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
+    MEMBERS: tl.constexpr, MAP: tl.constexpr, LEADS: tl.constexpr, IN_RUN: tl.constexpr,
+    BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Forward: ``out_s, out_q = s', q``. Backward: the gradients of ``s``, ``g`` and ``lam``.
 
-    ``numbers`` holds the floor and then the scales, ``E*`` is the extent, and ``L*`` are the
-    strides of ``lam``. ``MEMBERS`` channels share a norm.
+    ``numbers`` holds the floor and then the scales, and ``E*`` is the extent. ``L*`` are the
+    strides of ``lam``, which is one number for each sample unless it is a ``MAP``. ``MEMBERS``
+    channels share a norm. Unless the method ``LEADS``, ``q`` is ``s'`` and is not stored.
+
+    ``IN_RUN``, the forward pass leaves out its sums. In the backward pass, the last two sums are
+    then the gradients of ``lam`` and of the penalty in the solve that gave ``x_new``.
     """
-    n, index, on = _block(size, blocks, BLOCK)
-    volume = Z.to(tl.int64) * Y * X
-    group, pixel = index // volume, index % volume
-    z, y, i = pixel // (Y * X), pixel // X % Y, pixel % X
+    n, index, on = own_block(size, blocks, BLOCK)
+    group, z, y, i = _place(index, Z, Y, X)
     before, sigma, gamma, after, lead = _coefficients(coef, n)
-    radius = tl.load(lam + n * LN + group * LC + z * LZ + y * LY + i * LX, on, 0.0)
+    if MAP:
+        radius = tl.load(lam + n * LN + (group * LC + z * LZ + y * LY + i * LX), on, 0.0)
+    else:
+        radius = tl.where(on, tl.load(lam + n * LN), 0.0)
     zero = tl.zeros_like(radius)
-    a, b, c, d, e, of_carry, of_lam = zero, zero, zero, zero, zero, zero, zero
+    a, b, c, d, e, f, of_lam = zero, zero, zero, zero, zero, zero, zero
 
     for norm in tl.static_range(1 if ISOTROPIC else NDIM):
         squares, steep, radial, factor, inverse = zero, zero, zero, zero, zero
         for sweep in tl.static_range(2):  # The first finds the group's length; the second uses it.
             for member in range(MEMBERS):
                 for k in tl.static_range(norm, NDIM if ISOTROPIC else norm + 1):
-                    at = (n * C + group + member) * volume + pixel
-                    field = ((n * NDIM + k) * C + group + member) * volume + pixel
-                    offset, scale = (
-                        _neighbour(pixel, Z, Y, X, 3 - NDIM + k, False),
-                        tl.load(numbers + 1 + k),
-                    )
+                    image = (n * MEMBERS + member) * size
+                    field = ((n * NDIM + k) * MEMBERS + member) * size
+                    offset = _neighbour(z, y, i, Z, Y, X, 3 - NDIM + k, False)
+                    scale = tl.load(numbers + 1 + k)
                     counted = (
                         (z + (NDIM - k == 3) < EZ)
                         & (y + (NDIM - k == 2) < EY)
                         & (i + (NDIM - k == 1) < EX)
                     )
-                    g = _difference(x, at, offset, scale, on)
-                    p = tl.load(s + field, on, 0.0) + before * g
+                    g = _difference(x + image, index, offset, scale, on)
+                    p = tl.load(s + field + index, on, 0.0) + before * g
                     t = tl.where(counted, p + sigma * g, 0.0)
                     change = t * factor - p
                     if BACKWARD:
-                        of_q = _difference(grad_w, at, offset, scale, on)
-                        of_new = tl.load(grad_new + field, on, 0.0) + of_q
+                        of_q = _difference(grad_w + image, index, offset, scale, on)
+                        of_new = tl.load(grad_new + field + index, on, 0.0) + of_q
                         of_r = gamma * of_new + lead * of_q
                     if sweep == 0:
                         squares += t * t
@@ -120,16 +118,21 @@ def tv_update(
                     elif BACKWARD:
                         of_t = tl.where(counted, factor * (of_r - t * inverse * radial), 0.0)
                         of_p = of_new - of_r + of_t
-                        tl.store(out_s + field, of_p, on)
-                        tl.store(out_q + field, before * of_p + sigma * of_t - after * of_new, on)
+                        of_g = before * of_p + sigma * of_t - after * of_new
+                        tl.store(out_s + field + index, of_p, on)
+                        tl.store(out_q + field + index, of_g, on)
                         a, b, c = a + of_p * g, b + of_t * g, c + of_new * change
                         d, e = d - of_new * g, e + of_q * change
-                        if k == 0:
-                            of_carry += tl.load(x + at, on, 0.0) * tl.load(grad_w + at, on, 0.0)
+                        if IN_RUN:
+                            f += of_q * _difference(x_new + image, index, offset, scale, on)
+                        elif k == 0:
+                            own = tl.load(x + image + index, on, 0.0)
+                            f += own * tl.load(grad_w + image + index, on, 0.0)
                     else:
                         new = p + gamma * change - after * g
-                        tl.store(out_s + field, new, on)
-                        tl.store(out_q + field, new + lead * change, on)
+                        tl.store(out_s + field + index, new, on)
+                        if LEADS:
+                            tl.store(out_q + field + index, new + lead * change, on)
                         a, b, c = a + change * change, b + t * factor * t * factor, c + g * g
                         d -= t * factor * g
             if sweep == 0:
@@ -140,9 +143,12 @@ def tv_update(
                 if not BACKWARD:
                     d, e = d + radius * tl.sqrt(steep), e + radius * tl.sqrt(steep)
 
-    _store_sums(sums, a, b, c, d, e, of_carry, BACKWARD)
-    if BACKWARD:
-        tl.store(out_lam + n * size + index, of_lam, on)
+    if not IN_RUN:
+        _store_sums(sums, a, b, c, d, e, f, BACKWARD)
+        if BACKWARD:
+            tl.store(out_lam + n * size + index, of_lam, on)
+    elif BACKWARD:
+        _store_sums(sums, a, b, c, d, of_lam, f, True)
 
 
 @triton.jit
@@ -167,18 +173,21 @@ def _store_sums(
         tl.store(row + 5, tl.sum(f))
 
 
-@triton.jit(do_not_specialize=["Z", "Y", "X", "size", "blocks"], **_ANY_ROW)
+@kernel("Z", "Y", "X")
 def tv_pull(
     q: tl.tensor, x: tl.tensor, coef: tl.tensor, numbers: tl.tensor, w: tl.tensor, Z: tl.tensor,
     Y: tl.tensor, X: tl.tensor, size: tl.tensor, blocks: tl.tensor, NDIM: tl.constexpr,
-    BLOCK: tl.constexpr,
+    LEADS: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """``w = Dᵀq + carry·x``."""
-    n, index, on = _block(size, blocks, BLOCK)
-    total = tl.load(coef + (n + 1) * _COEFFICIENTS - 1) * tl.load(x + n * size + index, on, 0.0)
+    n, index, on = own_block(size, blocks, BLOCK)
+    _, z, y, i = _place(index, Z, Y, X)
+    total = tl.zeros([BLOCK], w.dtype.element_ty)
+    if LEADS:
+        total = tl.load(coef + (n + 1) * _COEFFICIENTS - 1) * tl.load(x + n * size + index, on, 0.0)
     for k in tl.static_range(NDIM):
-        offset = _neighbour(index, Z, Y, X, 3 - NDIM + k, True)
-        total += _difference(q, (n * NDIM + k) * size + index, offset, tl.load(numbers + 1 + k), on)
+        offset = _neighbour(z, y, i, Z, Y, X, 3 - NDIM + k, True)
+        total += _difference(q + (n * NDIM + k) * size, index, offset, tl.load(numbers + 1 + k), on)
     tl.store(w + n * size + index, total, on)
 
 
@@ -243,7 +252,7 @@ def _gap_share(
     return slack, value
 
 
-@triton.jit(do_not_specialize=["DN", "DI", "WN", "WI", "size", "blocks"], **_ANY_ROW)
+@kernel("DN", "DI", "WN", "WI")
 def pointwise_update(
     g: tl.tensor, s: tl.tensor, data: tl.tensor, weight: tl.tensor, coef: tl.tensor,
     grad_new: tl.tensor, grad_q: tl.tensor, out_s: tl.tensor, out_q: tl.tensor,
@@ -252,7 +261,7 @@ def pointwise_update(
     BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Outputs as in `tv_update`. ``D*`` and ``W*`` are the strides of ``data`` and ``weight``."""
-    n, index, on = _block(size, blocks, BLOCK)
+    n, index, on = own_block(size, blocks, BLOCK)
     at = n * size + index
     before, sigma, gamma, after, lead = _coefficients(coef, n)
     image = tl.load(g + at, on, 0.0)
@@ -292,7 +301,7 @@ def pointwise_update(
         _store_sums(sums, change * change, r * r, image * image, slack, value, zero, False)
 
 
-@triton.jit(do_not_specialize=["KN", "WN", "WI", "members", "inner", "size", "blocks"], **_ANY_ROW)
+@kernel("KN", "WN", "WI", "members", "inner")
 def group_update(
     g: tl.tensor, s: tl.tensor, knee: tl.tensor, weight: tl.tensor, counted: tl.tensor,
     floor: tl.tensor, coef: tl.tensor, grad_new: tl.tensor, grad_q: tl.tensor, out_s: tl.tensor,
@@ -301,9 +310,10 @@ def group_update(
     blocks: tl.tensor, MASKED: tl.constexpr, BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Outputs as in `tv_update`. One lane takes one group of ``(N, outer, members, inner)``."""
-    n, index, on = _block(size, blocks, BLOCK)
+    n, index, on = own_block(size, blocks, BLOCK)
     before, sigma, gamma, after, lead = _coefficients(coef, n)
-    first, sample = index // inner * inner * members + index % inner, n * size * members
+    first = (index // inner * inner).to(tl.int64) * members + index % inner
+    sample, inner = n * size * members, inner.to(tl.int64)
     radius, delta = tl.load(weight + n * WN + index * WI, on, 0.0), tl.load(knee + n * KN)
     zero = tl.zeros_like(radius)
     squares, extra, m = zero, zero, 0  # Forward, extra is the squared length of g; else ⟨of_r, t⟩.
