@@ -21,7 +21,13 @@ from ppa_torch.operators import Downsampling, MaskedFourier
 
 triton = pytest.importorskip("triton")
 from ppa_torch.fused import _cuda  # noqa: E402
-from ppa_torch.fused._cuda import _launch, _primal_kernels, _term_kernels  # noqa: E402
+from ppa_torch.fused._cuda import (  # noqa: E402
+    _large_plane_kernels,
+    _launch,
+    _plane_kernels,
+    _primal_kernels,
+    _term_kernels,
+)
 
 SMALL = [name for name in CASES if name != "bands"]
 
@@ -103,7 +109,13 @@ def interpreted():
         torch.testing.assert_close(*results, **close)
         assert not _switch._broken
         print("unusual data agrees")
-    for shape, isotropic in [((1, 2, 3, 5), False), ((1, 2, 2, 3, 2), True)]:
+    _cuda.planes.IN_REGISTERS, _cuda.planes.LANES = 15, 16
+    for shape, isotropic in [
+        ((1, 2, 3, 5), False),
+        ((1, 2, 2, 3, 2), True),
+        ((1, 2, 4, 5), True),
+        ((1, 2, 2, 3, 3), False),
+    ]:
         torch.testing.assert_close(*with_and_without_kernels(shape, isotropic, tol=0.03))
         print(shape, "agrees")
 
@@ -118,7 +130,7 @@ def test_interpreted_triton_equals_the_plain_step():
         TRITON_INTERPRET="1",
         PYTHONPATH=os.pathsep.join(sys.path),
     )
-    assert result.stdout.count("agrees") == len(SMALL) + len(STEPS) + 6
+    assert result.stdout.count("agrees") == len(SMALL) + len(STEPS) + 8
 
 
 def tv_flags(*on, **others):
@@ -126,7 +138,8 @@ def tv_flags(*on, **others):
     return {"NDIM": 2, "MEMBERS": 1, **{name: name in on for name in names}, **others}
 
 
-PLANES = _cuda.planes.forward, _cuda.planes.backward
+PLANES = _plane_kernels.forward, _plane_kernels.backward
+LARGE_PLANES = _large_plane_kernels.forward, _large_plane_kernels.backward
 VARIANTS = [
     (_term_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN"), "fp32"),
     (_term_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN", "BACKWARD", MEMBERS=3), "fp32"),
@@ -142,7 +155,7 @@ VARIANTS = [
     *((_term_kernels.group_update, {"MASKED": on, "BACKWARD": on}, "fp32") for on in (False, True)),
     *(
         (kernel, {"DEEP": way, "ISOTROPIC": way}, "fp64" if way else "fp32")
-        for kernel in PLANES
+        for kernel in PLANES + LARGE_PLANES
         for way in (False, True)
     ),
 ]
@@ -239,6 +252,35 @@ def test_launches_and_host_reads_are_few(monkeypatch):
     assert reads - deblur(16)[1] == 1
 
 
+@pytest.mark.parametrize(
+    ("make", "most"),
+    [
+        (_enlarging(2, 3, 3), 5),
+        (_scanning(32, 32), 5),
+        (_coding(4), 4),
+        (partial(ppa.Reconstruct, ppa.operators.Identity(), 0.1, "wavelet"), 25),
+    ],
+)
+def test_other_steps_take_few_launches(monkeypatch, make, most):
+    """Each FFT counts as one here. On a GPU the pair takes five."""
+    y = torch.rand(1, 1, 32, 32)
+    few, more = (counted(monkeypatch, make(tol=0, max_iter=k).float(), y)[0] for k in (8, 16))
+    assert more - few <= 8 * most
+
+
+def test_wavelets_by_matrices_equal_those_by_filters(monkeypatch):
+    W = ppa.operators.Wavelet("db4", 3, shape=(13, 24))
+    x, y = rand(2, 3, 13, 24).requires_grad_(), rand(2, 3, 16, 24).requires_grad_()
+
+    def both():
+        found = W(x), W.adjoint(y)
+        return *found, *torch.autograd.grad(sum(t.pow(3).sum() for t in found), [x, y])
+
+    expected = both()
+    monkeypatch.setattr(_modes, "on_host", lambda x: False)
+    torch.testing.assert_close(both(), expected)
+
+
 def test_each_formula_is_one_kernel_for_all_sizes_and_compiles_for_sm_90(monkeypatch):
     def formulas(shape, lam):
         layer, found = ppa.TVDeblur(ppa.kernels.disk(1), lam, tol=0, max_iter=1), {}
@@ -272,3 +314,12 @@ def test_runs_and_primal_kernels_equal_the_plain_step_on_the_gpu(name):
     for _ in range(2):  # The second time, the launches are bound.
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             torch.testing.assert_close(*STEPS[name]("cuda"), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("shape", [(2, 3, 14, 14), (9, 40, 70, 131), (2, 2, 9, 30, 31)], ids=str)
+def test_planes_equal_the_plain_path_on_the_gpu(shape, isotropic):
+    for options in {"tol": 0, "max_iter": 12}, {"tol": 1e-2}:
+        found, expected = with_and_without_kernels(shape, isotropic, "cuda", **options)
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)

@@ -53,14 +53,10 @@ def test_a_long_signal_meets_the_conditions_of_optimality(lam):
         assert layer(y).isnan().all()
 
 
-def with_and_without_kernels(shape, isotropic, **options):
+def with_and_without_kernels(shape, isotropic, device="cpu", **options):
     torch.manual_seed(0)
-    layer, y, grad, results = (
-        tight(shape, isotropic, **options),
-        rand(*shape).requires_grad_(),
-        randn(*shape),
-        [],
-    )
+    layer, results = tight(shape, isotropic, **options).to(device), []
+    y, grad = rand(*shape).to(device).requires_grad_(), randn(*shape).to(device)
     for fused in (True, False):
         with ppa.fused_kernels(fused):
             x = layer(y)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._modes import readable
 
-_WEIGHT_RANGE, _KERNEL_RANGE = 70.0, 25.0
+_WEIGHT_RANGE, _KERNEL_RANGE = 60.0, 25.0
 """The largest logarithms, either way. A weight can follow data of almost any unit, and its product
 with a sum over the image still fits into single precision."""
 

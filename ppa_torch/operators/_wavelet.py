@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _modes
 from .._batch import along, constant, table_of
 from ._base import Operator
 from ._fourier import last_axes
 from ._wavelet_filters import filters_of
+
+_LARGEST_MATRIX = 1024
+"""The longest side that a GPU transforms by whole matrices."""
 
 
 class Wavelet(Operator):
@@ -54,7 +57,31 @@ class Wavelet(Operator):
                 )
             if extra:
                 x = torch.cat([x, x.narrow(axis, -extra, extra).flip(axis)], axis)
+        if self._by_matrices(x):
+            return self._multiplied(x, adjoint=False)
         return self._analysed(x, self._on(x), self.levels)
+
+    def _by_matrices(self, x: Tensor) -> bool:
+        """On a GPU, one product with a whole matrix costs less than the launches of a filter."""
+        if _modes.on_host(x) or _modes.recorded() or not _modes.readable(x) or x.is_complex():
+            return False
+        return self.ndim == 2 and self.levels > 0 and max(x.shape[-2:]) <= _LARGEST_MATRIX
+
+    def _multiplied(self, x: Tensor, adjoint: bool) -> Tensor:
+        taps, (height, width) = tuple(map(tuple, self.taps)), x.shape[-2:]
+        planes = x.reshape(-1, height, width)
+        planes = planes.clone() if adjoint else planes
+        for level in reversed(range(self.levels)) if adjoint else range(self.levels):
+            left, right = (_matrix(x, taps, size >> level) for size in (height, width))
+            left, right = (left.mT, right) if adjoint else (left, right.mT)
+            corner = planes[:, : len(left), : len(right)]
+            left, right = (matrix.expand(len(planes), -1, -1) for matrix in (left, right))
+            product = left.bmm(corner).bmm(right)
+            if level:
+                corner.copy_(product)
+            else:
+                planes = product
+        return planes.view(x.shape)
 
     def _analysed(self, x: Tensor, filters: Tensor, levels: int) -> Tensor:
         if not levels:
@@ -65,8 +92,11 @@ class Wavelet(Operator):
         return self._with_corner(x, self._analysed(self._corner(x), filters, levels - 1))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        filters = self._on(y).unflatten(0, (-1, 2)).flip(0).mT.flatten(0, 1)
-        x = self._synthesised(y, filters, self.levels)
+        if self._by_matrices(y):
+            x = self._multiplied(y, adjoint=True)
+        else:
+            filters = self._on(y).unflatten(0, (-1, 2)).flip(0).mT.flatten(0, 1)
+            x = self._synthesised(y, filters, self.levels)
         for axis, extra in zip(last_axes(self.ndim), self._extra, strict=True):
             if extra:
                 inside, edge, mirror = x.split([x.shape[axis] - 2 * extra, extra, extra], axis)
@@ -99,6 +129,14 @@ class Wavelet(Operator):
 
     def gram_bound(self, like: Tensor) -> Tensor:
         return along(self.norm(like) ** 2, like)
+
+
+@_modes.uploaded
+def _matrix(dtype: torch.dtype, taps: tuple[tuple[float, ...], ...], size: int) -> Tensor:
+    """One level along one axis: the rows of the low band, and then those of the high band."""
+    filters, length = torch.tensor(taps, dtype=dtype, device="cpu").mT, len(taps[0])
+    units = torch.eye(size, dtype=dtype, device="cpu")
+    return (_windows(units, -1, length, length // 2 - 1) @ filters).permute(2, 1, 0).flatten(0, 1)
 
 
 def _windows(x: Tensor, axis: int, length: int, before: int) -> Tensor:
