@@ -4,6 +4,7 @@ A checkpoint repeats its steps in the backward pass, and a `Solution` evaluates 
 that is first read. By then the caller may have reused a buffer, or given a physics new parameters.
 """
 
+from operator import is_
 from types import MethodType
 from typing import Any
 
@@ -32,7 +33,8 @@ class _Copier:
         if isinstance(value, Tensor):
             return self.made.setdefault(id(value), value.clone())
         if isinstance(value, tuple) and (type(value) is tuple or hasattr(value, "_fields")):
-            return rebuild(value, [self.copy(item, foreign) for item in value])
+            items = [self.copy(item, foreign) for item in value]
+            return value if all(map(is_, items, value)) else rebuild(value, items)
         if isinstance(value, Node):
             ours = type(value).__module__.startswith("ppa_torch.")
             return self._object(value, getattr(value, "_wraps_a_map", not ours))

@@ -36,6 +36,7 @@ BATCHES = {
     "exact": 30,
     "bounded": 20,
     "tgv": 14,
+    "exact tgv": 40,
     "wavelet": 14,
 }
 

@@ -176,13 +176,14 @@ def _operator(rng: np.random.Generator, kind: str, x: Tensor) -> Callable[[torch
 
 
 def reconstruction(
-    rng: np.random.Generator, kinds: list[str], priors: list[str]
+    rng: np.random.Generator, kinds: list[str], priors: list[str], wraps: bool = False
 ) -> tuple[str, Draw]:
     side, kind, prior = (
         int(rng.choice([16, 32, 32, 48])),
         str(rng.choice(kinds)),
         str(rng.choice(priors)),
     )
+    side = int(rng.choice([side, side, 64, 128])) if wraps else side
     x = crops(rng, side)
     operator = _operator(rng, kind, x)
     y = operator(torch.float64)(x)
@@ -191,10 +192,10 @@ def reconstruction(
     )
     y = y + (torch.complex(*noise) if y.is_complex() else noise[0])
     lam = log_uniform(rng, 2e-4, 0.05).flatten() * (5 if kind == "identity" else 1)
-    boundary = str(rng.choice(["circular", "reflect"]))
+    boundary = str(rng.choice(["circular", "reflect"][: 2 - wraps]))
 
     def build(dtype: torch.dtype) -> ppa.Problem:
-        layer = ppa.Reconstruct(operator(dtype), lam, prior, boundary=boundary, tol=0, max_iter=1)
+        layer = ppa.Reconstruct(operator(dtype), lam, prior, boundary=boundary, tol=2, max_iter=1)
         return layer.solve(y.to(dtype.to_complex() if y.is_complex() else dtype))._reader.problem
 
     return f"{side} {kind} {prior} {boundary}", build
@@ -212,5 +213,8 @@ FAMILIES = {
     "exact": functools.partial(reconstruction, kinds=_EXACT, priors=["tv", "tv", "huber"]),
     "bounded": functools.partial(reconstruction, kinds=_BOUNDED, priors=["tv", "tv", "huber"]),
     "tgv": functools.partial(reconstruction, kinds=_USUAL, priors=["tgv"]),
+    "exact tgv": functools.partial(
+        reconstruction, kinds=["identity", "blur"], priors=["tgv"], wraps=True
+    ),
     "wavelet": functools.partial(reconstruction, kinds=_USUAL, priors=["wavelet"]),
 }

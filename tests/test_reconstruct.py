@@ -25,6 +25,7 @@ from helpers import (
 
 import ppa_torch as ppa
 from ppa_torch import functions, operators
+from ppa_torch._batch import along
 from ppa_torch.operators._bound import bound_of
 from ppa_torch.operators._fourier import filtered
 from ppa_torch.operators._normal import NormalEquations
@@ -294,6 +295,22 @@ def test_fused_equals_plain_and_samples_are_independent_and_scale_free(name, pri
         torch.testing.assert_close(layer(y)[1:], solution.x[1:])
     assert layer(y[:0]).shape == (0, *solution.x.shape[1:])
     assert layer(0 * y[1:]).abs().max() == 0
+
+
+@pytest.mark.parametrize(
+    ("shape", "spacing"), [((2, 2, 6, 7), (1, 1)), ((1, 1, 4, 5, 6), (2, 1, 3))]
+)
+def test_the_direct_solve_of_tgv_meets_its_equations(shape, spacing):
+    model = {"ndim": len(spacing), "spacing": spacing, "bounds": (0, 1)}
+    layer = ppa.Reconstruct(operators.Identity(), 0.1, "tgv", **model)
+    problem = layer.solve(rand(*shape))._reader.problem
+    maps = [*(A for _, A in problem.terms), problem.f.operator]
+    equations, rhs = NormalEquations(maps, problem.x0), torch.randn_like(problem.x0)
+    assert equations.structured is not None
+    weights = 0.1 + rand(len(maps), shape[0])
+    x = equations.solver(weights)(rhs)
+    parts = (along(w, x) * A.adjoint(A(x)) for w, A in zip(weights, maps, strict=True))
+    torch.testing.assert_close(sum(parts), rhs)
 
 
 def test_a_faint_signal_on_a_large_offset():

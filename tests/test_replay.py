@@ -1,5 +1,6 @@
 """`ppa.cuda_graphs` changes nothing but the time. Without a GPU the graphs are emulated."""
 
+import copy
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -206,3 +207,17 @@ def test_a_bad_capture_warns_once_and_harms_nothing(device, monkeypatch, fault):
     assert torch.rand(3, device=device).all()
     monkeypatch.setattr(_opaque, "_eagerly", honest)
     assert_close(warmed(layer, y[..., 1:])(y[..., 1:]), layer.solve(y[..., 1:]).x, **CLOSE)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("replays", [False, True])
+def test_fixed_steps_go_into_a_graph_of_the_callers(replays):
+    layer, y = trained("cuda"), images("cuda", 2).requires_grad_()
+    twin = copy.deepcopy(layer)
+    with ppa.cuda_graphs(replays):
+        graphed = torch.cuda.make_graphed_callables(twin, (images("cuda", 2).requires_grad_(),))
+    found, expected = (
+        torch.autograd.grad(each(y).pow(3).sum(), [y, *each.parameters()])
+        for each in (graphed, layer)
+    )
+    assert_close(found, expected, **CLOSE)

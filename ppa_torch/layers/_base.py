@@ -60,7 +60,7 @@ class SolverLayer(nn.Module):
     def __init_subclass__(cls) -> None:
         """Makes ``help`` and ``inspect`` show the options that ``**options`` stands for."""
         if "solve" in vars(cls):
-            cls.solve = traced_where_possible(vars(cls)["solve"])
+            cls.solve = traced_where_possible(cls.solve)  # type: ignore[attr-defined]
         init = vars(cls).get("__init__")
         if init is not None and cls.__module__.startswith(__package__):
             signature = inspect.signature(init)

@@ -222,7 +222,9 @@ class Reconstruct(ImageLayer):
         elif not is_identity(A):
             plain = False
         if not plain:
-            return [*map(reconstruction_family(y, A, mask, self.prior, model, batch_shape), lams)]
+            direct = self.tol != 0 and self.method in (None, "admm")
+            each = reconstruction_family(y, A, mask, self.prior, model, batch_shape, direct)
+            return [*map(each, lams)]
         family = tv_family(y, kernel, mask, model, batch_shape, tuple(y.shape[1:]), self.tol == 0)
         return family([self._lam_map(lam, y) for lam in lams])
 

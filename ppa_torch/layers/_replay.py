@@ -1,7 +1,6 @@
 """Replays a layer's call as CUDA graphs, which spares the host all but a few launches."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -200,7 +199,7 @@ class _Replay(torch.autograd.Function):
             return None, *_gradients(kind.call(tensors), tensors, grad, True)
 
 
-_kinds: OrderedDict[Hashable, _Kind] = OrderedDict()
+_kinds: dict[Hashable, _Kind] = {}
 """From the least recently used on."""
 _kinds_lock = threading.Lock()
 
@@ -216,9 +215,9 @@ def replayed(call: Call, tensors: Sequence[Tensor], recipe: str, unrolls: bool) 
     settings = _stream(device), fused.are_on(), torch.are_deterministic_algorithms_enabled()
     key = recipe, wanted, *settings, *[(t.shape, t.dtype) for t in tensors]
     with _kinds_lock:
-        kind = _kinds[key] = _kinds.pop(key, None) or _Kind(call, wanted)
+        kind = _kinds[key] = _kinds.pop(key) if key in _kinds else _Kind(call, wanted)
         if len(_kinds) > _MOST_KINDS:
-            _kinds.popitem(last=False)
+            del _kinds[next(iter(_kinds))]
     if any(wanted) and not kind.missed:
         # A checkpoint needs every call to save the same tensors, so the route is settled at once.
         with kind.lock, torch.no_grad():

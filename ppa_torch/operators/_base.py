@@ -1,7 +1,7 @@
 """The interface of a linear map, and the pointwise maps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import torch
@@ -14,6 +14,8 @@ from .._tree import Node, changed
 Solver = Callable[[Tensor], Tensor]
 CirculantSolver = Callable[[Tensor, Tensor], Solver]
 """``(weight, symbol) ↦`` a solver for ``weight·AᵀA + C``, where ``C`` has that ``rfftn`` symbol."""
+JointSolver = Callable[[Sequence[Tensor], Tensor], Solver]
+"""The same for several maps, with a weight for each."""
 
 
 class Operator(Node, ABC):
@@ -43,6 +45,9 @@ class Operator(Node, ABC):
 
     _broadcasts: bool = False
     """Whether its tensors broadcast against the axes on which it does not act, which it keeps."""
+
+    _rule: ClassVar[str | None] = None
+    """The name of its term's step rule under a direct solve, if that is not the usual one."""
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -90,6 +95,11 @@ class Operator(Node, ABC):
 
     def circulant_solver(self, like: Tensor) -> tuple[CirculantSolver, int] | None:
         """A direct solver for ``AᵀA`` plus any circulant, and how many last axes that spans."""
+        return None
+
+    def _joint_solver(self, others: Sequence["Operator"], like: Tensor) -> JointSolver | None:
+        """A direct solver for the weighted Gram maps of this and the ``others``, plus any circulant
+        over this map's axes."""
         return None
 
     def gram_bound(self, like: Tensor) -> Tensor | None:

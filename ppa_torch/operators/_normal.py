@@ -16,6 +16,7 @@ from .._modes import any_true, perturbation
 from .._snapshot import snapshot
 from ._base import Operator, Solver
 from ._blocks import Column
+from ._bound import rank_of
 from ._fourier import filtered
 from ._matrix import times
 
@@ -72,6 +73,14 @@ class NormalEquations:
         others = [k for k, spectrum in enumerate(found) if spectrum is None]
         if not others and len(ranks) == 1:
             return dividing(symbols, ranks.pop())
+        if len(others) > 1 and ranks == {rank_of(first := operators[others[0]])}:
+            joint = first._joint_solver([operators[k] for k in others[1:]], like)
+            rest = [k for k in range(len(operators)) if k not in others]
+            return joint and (
+                lambda w, shift: joint(
+                    [w[k] for k in others], combined(symbols, [w[k] for k in rest], shift)
+                )
+            )
         if len(others) != 1 or len(self.parts) == 1:
             return None
         k, A = others[0], operators[others[0]]

@@ -22,6 +22,9 @@ class Grid(NamedTuple):
     """The leading part of each axis within which differences count; ``None`` if they wrap."""
     unit: Tensor | float
     """What 1 in ``start`` is in the user's image, for each sample."""
+    direct: bool = False
+    """Whether a prior with unknowns of its own may offer a direct solve. Its step sizes suit
+    only ADMM, and a stored layer with fixed steps relies on the others."""
 
     @property
     def dims(self) -> tuple[int, ...]:

@@ -1,16 +1,20 @@
 """Total generalised variation of second order."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import added, with_axes
+from .._batch import added, along, with_axes
+from .._modes import kept
 from ..functions import GroupNorm
 from ..functions._norms import differences_within
 from ..operators import Operator
+from ..operators._base import JointSolver, Solver
+from ..operators._fourier import last_axes
 from ._base import Grid, Prior, Terms
 
 
@@ -50,6 +54,7 @@ class _Order(Operator):
 
     def __init__(self, grid: Grid) -> None:
         self.D, self.ndim, self.counted = grid.gradient, grid.gradient.ndim, None
+        self.direct = grid.direct and grid.extent is None
         if grid.extent is not None:
             self.counted = differences_within(grid.extent, grid.start).to(grid.start.dtype)
 
@@ -72,6 +77,8 @@ class _Order(Operator):
 class _Slopes(_Order):
     """``∇x − v``."""
 
+    _rule = "first order"
+
     def __call__(self, z: Tensor) -> Tensor:
         x, v = self._split(z)
         return self._kept(self.D(x) - v)
@@ -84,9 +91,53 @@ class _Slopes(_Order):
         laplacian = self.D.gram_spectrum(like)[0]
         return self._bound(like, 2 * laplacian, torch.full_like(laplacian, 2.0))
 
+    def _joint_solver(self, others: Sequence[Operator], like: Tensor) -> JointSolver | None:
+        """At each frequency the gradient is a vector ``d``, and ``EᵀE = (|d|² + d·dᴴ) / 2``. So the
+        part of ``v`` along ``d`` is coupled only to ``x``, and the part across it to nothing."""
+        if not self.direct or [type(B) for B in others] != [_Bends]:
+            return None
+        axes, space, laplacian = last_axes(self.ndim), like.shape[2:], self.D.gram_spectrum(like)[0]
+        d = _symbols(like, tuple(space), self.D.scales)
+
+        def solver(weights: Sequence[Tensor], symbol: Tensor) -> Solver:
+            first, second = (along(weight, like) for weight in weights)
+            of_x, of_v = self._split(symbol)
+            bent = torch.addcmul(of_v[:, 0], second, laplacian)
+            lengthwise = 1 / (first + bent)
+            across, share = 1 / (first + (bent + of_v[:, 0]) / 2), first * lengthwise
+            pivot = of_x + share * bent * laplacian
+            pivot, leak = 1 / (pivot + (pivot == 0)), second / 2 * lengthwise * across
+
+            def solve(rhs: Tensor) -> Tensor:
+                r, slopes = self._split(torch.fft.rfftn(rhs, dim=axes))
+                pairs = list(zip(d, slopes.unbind(1), strict=True))
+                seen = added(a.conj() * part for a, part in pairs)
+                x = (r + share * seen) * pivot
+                pull = share * x - leak * seen
+                v = [(across * part).addcmul(a, pull) for a, part in pairs]
+                return torch.fft.irfftn(torch.cat([x, *v], 1), space, axes)
+
+            return solve
+
+        return solver
+
+
+@kept
+def _symbols(like: Tensor, space: tuple[int, ...], scales: tuple[float, ...]) -> list[Tensor]:
+    """Of the forward difference along each axis, for a half-spectrum."""
+    found = []
+    for axis, size, scale in zip(last_axes(len(space)), space, scales, strict=True):
+        turns = torch.arange(size // 2 + 1 if axis == -1 else size, device=like.device)
+        half = (turns - size * (2 * turns > size)).to(like.dtype) * (torch.pi / size)
+        symbol = 2 * scale * half.sin() * torch.complex(-half.sin(), half.cos())
+        found.append(symbol.view(-1, *[1] * (-1 - axis)))
+    return found
+
 
 class _Bends(_Order):
     """``Ev``."""
+
+    _rule = "second order"
 
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)

@@ -18,7 +18,5 @@ class TV(Prior):
     """
 
     def _terms(self, grid: Grid) -> Terms:
-        _, gradient, isotropic, joint, extent, _ = grid
-        return lambda lam: [
-            (TVNorm(lam, isotropic=isotropic, joint=joint, extent=extent), gradient)
-        ]
+        options = {"isotropic": grid.isotropic, "joint": grid.joint}
+        return lambda lam: [(TVNorm(lam, extent=grid.extent, **options), grid.gradient)]

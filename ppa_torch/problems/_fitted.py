@@ -27,6 +27,8 @@ RULES = {
     "prior beside a term": Rule(0.81, 0.85, 0.022),
     "frame": Rule(0.51, 0.85, 0.022),
     "one of several priors": Rule(2.2, 0.95, 0.056),
+    "first order": Rule(0.63, 0.95, 0.4),
+    "second order": Rule(5.7, 0.95, 0.4),
     "squares by a bound": Rule(0.8, 0.42, 0.01),
     "squares": Rule(0.4, 0.42, 0.01),
     "squares without blur": Rule(0.33, 0.66, 0.1),
@@ -61,6 +63,7 @@ class Margins(NamedTuple):
 MARGINS = {
     "exact fit": Margins(1.0, 4.0, 0.0, 1.0, 120.0),
     "exact fit, few pixels": Margins(1.5, 8.0, 0.0, 1.0, 120.0),
+    "two orders": Margins(1.0, 4.0, 0.0, 1.0),
     "squares": Margins(1.0, 2.0, 10.0, 1.0),
     "absolute": Margins(1.1, 2.6, 10.0, 0.0),
     "poisson": Margins(1.0, 2.0, 20.0, 0.0),

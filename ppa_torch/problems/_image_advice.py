@@ -124,6 +124,8 @@ def _rule_names(terms: Sequence[Term], roles: Roles, A: Operator, exact: bool) -
         h, D = terms[i]
         if kind == "absolute":
             names[i] = "prior beside absolute"
+        elif exact and D._rule is not None:
+            names[i] = D._rule
         elif not isinstance(D, Gradient):
             names[i] = "frame" if len(roles.priors) == 1 else "one of several priors"
         elif not familiar:
@@ -200,7 +202,7 @@ class ImageAdvisor:
         group = group if exact or kind != "squares" else "by a bound"
         if kind == "squares" and all(_is_polyhedral(terms[i].h) for i in roles.priors):
             group = "polyhedral"
-        self.margins = MARGINS[group]
+        self.margins = MARGINS["two orders" if "second order" in names else group]
         self.widest = 8 if group == "exact fit, few pixels" and self.count <= _TINY else 1
 
         self.spectra, D = None, terms[roles.priors[0]].A

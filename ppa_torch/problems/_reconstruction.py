@@ -85,8 +85,12 @@ def reconstruction_family(
     prior: Prior | Sequence[Term],
     model: TVModel,
     batch_shape: tuple[int, ...],
+    direct: bool,
 ) -> Callable[[Tensor], Composite]:
-    """``lam ↦ fidelity(Ax, y) + lam·prior(x)``; the problems share all that is not ``lam``."""
+    """``lam ↦ fidelity(Ax, y) + lam·prior(x)``; the problems share all that is not ``lam``.
+
+    `Grid.direct` explains the last argument.
+    """
     y = y if mask is None else torch.where(mask > 0, y, 0.0)
     with torch.no_grad():
         like = A.adjoint(y)
@@ -100,7 +104,9 @@ def reconstruction_family(
         extent = None if model.boundary == "circular" else layout.planes[-model.ndim :]
         gradient, joint = Gradient(model.ndim, model.spacing), layout.joint or layout.is_complex
         unit = 1.0 if units.scale is None else units.scale
-        prior_terms = prior._terms(Grid(start, gradient, model.isotropic, joint, extent, unit))
+        plain_fit = mask is None and model.fidelity == "l2"
+        grid = Grid(start, gradient, model.isotropic, joint, extent, unit, direct and plain_fit)
+        prior_terms = prior._terms(grid)
     else:
         prior_terms = _own_terms(prior, layout, x0)
 

@@ -22,6 +22,7 @@ def _run(name: str, arguments: Any, spare: int, values: Any, isotropic: bool, mo
     """A large plane needs ``spare`` times its own memory."""
     x = arguments[0]
     size, values = x[0].numel(), (0.25 / (x.ndim - 1), *values)
+    kernels: Any
     kernels, block = _plane_kernels, triton.next_power_of_2(size)
     warps = min(max(block // 256, 2), 16)
     if size > IN_REGISTERS:
