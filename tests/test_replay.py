@@ -38,7 +38,7 @@ def eager_calls(monkeypatch):
 
 
 def images(device, count=1, side=12):
-    return torch.rand(count, 1, side, side, dtype=torch.float64, device=device)
+    return torch.rand(count, 1, side, side, dtype=torch.float64).to(device)
 
 
 def deblurring(device, **options):

@@ -69,7 +69,7 @@ def _draw(ordered: list[_Headline], chart: Path) -> None:
     axes.set_xticks(ticks := [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50], [f"{tick}×" for tick in ticks])
     axes.set_yticks(range(len(ordered)), [each.work for each in ordered])
     axes.invert_yaxis()
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     chart.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(chart, dpi=110)
