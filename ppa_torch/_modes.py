@@ -5,7 +5,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from ._capture import current_tape, on_tape
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _private(name: str, question: Callable[[], Any]) -> Callable[[], Any]:
@@ -44,10 +45,18 @@ def only_compiling() -> bool:
     return torch.compiler.is_compiling() and not _transforming()
 
 
-def traced_where_possible(function: T) -> T:
-    """The compiler of torch 2.11 cannot copy an object or a named tuple, as every solve does, and
-    then fails. There the ``function`` runs eagerly, between two graphs."""
-    return torch.compiler.disable(function) if torch.__version__.startswith("2.11.") else function
+def traced_where_possible(function: F) -> F:
+    """Up to torch 2.11 the compiler cannot copy an object or a named tuple, as every solve does,
+    and may then fail. There the ``function`` runs eagerly, between two graphs."""
+    if torch.__version__ >= "2.12":
+        return function
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        compiling = torch.compiler.is_dynamo_compiling()  # Only then is the compiler imported.
+        return (torch.compiler.disable(function) if compiling else function)(*arguments, **named)
+
+    return cast(F, call)
 
 
 def forward_mode() -> bool:
@@ -97,6 +106,11 @@ def recorded() -> bool:
     if transformed() or forward_mode():
         return True
     return torch.jit.is_tracing() or _dispatching()
+
+
+def default_device() -> torch.device:
+    """In torch 2.6, ``get_default_device`` misses a ``with torch.device(...)`` block."""
+    return torch.empty(0).device
 
 
 def on_host(x: Tensor) -> bool:

@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import ppa_torch as ppa
 from ppa_torch import _modes
 from ppa_torch.fused import _layout, _switch
-from ppa_torch.operators import Downsampling, MaskedFourier
+from ppa_torch.operators import Convolution, Downsampling, MaskedFourier
 
 triton = pytest.importorskip("triton")
 from ppa_torch.fused import _cuda  # noqa: E402
@@ -109,7 +109,7 @@ def interpreted():
         torch.testing.assert_close(*results, **close)
         assert not _switch._broken
         print("unusual data agrees")
-    _cuda.planes.IN_REGISTERS, _cuda.planes.LANES = 15, 16
+    _cuda.planes.IN_REGISTERS, _cuda.planes.LANES = min(15, _cuda.planes.IN_REGISTERS), 16
     for shape, isotropic in [
         ((1, 2, 3, 5), False),
         ((1, 2, 2, 3, 2), True),
@@ -258,7 +258,7 @@ def test_launches_and_host_reads_are_few(monkeypatch):
         (_enlarging(2, 3, 3), 5),
         (_scanning(32, 32), 5),
         (_coding(4), 4),
-        (partial(ppa.Reconstruct, ppa.operators.Identity(), 0.1, "wavelet"), 25),
+        (partial(ppa.Reconstruct, Convolution(rand(3, 3), (32, 32)), 0.1, "wavelet"), 21),
     ],
 )
 def test_other_steps_take_few_launches(monkeypatch, make, most):

@@ -1,6 +1,7 @@
 import re
 
 import pytest
+import torch
 from helpers import ROOT, python
 
 
@@ -12,6 +13,8 @@ from helpers import ROOT, python
     ],
 )
 def test_ranks_agree_with_one_process(ranks, checks):
+    if not hasattr(torch.cpu.Stream, "record_event"):  # Then FSDP cannot run on a CPU.
+        checks = [name for name in checks if name != "sharded"]
     output = python("tests/on_ranks.py", ranks, *checks, PYTHONPATH=ROOT / "scripts").stdout
     assert [output.count(f"{name} passed") for name in checks] == [ranks] * len(checks)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import _checks
 from .._arrays import as_tensor, is_labelled
 from .._batch import constant
-from .._modes import exporting_onnx, readable
+from .._modes import default_device, exporting_onnx, readable
 from ..problems import Problem
 from ._base import SolverLayer, working
 from ._constraints import positive, raw_positive
@@ -43,7 +43,7 @@ def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
         value = value.to_sparse_coo().coalesce()
     _checks.finite(name, value.values() if value.is_sparse else value)
     if not isinstance(given, Tensor):
-        value = value.to(torch.get_default_device())
+        value = value.to(default_device())
     return value if isinstance(value, torch.nn.Parameter) else value.clone()
 
 

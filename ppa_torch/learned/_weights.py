@@ -9,6 +9,8 @@ import safetensors
 import torch
 from torch import Tensor, nn
 
+from .._modes import default_device
+
 M = TypeVar("M", bound=nn.Module)
 
 
@@ -34,4 +36,4 @@ def with_weights(build: Callable[[], M], weights: dict[str, Tensor]) -> M:
     with torch.device("cpu"), torch.random.fork_rng(devices=[]):
         model = build()
     model.load_state_dict(weights)
-    return model.to(torch.get_default_device()).requires_grad_(False).eval()
+    return model.to(default_device()).requires_grad_(False).eval()

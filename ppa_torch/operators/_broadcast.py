@@ -35,7 +35,7 @@ class Repeated(Operator):
         return table if uniform == 1 else uniform * table
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.A(self._spread(x))
+        return self.A(self._spread(x).contiguous())  # The FFT of torch 2.6 needs that.
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._summed(self.A.adjoint(y))

@@ -56,7 +56,7 @@ class Planes:
                 answer, steps = torch.where(along(now, u), u, answer), steps.masked_fill(now, k)
                 ends = ends.masked_fill(now, min(PLANE_OVERRUN * k, most) if overrun else k)
                 last = torch.where(along(ends == k, u), u, last)
-                if self.may_read and ((steps > 0) & (ends <= k)).all():
+                if self.may_read and not _modes.any_true((steps == 0) | (ends > k)):
                     break
         t = last + self.tau * self.slopes(z - self.D.adjoint(last))
         return self.D.adjoint(answer), t, steps
@@ -98,6 +98,6 @@ class Planes:
             if k % ADJOINT_TESTS == 0:
                 left, gained = gained * (k / ADJOINT_TESTS), torch.zeros_like(gained)
                 going = going & (left > (ADJOINT_MARGIN * tol) ** 2 * squared_norm(v))
-                if self.may_read and not going.any():
+                if self.may_read and not _modes.any_true(going):
                     break
         return v, steps
