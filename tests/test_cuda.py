@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from functools import partial
+from unittest.mock import MagicMock
 
 import contract
 import pytest
@@ -22,9 +23,7 @@ from ppa_torch.operators import Convolution, Downsampling, MaskedFourier
 triton = pytest.importorskip("triton")
 from ppa_torch.fused import _cuda  # noqa: E402
 from ppa_torch.fused._cuda import (  # noqa: E402
-    _large_plane_kernels,
     _launch,
-    _plane_kernels,
     _primal_kernels,
     _term_kernels,
 )
@@ -109,13 +108,7 @@ def interpreted():
         torch.testing.assert_close(*results, **close)
         assert not _switch._broken
         print("unusual data agrees")
-    _cuda.planes.IN_REGISTERS, _cuda.planes.LANES = min(15, _cuda.planes.IN_REGISTERS), 16
-    for shape, isotropic in [
-        ((1, 2, 3, 5), False),
-        ((1, 2, 2, 3, 2), True),
-        ((1, 2, 4, 5), True),
-        ((1, 2, 2, 3, 3), False),
-    ]:
+    for shape, isotropic in [((1, 2, 3, 5), False), ((1, 2, 2, 3, 2), True)]:
         torch.testing.assert_close(*with_and_without_kernels(shape, isotropic, tol=0.03))
         print(shape, "agrees")
 
@@ -130,7 +123,7 @@ def test_interpreted_triton_equals_the_plain_step():
         TRITON_INTERPRET="1",
         PYTHONPATH=os.pathsep.join(sys.path),
     )
-    assert result.stdout.count("agrees") == len(SMALL) + len(STEPS) + 8
+    assert result.stdout.count("agrees") == len(SMALL) + len(STEPS) + 6
 
 
 def tv_flags(*on, **others):
@@ -138,8 +131,7 @@ def tv_flags(*on, **others):
     return {"NDIM": 2, "MEMBERS": 1, **{name: name in on for name in names}, **others}
 
 
-PLANES = _plane_kernels.forward, _plane_kernels.backward
-LARGE_PLANES = _large_plane_kernels.forward, _large_plane_kernels.backward
+PLANES = _cuda.planes.forward, _cuda.planes.backward
 VARIANTS = [
     (_term_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN"), "fp32"),
     (_term_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN", "BACKWARD", MEMBERS=3), "fp32"),
@@ -155,7 +147,7 @@ VARIANTS = [
     *((_term_kernels.group_update, {"MASKED": on, "BACKWARD": on}, "fp32") for on in (False, True)),
     *(
         (kernel, {"DEEP": way, "ISOTROPIC": way}, "fp64" if way else "fp32")
-        for kernel in PLANES + LARGE_PLANES
+        for kernel in PLANES
         for way in (False, True)
     ),
 ]
@@ -203,6 +195,29 @@ def test_the_kernels_are_given_contiguous_cuda_tensors_and_nothing_is_read(metho
     tensors = [t for t in given if isinstance(t, torch.Tensor)]
     assert tensors
     assert all(t.device.type == "cuda" and t.is_contiguous() for t in [x, *tensors])
+
+
+@pytest.mark.skipif(not _launch._BINDS, reason="this Triton's launches are not bound")
+def test_a_bound_launch_gives_the_driver_what_triton_would(monkeypatch):
+    from triton.backends.compiler import GPUTarget
+
+    driver, launch = MagicMock(), MagicMock()
+    driver.get_current_device.return_value, driver.launcher_cls.return_value = "stand-in", launch
+    driver.get_current_target.return_value = GPUTarget("cuda", 90, 32)
+    driver.utils.get_device_properties.return_value = {"max_shared_mem": 2**16}
+    driver.utils.load_binary.return_value = "module", "function", 0, 0, 1024
+    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    monkeypatch.setattr(_launch, "_bound", {})
+    x, like = torch.empty(9), MagicMock(is_cuda=True)
+    for tensors in [x] * 5, [x[1:]] * 5:
+        given, constants = (*tensors, 1, 2, 4, 8, 1), {"NDIM": 2, "LEADS": False, "BLOCK": 512}
+        _launch.start(_term_kernels.tv_pull, (3, 1, 1), like, given, constants)
+        assert len(_launch._bound) == 1
+    first, second = (call.args for call in launch.call_args_list)
+    assert (first[:6], first[14:], len(first)) == (second[:6], second[14:], len(second))
+    assert all(a is b for a, b in zip(second[9:14], tensors, strict=True))
+    (compiled,) = _term_kernels.tv_pull.device_caches["stand-in"][0].values()
+    assert "divisibility" not in compiled.asm["ttir"], "it must serve tensors at any address"
 
 
 class Counted(TorchDispatchMode):

@@ -181,7 +181,7 @@ CASES = {
     "FeatureTV, isotropic 3-D": _features(
         partial(ppa.FeatureTV, 2, 0.1, isotropic=True, ndim=3), (1, 2, 3, 4, 5)
     ),
-    "FeatureTV, large": _features(partial(ppa.FeatureTV, 1, 0.1), (1, 1, 66, 66)),
+    "FeatureTV, large": _features(partial(ppa.FeatureTV, 1, 0.1), (1, 1, 66, 66), fused=False),
     "FeatureTV, 1-D": _features(partial(ppa.FeatureTV, 2, ndim=1), (2, 2, 16), capturable=False),
     "LearnedDeblur": _shipped(
         partial(ppa.LearnedDeblur, 1), arguments=lambda put: {"kernel": put(KERNEL)}
