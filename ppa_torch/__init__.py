@@ -1,14 +1,14 @@
 """Differentiable optimisation layers for PyTorch."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from . import functions, imaging, kernels, methods, models, operators, priors
+from . import functions, imaging, kernels, methods, models, operators, priors, stored
 from ._checks import ConvergenceWarning, InputWarning, NoGuaranteeWarning
-from ._moved import restore_old_names as _restore_old_names
-from ._version import __version__ as __version__
-from .fused import fused_kernels
-from .imaging import deblur, denoise, estimate_kernel
+from ._version import __version__
+from .backends import Plan, fused_kernels
+from .imaging.restore import deblur, denoise, estimate_kernel
 from .layers import (
     ConvLasso,
     FeatureTV,
@@ -21,8 +21,8 @@ from .layers import (
     SolverOptions,
     TVDeblur,
     TVDenoise,
+    cuda_graphs,
 )
-from .layers._replay import cuda_graphs
 from .methods import ADMM, CPPA, PDHG
 from .problems import Advice, Block, Composite, Problem, Separable, Term
 from .solver import Progress, Solution, solve
@@ -45,6 +45,7 @@ __all__ = [
     "LearnedDeblur",
     "LearnedPrior",
     "NoGuaranteeWarning",
+    "Plan",
     "PlugAndPlay",
     "Problem",
     "ProblemLayer",
@@ -72,7 +73,7 @@ __all__ = [
     "transforms",
 ]
 
-_restore_old_names()
+stored.settle_names(sys.modules[__name__])
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import sys
 
-from .imaging._cli import main
+from .imaging.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

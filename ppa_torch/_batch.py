@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from . import _modes
-from ._formulas import Numbers, library_of
 
 Scalar = float | Tensor
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
@@ -28,7 +27,7 @@ def _filled(like: Tensor, value: float) -> Tensor:
     return torch.full((1,), value, dtype=real_dtype(like), device=like.device)
 
 
-_filled_once = _modes.kept(_filled, 64)
+_filled_once = _modes.cached(_filled, 64)
 
 
 def constant(value: Scalar, like: Tensor) -> Tensor:
@@ -61,6 +60,11 @@ def mean_of(x: Tensor) -> Tensor:
     """The mean over each sample."""
     x = x.flatten(1)
     return x.squeeze(1) if x.shape[1] == 1 else x.mean(1)
+
+
+def as_rows(parts: Sequence[Tensor]) -> Tensor:
+    """``torch.stack``, which for a single part copies nothing."""
+    return parts[0].unsqueeze(0) if len(parts) == 1 else torch.stack(tuple(parts))
 
 
 def as_columns(parts: Sequence[Tensor]) -> Tensor:
@@ -101,16 +105,15 @@ def safe_sqrt(x: Tensor) -> Tensor:
     return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
 
 
-def snap(x: Numbers, per_octave: int = 8) -> Numbers:
+def snap(x: Tensor, per_octave: int = 8) -> Tensor:
     """Round positive ``x`` up to a geometric grid, and detach it.
 
     Every self-chosen step size goes through here. It is then constant near almost every input, so
     the unrolled gradient is exact although no gradient flows through the rule that chose the step.
     The grid avoids round numbers, which are common inputs.
     """
-    xp = library_of(x)
-    index = xp.ceil(xp.log2(x.detach() if xp is torch else x) * per_octave - 0.137)
-    return xp.exp2((index + 0.137) / per_octave)
+    index = torch.ceil(torch.log2(x.detach()) * per_octave - 0.137)
+    return torch.exp2((index + 0.137) / per_octave)
 
 
 def flatten_batch(x: Tensor, ndim: int, name: str) -> tuple[Tensor, tuple[int, ...]]:
@@ -158,3 +161,8 @@ def widened(x: Tensor) -> Tensor:
         if x.is_floating_point() or x.is_complex()
         else x
     )
+
+
+def relative(change: Tensor, size: Tensor) -> Tensor:
+    """A scale-free residual from two squared norms; NaN if the size has overflowed."""
+    return (change / (size + tiny(size) ** 1.9)).sqrt() + 0 * size

@@ -1,7 +1,7 @@
 """Entrywise arithmetic on a few numbers, for which each torch operation is too slow.
 
-On a GPU a formula may run as one kernel. On the host, one that keeps to operators and to the
-functions here also takes NumPy's arrays and scalars, which are up to ten times as fast.
+On a GPU a formula runs as one kernel. On the CPU, the stopping criterion passes NumPy's numbers
+through its formula, which are up to ten times as fast as tensors.
 """
 
 import functools
@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from . import _modes
@@ -21,7 +20,7 @@ Shortcut = Callable[[Callable[..., Any], tuple[Any, ...]], Any]
 """``(function, arguments) ↦`` the function's result, or ``None`` if there is no kernel for it."""
 
 shortcuts: list[Shortcut] = []
-"""`fused` enters itself here, so that the modules with formulas need not import it."""
+"""`backends` enters itself here, so that the modules with formulas need not import it."""
 
 
 def formula(function: F) -> F:
@@ -34,8 +33,7 @@ def formula(function: F) -> F:
     @functools.wraps(function)
     def run(first: Numbers, *rest: Any) -> Any:
         if not isinstance(first, Tensor):
-            with np.errstate(all="ignore"):
-                return function(first, *rest)
+            return function(first, *rest)
         if not _modes.on_host(first):
             for shortcut in shortcuts:
                 if (result := shortcut(function, (first, *rest))) is not None:
@@ -43,30 +41,6 @@ def formula(function: F) -> F:
         return function(first, *rest)
 
     return cast(F, run)
-
-
-def _in_numpy(x: Tensor) -> Numbers:
-    array = x.numpy(force=True)
-    return array[0] if array.shape == (1,) else array
-
-
-def _unchanged(x: Tensor) -> Numbers:
-    return x
-
-
-def reader(like: Tensor) -> Callable[[Tensor], Numbers]:
-    """Brings detached per-sample tensors into the form that is quickest beside ``like``."""
-    return _in_numpy if _modes.free_to_read(like) and like.itemsize >= 4 else _unchanged
-
-
-def as_tensor(x: Numbers) -> Tensor:
-    """The inverse of a `reader`."""
-    return x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, ndmin=1))
-
-
-def library_of(x: Numbers) -> Any:
-    """For the functions that torch and NumPy share."""
-    return torch if isinstance(x, Tensor) else np
 
 
 def at_least(x: Numbers, low: Any) -> Numbers:

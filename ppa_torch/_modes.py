@@ -206,12 +206,12 @@ def exporting_onnx() -> bool:
     return any(name.startswith("torch.onnx.") for name in callers)
 
 
-def kept(make: Callable[..., T], count: int = 4) -> Callable[..., T]:
+def cached(make: Callable[..., T], count: int = 4) -> Callable[..., T]:
     """Keeps the last ``count`` results of ``make(like, *settings)``, which are constants that
     nothing may change. They depend only on the settings and on ``like``'s type and device."""
 
     @functools.lru_cache(maxsize=count)
-    def cached(dtype: torch.dtype, device: torch.device, stream: Any, *settings: Any) -> T:
+    def remembered(dtype: torch.dtype, device: torch.device, stream: Any, *settings: Any) -> T:
         with torch.inference_mode(False):
             return make(torch.empty(0, dtype=dtype, device=device), *settings)
 
@@ -225,10 +225,12 @@ def kept(make: Callable[..., T], count: int = 4) -> Callable[..., T]:
                 tape.constants[key] = make(like, *settings)
             return tape.constants[key] if key in tape.constants else make(like, *settings)
         if not like.is_cuda:
-            return cached(like.dtype, like.device, None, *settings)
+            return remembered(like.dtype, like.device, None, *settings)
         if capturing(like):  # A graph must own all that it reads.
             return make(like, *settings)
-        return cached(like.dtype, like.device, torch.cuda.current_stream(like.device), *settings)
+        return remembered(
+            like.dtype, like.device, torch.cuda.current_stream(like.device), *settings
+        )
 
     return get
 
@@ -250,14 +252,14 @@ def uploaded(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """
 
     @functools.lru_cache(maxsize=16)
-    def cached(dtype: torch.dtype, device: torch.device, *settings: Any) -> Tensor:
+    def remembered(dtype: torch.dtype, device: torch.device, *settings: Any) -> Tensor:
         with torch.inference_mode(False):
             return make(dtype, *settings).to(device)
 
     def get(like: Tensor, *settings: Any) -> Tensor:
         if on_host(like) or recorded() or not readable(like):
             return make(like.dtype, *settings).to(like.device)
-        found = cached(like.dtype, like.device, *settings)
+        found = remembered(like.dtype, like.device, *settings)
         if (tape := current_tape()) is not None or capturing(like):
             (_read_by_graphs if tape is None else tape.constants)[id(found)] = found
         return found

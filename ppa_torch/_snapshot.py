@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ._modes import transformed
-from ._tree import Node, T, rebuild
+from ._tree import Node, T, is_ours, rebuild
 
 
 def _is_copyable(value: Any) -> bool:
@@ -36,8 +36,7 @@ class _Copier:
             items = [self.copy(item, foreign) for item in value]
             return value if all(map(is_, items, value)) else rebuild(value, items)
         if isinstance(value, Node):
-            ours = type(value).__module__.startswith("ppa_torch.")
-            return self._object(value, getattr(value, "_wraps_a_map", not ours))
+            return self._object(value, getattr(value, "_wraps_a_map", not is_ours(value)))
         return self._foreign(value) if foreign else value
 
     def _foreign(self, value: Any) -> Any:

@@ -56,3 +56,8 @@ def nodes(tree: Any) -> list[Node]:
 def select(tree: T, index: Tensor | slice, batch: int) -> T:
     """Some samples of a tree in which every tensor's first axis has length ``batch`` or 1."""
     return mapped(lambda x: x[index] if x.ndim and x.shape[0] == batch else x, tree)
+
+
+def is_ours(value: Any) -> bool:
+    """Whether ``value`` is of one of the library's own classes, and not of a user's subclass."""
+    return type(value).__module__.partition(".")[0] == "ppa_torch"

@@ -10,10 +10,10 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from . import _checks, kernels
-from .layers._base import working
+from .layers import working
+from .models import Mirrored, make_canvas
 from .operators import Convolution
-from .problems._canvas import Mirrored, make_canvas
-from .problems._shapes import check_kernel
+from .problems import check_kernel
 
 __all__ = ["BlurAndNoise"]
 

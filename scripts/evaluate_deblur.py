@@ -32,7 +32,7 @@ from tqdm import tqdm
 
 import ppa_torch as ppa
 from ppa_torch.estimation import noise_level, tv_weight
-from ppa_torch.imaging._blind import estimate_of
+from ppa_torch.imaging.restore import estimate_of
 
 Array = np.ndarray
 Case = tuple[Array, Array, Callable[[Array], float]]

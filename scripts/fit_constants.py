@@ -1,4 +1,4 @@
-"""Refit the constants in ppa_torch/problems/_fitted.py, on problems of our own making.
+"""Refit the constants in ppa_torch/tuning/_constants.py, on problems of our own making.
 
 python scripts/fit_constants.py stop                   # the margins; about ten minutes
 python scripts/fit_constants.py stop --seed 1 --check  # today's margins, on other problems
@@ -21,9 +21,7 @@ import torch
 from fit_problems import FAMILIES
 
 import ppa_torch as ppa
-from ppa_torch.methods import _stop
-from ppa_torch.problems import _fitted
-from ppa_torch.solver._spacing import Spacing
+from ppa_torch.tuning import Spacing, _constants, _criterion
 
 GOAL, MOST = 1e-3, 2000
 METHODS = [None, "cppa", None, None, "pdhg", None, None]
@@ -53,7 +51,7 @@ class Trace(NamedTuple):
 
     def outcome(self, margins: tuple[float, ...]) -> tuple[float, float]:
         """The error where these margins stop, and the steps over those that hindsight takes."""
-        residual = _stop.estimate(margins, self.slack, self.change, self.age)
+        residual = _criterion.estimate(margins, self.slack, self.change, self.age)
         stop, needed = (
             np.append(each[:-1] <= GOAL, True).argmax() for each in (residual, self.error)
         )
@@ -81,10 +79,10 @@ def traces(family: str, seed: int) -> list[Trace]:
         rows.append([np.full(len(best), progress.iteration), *parts, error.numpy()])
         return bool((residual < 0.7 * GOAL).all() and (error < GOAL / 2).all())
 
-    real = _stop.estimate
-    with mock.patch.object(_stop, "estimate", estimate):
+    real = _criterion.estimate
+    with mock.patch.object(_criterion, "estimate", estimate):
         ppa.solve(problem, method, tol=0, max_iter=MOST, callback=watch)
-    group = next(name for name, margins in _fitted.MARGINS.items() if margins is stop.margins)
+    group = next(name for name, margins in _constants.MARGINS.items() if margins is stop.margins)
     columns = np.array(rows).transpose(2, 1, 0)
     return [Trace(group, f"{method} {label} #{seed}", *each) for each in columns]
 
@@ -122,7 +120,7 @@ def margins(args: argparse.Namespace, jobs: list[tuple[str, int]]) -> None:
                 if trace.error[-1] <= GOAL / 2:  # Otherwise it ran into the limit on steps.
                     groups[trace.group].append(trace)
     for name, group in sorted(groups.items()):
-        report(f"{name}, today", _fitted.MARGINS[name], group)
+        report(f"{name}, today", _constants.MARGINS[name], group)
         if not args.check:
             report(f"{name}, refitted", fit(group, GOAL), group)
 
@@ -142,7 +140,7 @@ def _baseline(family: str, seed: int, name: str) -> tuple[int, torch.Tensor] | N
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ppa.ConvergenceWarning)
     build = FAMILIES[family](np.random.default_rng(seed))[1]
-    with mock.patch.dict(_fitted.RULES, {name: _fitted.Rule(1e3, 0.0, 0.0)}):
+    with mock.patch.dict(_constants.RULES, {name: _constants.Rule(1e3, 0.0, 0.0)}):
         other = build(torch.float32)
     if torch.equal((problem := build(torch.float32)).advice.penalties, other.advice.penalties):
         return None
@@ -151,15 +149,15 @@ def _baseline(family: str, seed: int, name: str) -> tuple[int, torch.Tensor] | N
     return int(0.6 * solution.iterations.float().log().mean().exp()) + 1, best
 
 
-def _score(job: tuple[str, int], baseline: Any, name: str, rule: _fitted.Rule) -> float:
+def _score(job: tuple[str, int], baseline: Any, name: str, rule: _constants.Rule) -> float:
     """The mean logarithm of the errors that a rule leaves after the baseline's steps."""
-    with mock.patch.dict(_fitted.RULES, {name: rule}):
+    with mock.patch.dict(_constants.RULES, {name: rule}):
         problem = FAMILIES[job[0]](np.random.default_rng(job[1]))[1](torch.float32)
     errors = ppa.solve(problem, tol=0, max_iter=baseline[0]).objective / baseline[1] - 1
     return float(errors.clamp_min(GOAL / 3).log().mean())
 
 
-def _neighbours(rule: _fitted.Rule) -> list[_fitted.Rule]:
+def _neighbours(rule: _constants.Rule) -> list[_constants.Rule]:
     """The power turns about a strength of 0.01, and more growth starts lower."""
     scale, power, growth = rule
     moved = [(scale * 1.6**k, power, growth) for k in (-1, 1)] + [
@@ -168,26 +166,26 @@ def _neighbours(rule: _fitted.Rule) -> list[_fitted.Rule]:
     moved += [
         (scale * (1 + 15 * growth) / (1 + 15 * g), power, g) for g in (growth / 2.5, growth * 2.5)
     ]
-    return [_fitted.Rule(*(float(f"{value:.2g}") for value in each)) for each in moved]
+    return [_constants.Rule(*(float(f"{value:.2g}") for value in each)) for each in moved]
 
 
 def rules(args: argparse.Namespace, jobs: list[tuple[str, int]]) -> None:
     """Walk from today's rule to its best neighbour, while that cuts the errors by 3%."""
     with ProcessPoolExecutor() as pool:
-        for name in args.rule or _fitted.RULES:
+        for name in args.rule or _constants.RULES:
             found = pool.map(_baseline, *zip(*jobs, strict=True), itertools.repeat(name))
             used = [(job, each) for job, each in zip(jobs, found, strict=True) if each]
             if not used:
                 continue
 
             @functools.cache
-            def error(rule: _fitted.Rule, name: str = name, used: Any = tuple(used)) -> float:
+            def error(rule: _constants.Rule, name: str = name, used: Any = tuple(used)) -> float:
                 scores = pool.map(
                     functools.partial(_score, name=name, rule=rule), *zip(*used, strict=True)
                 )
                 return float(np.exp(np.mean(list(scores))))
 
-            today = rule = _fitted.RULES[name]
+            today = rule = _constants.RULES[name]
             while not args.check and error(
                 best := min(_neighbours(rule), key=error)
             ) < 0.97 * error(rule):
@@ -205,7 +203,7 @@ def main() -> None:
     )
     parser.add_argument("what", choices=["stop", "rules"])
     parser.add_argument("--family", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
-    parser.add_argument("--rule", nargs="+", choices=list(_fitted.RULES))
+    parser.add_argument("--rule", nargs="+", choices=list(_constants.RULES))
     parser.add_argument("--share", type=float, default=1.0, help="of the usual number of batches")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--check", action="store_true", help="report, but do not refit")

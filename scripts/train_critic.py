@@ -23,10 +23,8 @@ from tqdm import trange
 from training_loop import fit, launch, parser_for
 
 import ppa_torch as ppa
-from ppa_torch.blind import _pyramid
-from ppa_torch.blind._critic import BLOCK, Critic, trial
-from ppa_torch.blind._estimate import _grey, _has_structure
-from ppa_torch.blind._support import centred, radius
+from ppa_torch.imaging.blind import BLOCK, Critic, _pyramid, centred, radius, trial
+from ppa_torch.imaging.blind._estimate import _grey, _has_structure
 
 SIDE, EDGE = 144, 16
 """A result is lined up with the truth by a shift of up to ``EDGE``, so its rim is not used."""

@@ -19,7 +19,7 @@ from torch import Tensor
 from training_loop import decibels, fit, launch, parser_for
 
 import ppa_torch as ppa
-from ppa_torch.layers._operator import for_data, sources_of
+from ppa_torch.layers import for_data, sources_of
 
 SIDE, DRAWN, COLOUR = 72, 0.15, 0.3
 """A crop's side, which every factor of super-resolution divides, and two shares of the crops."""

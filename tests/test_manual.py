@@ -1,9 +1,7 @@
 """Every code block in the docs and docstrings runs, as do the examples and an installed wheel."""
 
 import doctest
-import importlib
 import inspect
-import pkgutil
 import re
 import runpy
 import sys
@@ -11,9 +9,8 @@ from operator import attrgetter
 
 import pytest
 import torch
-from helpers import ROOT, python
 from PIL import Image
-from test_surface import MODULES
+from support import MODULES, ROOT, python
 
 import ppa_torch as ppa
 
@@ -41,10 +38,9 @@ def test_every_method_and_model_is_in_the_manual():
 
 
 def test_docstring_examples():
-    names = [module.name for module in pkgutil.walk_packages(ppa.__path__, "ppa_torch.")]
-    modules = [importlib.import_module(name) for name in names if ".fused." not in name]
-    results = [doctest.testmod(module) for module in modules]
-    assert sum(result.attempted for result in results) > 20
+    results = [doctest.testmod(module) for module in (*MODULES, ppa.transforms)]
+    written = "".join(path.read_text() for path in (ROOT / "ppa_torch").rglob("*.py"))
+    assert sum(result.attempted for result in results) >= written.count(">>> ")
     assert sum(result.failed for result in results) == 0
 
 

@@ -3,8 +3,8 @@
 import os
 import time
 
-from helpers import python
 from report.workers import Worker
+from support import python
 
 ABSENT = "pywt imagecodecs pillow_heif matplotlib cvxpy sklearn deepinv pytest".split()  # noqa: SIM905
 

@@ -6,9 +6,7 @@
 import inspect
 from pathlib import Path
 
-import ppa_torch as ppa
-
-MODULES = [ppa, *(m for name in ppa.__all__ if inspect.ismodule(m := getattr(ppa, name)))]
+from support import MODULES
 
 
 def arguments(function):

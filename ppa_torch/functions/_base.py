@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._batch import Scalar, added, along, constant, dot, tiny
 from .._tree import Node
-from ..operators._blocks import Packing
+from ..operators import Packing
 
 
 class Form(NamedTuple):
@@ -17,11 +17,12 @@ class Form(NamedTuple):
     Attributes:
         kind: ``"squares"``, ``"absolute"`` or ``"poisson"``, which compare each entry with
             ``data`` and weigh it; ``"box"``, from ``data`` to ``weight``; or a ``"norm"`` of
-            groups of entries.
+            groups of entries. Each subclass of `Pointwise` or `Radial` is a further kind, and any
+            other is an error.
         data: ``None`` if the function compares with no data, as a prior does.
         weight: Broadcasts against the variable.
         dims: The axes along which a norm's groups run, if that describes it.
-        knee: Below this length, a norm is rounded off to a parabola.
+        knee: Huber's delta: below this length, a norm is rounded off to a parabola.
         counted: 0 where an entry is left out of a norm, and 1 elsewhere.
 
     Examples:
@@ -36,6 +37,15 @@ class Form(NamedTuple):
     dims: tuple[int, ...] | None = None
     knee: Scalar = 0.0
     counted: Tensor | None = None
+
+
+class Variation(NamedTuple):
+    """What a function says if it is total variation; `TVNorm` describes the members."""
+
+    weight: Scalar
+    isotropic: bool
+    joint: bool
+    extent: tuple[int, ...] | None
 
 
 class Function(Node, ABC):
@@ -65,7 +75,7 @@ class Function(Node, ABC):
         """A class with a map of its own is no longer what its parent says it is."""
         own = vars(cls)
         if "prox" in own or "prox_conjugate" in own or "project" in own:
-            for name in ("form", "gap_share"):
+            for name in ("form", "gap_share", "_variation"):
                 if name not in own:
                     setattr(cls, name, getattr(Function, name))
 
@@ -83,6 +93,10 @@ class Function(Node, ABC):
 
     def form(self) -> Form | None:
         """The standard function that this one is, if any."""
+        return None
+
+    def _variation(self) -> Variation | None:
+        """The total variation that this function is of a `Gradient`'s result, if any."""
         return None
 
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:

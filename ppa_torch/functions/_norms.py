@@ -5,23 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._batch import Scalar, constant, dot, least_square, safe_sqrt, tiny, total
-from ..operators._fourier import last_axes
-from ._base import Form, Function
-
-
-def _squares(v: Tensor, dims: Sequence[int]) -> Tensor:
-    squares = (v.conj() * v).real if v.is_complex() else v * v
-    return squares.sum(tuple(dims), keepdim=True) if dims else squares
+from .._batch import Scalar, constant, dot, safe_sqrt, tiny, total
+from ..operators import last_axes
+from ._base import Form, Function, Variation
+from ._kinds import KINDS, clipped, shortening, squared
 
 
 def project_groups(v: Tensor, radius: Scalar, dims: Sequence[int]) -> Tensor:
     """Shorten each group of entries along ``dims`` to length ``radius`` at most."""
     if not dims and not v.is_complex():
-        return torch.where(v > radius, radius, torch.where(v < -radius, -radius, v))
-    squares = _squares(v, dims)
-    outside = squares > radius * radius + least_square(v)
-    return v * torch.where(outside, radius / torch.where(outside, squares, 1.0).sqrt(), 1.0)
+        return clipped(v, -radius, radius)
+    return v * shortening(squared(v, dims), radius)
 
 
 class GroupNorm(Function):
@@ -43,7 +37,7 @@ class GroupNorm(Function):
         return project_groups(v, self.weight, self.dims)
 
     def value(self, x: Tensor) -> Tensor:
-        return total(self.weight * safe_sqrt(_squares(x, self.dims)))
+        return total(self.weight * safe_sqrt(squared(x, self.dims)))
 
     def form(self) -> Form:
         return Form("norm" if self.dims else "absolute", None, self.weight, self.dims)
@@ -83,29 +77,29 @@ class Huber(Function):
     ) -> None:
         self.weight, self.knee, self.dims, self.counted = weight, knee, tuple(dims), counted
 
-    def _kept(self, x: Tensor) -> Tensor:
+    def _counted(self, x: Tensor) -> Tensor:
         return x if self.counted is None else x * self.counted
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v - step * self.prox_conjugate(v / step, 1 / step)
 
     def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
-        limit = self.weight + step * self.knee
-        inside = project_groups(self._kept(v), limit, self.dims)
-        return inside * (1 - step * self.knee / limit.where(limit > 0, 1.0))
+        v = self._counted(v)
+        return v * KINDS["norm"].dual(squared(v, self.dims), step, self.knee, self.weight)
+
+    def _shares(self, x: Tensor, duals: Scalar) -> tuple[Tensor, Tensor]:
+        squares, parameters = squared(self._counted(x), self.dims), (self.knee, self.weight)
+        return KINDS["norm"].share(squares, duals, *[constant(each, x) for each in parameters])
 
     def value(self, x: Tensor) -> Tensor:
-        length, knee = safe_sqrt(_squares(self._kept(x), self.dims)), constant(self.knee, x)
-        bent = length.minimum(knee)
-        return total(self.weight * (length - bent + bent * bent / (2 * knee).where(knee > 0, 1.0)))
+        return total(self._shares(x, 0.0)[0])
 
     def form(self) -> Form:
         return Form("norm", None, self.weight, self.dims, self.knee, self.counted)
 
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        value, weight = self.value(x), constant(self.weight, x)
-        conjugate = dot(p, p * (self.knee / (2 * weight).where(weight > 0, 1.0)))
-        return value, value + conjugate - dot(p, x)
+        value, slack = self._shares(x, squared(p, self.dims))
+        return total(value), total(slack) - dot(p, x)
 
 
 class LInf(Function):
@@ -204,6 +198,9 @@ class TVNorm(Function):
     def form(self) -> Form:
         return Form("norm", None, self.weight)
 
+    def _variation(self) -> Variation:
+        return Variation(self.weight, self.isotropic, self.joint, self.extent)
+
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         value = self.value(x)
         return value, value - dot(p, x)
@@ -227,11 +224,7 @@ class Poisson(Function):
         return v - step * self.prox_conjugate(v / step, 1 / step)
 
     def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
-        weight = self.weight
-        root = safe_sqrt((v - weight) ** 2 + 4 * step * weight * self.counts)
-        cancels = (middle := v + weight) > 0  # There the difference is written as a quotient.
-        quotient = 2 * weight * (v - step * self.counts) / (middle + root).where(cancels, 1.0)
-        return torch.where(cancels, quotient, (middle - root) / 2) * (weight > 0)
+        return KINDS["poisson"].dual(v, step, self.counts, constant(self.weight, v))
 
     def value(self, x: Tensor) -> Tensor:
         """Near the counts the terms nearly cancel, so there the logarithm is taken of 1 + u."""
@@ -245,10 +238,5 @@ class Poisson(Function):
         return Form("poisson", self.counts, self.weight)
 
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        counts = self.weight * self.counts
-        return _deviance(counts, self.weight * x), _deviance(counts, (self.weight - p) * x)
-
-
-def _deviance(counts: Tensor, x: Tensor) -> Tensor:
-    """A lower bound on the deviance that needs no logarithm, and is exact to third order."""
-    return total(1.5 * (x - counts) ** 2 / (counts + 2 * x.abs() + tiny(x)))
+        value, slack = KINDS["poisson"].share(x, p, self.counts, self.weight)
+        return total(value), total(slack)

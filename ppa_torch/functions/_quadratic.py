@@ -3,13 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._batch import constant, dot, snap, squared_norm
+from .._batch import constant, dot, snap, squared_norm, total
 from .._modes import readable
-from ..operators import Identity, Matrix, Operator
-from ..operators._base import is_identity
-from ..operators._matrix import as_operator
-from ..operators._normal import NormalEquations
+from ..operators import Identity, Matrix, NormalEquations, Operator, as_operator, is_identity
 from ._base import Form, Function, Set
+from ._kinds import KINDS
 
 
 class Zero(Function):
@@ -112,7 +110,7 @@ class WeightedSquares(Function):
         return (v + step * self.weight * self.target) / (1 + step * self.weight)
 
     def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
-        return self.weight * (v - step * self.target) / (self.weight + step)
+        return KINDS["squares"].dual(v, step, self.target, self.weight)
 
     def value(self, x: Tensor) -> Tensor:
         return dot(x - self.target, self.gradient(x)) / 2
@@ -121,8 +119,8 @@ class WeightedSquares(Function):
         return Form("squares", self.target, self.weight)
 
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        excess = self.gradient(x) - p
-        return self.value(x), dot(excess, excess / self.weight.where(self.weight > 0, 1.0)) / 2
+        value, slack = KINDS["squares"].share(x, p, self.target, self.weight)
+        return total(value), total(slack)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.weight * (x - self.target)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._batch import Scalar, along, dot, squared_norm
 from ._base import Form, Set
+from ._kinds import clipped
 from ._norms import project_groups
 
 
@@ -23,7 +24,7 @@ class Box(Set):
         self.low, self.high = low, high
 
     def project(self, v: Tensor) -> Tensor:
-        return torch.where(v < self.low, self.low, torch.where(v > self.high, self.high, v))
+        return clipped(v, self.low, self.high)
 
     def prox_conjugate(self, v: Tensor, step: Tensor) -> Tensor:
         x = v / step

@@ -8,14 +8,13 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from .. import _checks, fused
+from .. import _checks
 from .._modes import traced_where_possible
 from .._tree import mapped
-from ..methods import Method
-from ..methods._registry import as_method
+from ..backends import as_in_forward
+from ..methods import Method, as_method
 from ..problems import Problem
-from ..solver import Solution
-from ..solver._solve import AT_FIXED_POINT, MAX_ITER, Callback, Options, solve_stages
+from ..solver import AT_FIXED_POINT, MAX_ITER, Callback, Options, Solution, solve_stages
 from ._scalars import convert_scalars
 
 
@@ -141,7 +140,7 @@ class SolverLayer(nn.Module):
 
     def _run(self, problems: Sequence[Problem], start: Any, callback: Callback | None) -> Solution:
         raw = None if self.raw_steps is None else torch.atleast_2d(self.raw_steps)
-        with fused.as_in_forward(self):
+        with as_in_forward(self):
             method = self._method(problems[-1])
             return solve_stages(problems, method, raw, self._options(), start, callback)
 

@@ -6,11 +6,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._modes import free_to_read
-from ..operators._filters import Filters
-from ..problems._lasso import Dictionary, Variant, column_scales, lasso_family
-from ..problems._shapes import as_images, as_map
-from ..solver import Solution
-from ..solver._solve import Callback, full_precision
+from ..models import Dictionary, Variant, column_scales, lasso_family
+from ..operators import Filters
+from ..problems import as_images, as_map
+from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
 from ._weighted import WeightedLayer, combined, stored
 

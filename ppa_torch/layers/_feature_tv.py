@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from ..planes import Accuracy, tv_prox
+from ..backends import Accuracy, tv_prox
 from ._base import working
 from ._constraints import positive, raw_positive
 from ._weighted import stored
@@ -87,7 +87,9 @@ class FeatureTV(nn.Module):
             )
         y = working(features)
         accuracy = _EXACT if self.ndim == 1 else Accuracy(self.tol, 0.0, self.max_iter)
-        x = tv_prox(y, self.lam.to(y.dtype), self.ndim, self.isotropic, accuracy)
+        if y.numel() == 0:
+            return features + 0 * self.lam.sum().to(features.dtype)
+        x = tv_prox(y, self.lam.to(y.dtype), self.ndim, self.isotropic, accuracy)[0]
         return (x if self.mode == "smooth" else 2 * y - x).to(features.dtype)
 
     def extra_repr(self) -> str:

@@ -11,12 +11,18 @@ from .. import _checks
 from .._batch import flatten_batch, with_axes
 from .._modes import exporting_onnx, readable, recorded
 from .._threads import in_another_thread
-from ..models._working_sets import LEAST_COLUMNS, as_solution, by_working_sets
-from ..operators import Matrix, SparseMatrix
-from ..operators._matrix import Factorisation, factorise
-from ..problems._lasso import Dictionary, Variant, column_scales, even_matrix, lasso_family
-from ..solver import Solution
-from ..solver._solve import Callback, full_precision
+from ..models import (
+    LEAST_COLUMNS,
+    Dictionary,
+    Variant,
+    as_solution,
+    by_working_sets,
+    column_scales,
+    even_matrix,
+    lasso_family,
+)
+from ..operators import Factorisation, Matrix, SparseMatrix, factorise
+from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
 from ._weighted import WeightedLayer, combined, stored
 
@@ -24,7 +30,7 @@ _LARGEST_DENSE = 2**26
 """A sparse dictionary with at most this many entries, zeros included, is faster as a dense one."""
 
 
-def _same(value: Any) -> Any:
+def identity(value: Any) -> Any:
     return value
 
 
@@ -223,7 +229,7 @@ class Lasso(WeightedLayer):
                     lambda problem: self._run([problem], None, None),
                     lambda some, lam: whole(some, [lam], (len(some),)),
                 )  # fmt: skip
-                solution = as_solution(found, matrices[0], rows, lams[0], variant, shape)
+                solution = as_solution(*found, matrices[0], rows, lams[0], variant, shape)
             else:
                 solution = whole(rows, lams, shape)
         return finished(
@@ -291,7 +297,7 @@ class Lasso(WeightedLayer):
     def _remember(self) -> None:
         """An exporter swaps the dictionary for one without values, but cannot see this
         reference."""
-        self._own = partial(_same, getattr(self, "dictionary", None))
+        self._own = partial(identity, getattr(self, "dictionary", None))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         super()._apply(fn, recurse)

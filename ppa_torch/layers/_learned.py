@@ -20,9 +20,9 @@ from ..learned import (
     with_weights,
 )
 from ..methods import ADMM
-from ..problems._shapes import as_images, as_kernels
-from ..problems._tv import TVModel, mean_filled
-from ..solver._solve import full_precision
+from ..models import TVModel, mean_filled
+from ..problems import as_images, as_kernels
+from ..solver import full_precision
 from ._base import one_sample, working
 from ._tv import check_not_zero, checked_mask
 

@@ -8,9 +8,7 @@ from torch import Tensor, nn
 from .. import _checks
 from .._batch import with_axes
 from .._tree import changed
-from ..operators import Operator
-from ..operators._custom import is_foreign, is_physics, vetted
-from ..operators._matrix import as_operator
+from ..operators import Operator, as_operator, is_foreign, is_physics, vetted
 from ._base import working
 from ._scalars import convert_scalars
 

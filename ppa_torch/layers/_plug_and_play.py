@@ -10,15 +10,10 @@ from torch import Tensor, nn
 from .. import _checks
 from .._batch import constant
 from ..functions import Denoiser, LeastSquares
-from ..methods import Method
-from ..methods._registry import as_method
-from ..operators import Convolution, Operator
-from ..operators._custom import is_physics, vetted
-from ..operators._matrix import as_operator
-from ..problems import Advice, Composite, Problem, Term
-from ..problems._shapes import as_images, as_kernels, split_shape
-from ..solver import Solution
-from ..solver._solve import AT_FIXED_POINT, Callback, full_precision
+from ..methods import Method, as_method
+from ..operators import Convolution, Operator, as_operator, is_physics, vetted
+from ..problems import Advice, Composite, Problem, Term, as_images, as_kernels, split_shape
+from ..solver import AT_FIXED_POINT, Callback, Solution, full_precision
 from ._base import SolverLayer, SolverOptions, working
 from ._operator import for_data
 

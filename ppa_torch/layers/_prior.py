@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _checks, _modes
 from .._batch import along, snap
+from .._tree import is_ours
 from ..estimation import finest_noise, white_noise
 from ..functions import LeastSquares
 from ..learned import (
@@ -24,15 +25,19 @@ from ..learned import (
     steps_for,
     with_weights,
 )
-from ..operators import Convolution, Diagonal, Identity, MaskedFourier, Operator
-from ..operators._base import is_identity
-from ..operators._gain import with_unit_gain
-from ..problems._image_advice import back_projection
-from ..problems._shapes import as_images, as_kernels
-from ..problems._tv import TVModel
-from ..problems._units import background
-from ..solver import Solution
-from ..solver._solve import Callback, full_precision
+from ..models import TVModel
+from ..operators import (
+    Convolution,
+    Diagonal,
+    Identity,
+    MaskedFourier,
+    Operator,
+    is_identity,
+    with_unit_gain,
+)
+from ..problems import as_images, as_kernels, background
+from ..solver import Callback, Solution, full_precision
+from ..tuning import back_projection
 from ._base import finished, one_sample, working
 from ._learned import checked_noise
 from ._operator import checked_operator, for_data
@@ -168,7 +173,7 @@ class LearnedPrior(PlugAndPlay):
     def _noise(y: Tensor, A: Operator, given: float | Tensor | None) -> Tensor:
         if given is not None:
             return checked_noise(given, y)
-        if y.ndim != 4 or y.is_complex() or not type(A).__module__.startswith("ppa_torch"):
+        if y.ndim != 4 or y.is_complex() or not is_ours(A):
             raise ValueError("noise_std is None; expected a number, since y is not a real image")
         if isinstance(A, Diagonal):
             y = y.where(A.weights != 0, torch.nan)

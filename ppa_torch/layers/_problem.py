@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from .._tree import changed
 from ..problems import Advice, Composite, Problem, vetted_problem
-from ..solver import Solution
-from ..solver._solve import Callback, full_precision
+from ..solver import Callback, Solution, full_precision
 from ._base import SolverLayer, SolverOptions
 from ._constraints import positive as as_positive
 from ._constraints import raw_positive

@@ -8,24 +8,26 @@ from torch import Tensor
 
 from .. import _checks, priors
 from .._modes import free_to_read, readable
-from .._tree import changed
+from .._tree import changed, is_ours
 from ..functions import Function
-from ..methods import ADMM, Method, ProximalADMM
-from ..methods._registry import as_method
-from ..operators import Convolution, Diagonal, Downsampling, Identity, MaskedFourier, Operator
-from ..operators._base import is_identity
-from ..operators._bound import rank_of
-from ..operators._custom import is_foreign
-from ..operators._gain import with_unit_gain
-from ..problems import Problem, Term
-from ..problems._forms import checked_terms
-from ..problems._reconstruction import reconstruction_family
-from ..problems._shapes import as_images, as_kernels, split_shape
-from ..problems._tv import TVModel, tv_family
-from ..solver import Solution
-from ..solver._solve import Callback, full_precision
+from ..methods import ADMM, Method, ProximalADMM, as_method
+from ..models import TVModel, image_problems
+from ..operators import (
+    Convolution,
+    Diagonal,
+    Downsampling,
+    Identity,
+    MaskedFourier,
+    Operator,
+    is_foreign,
+    is_identity,
+    rank_of,
+    with_unit_gain,
+)
+from ..problems import Problem, Term, as_images, as_kernels, checked_terms, split_shape
+from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
-from ._opaque import describe
+from ._custom_op import describe
 from ._operator import HeldOperator, checked_operator, for_data, sources_of
 from ._tv import ImageLayer, as_tuple
 
@@ -50,9 +52,7 @@ def as_batch(y: Tensor, A: Operator, ndim: int) -> tuple[Tensor, tuple[int, ...]
 
     An operator between images also takes one image. Of any other, the first axis is the batch.
     """
-    if type(A).__module__.startswith("ppa_torch") and (
-        rank_of(A) or isinstance(A, (Identity, Diagonal))
-    ):
+    if is_ours(A) and (rank_of(A) or isinstance(A, (Identity, Diagonal))):
         return as_images(y, ndim), split_shape(y, ndim)[0]
     if y.ndim < 2:
         raise ValueError(f"y has shape {tuple(y.shape)}; expected (N, ...), with the batch first")
@@ -179,7 +179,7 @@ class Reconstruct(ImageLayer):
         data, batch_shape = as_batch(working(y), kind, model.ndim)
         empty, data = len(data) == 0, one_sample(data).contiguous()
         batch_shape = (1,) if empty else batch_shape
-        ours = not is_foreign(kind) and isinstance(self.prior, priors.Prior)
+        ours = not is_foreign(kind) and getattr(self.prior, "_any_unit", False)
         data, mask = self._with_mask(data, mask, widens=ours)
         lams = [one_sample(w) if w.ndim else w for w in self._lams(lam, "y", data.real)]
         with full_precision(y):
@@ -194,7 +194,7 @@ class Reconstruct(ImageLayer):
         return finished(solution, dtype, (0,) if empty else None)
 
     def _at_unit_gain(self, y: Tensor, A: Operator, lams: list[Tensor], *rest: Any) -> Any:
-        gain, degree = 1.0, 2 if self._model.fidelity == "l2" else 1
+        gain, degree = 1.0, self._model.degree
         if free_to_read(y) or (self.tol != 0 and readable(y)):
             A, y, gain = with_unit_gain(A, y)
         if gain == 1:
@@ -214,19 +214,24 @@ class Reconstruct(ImageLayer):
         batch_shape: tuple[int, ...],
     ) -> Any:
         """TV with a plain blur is the problem of `TVDeblur`, which also has a duality gap."""
-        model, kernel = self._model, None
-        plain = isinstance(self.prior, priors.TV) and not y.is_complex()
+        operator: Any = A
         if type(A) is Convolution:
             kernel = as_kernels(A.kernel, y)
-            plain = plain and model.boundary == "circular"
-        elif not is_identity(A):
-            plain = False
-        if not plain:
-            direct = self.tol != 0 and self.method in (None, "admm")
-            each = reconstruction_family(y, A, mask, self.prior, model, batch_shape, direct)
-            return [*map(each, lams)]
-        family = tv_family(y, kernel, mask, model, batch_shape, tuple(y.shape[1:]), self.tol == 0)
-        return family([self._lam_map(lam, y) for lam in lams])
+        if isinstance(self.prior, priors.TV) and self.prior._any_unit and not y.is_complex():
+            operator = None if is_identity(A) else A
+            if type(A) is Convolution and self._model.boundary == "circular":
+                operator = kernel
+        return image_problems(
+            y,
+            operator,
+            lams,
+            self._model,
+            prior=self.prior,
+            mask=mask,
+            batch_shape=batch_shape,
+            fixed_steps=self.tol == 0,
+            joint_solve=self.tol != 0 and self.method in (None, "admm"),
+        )
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, prior={self.prior!r}"

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, fused
+from .. import _checks
 from .._capture import Tape, current_tape
 from .._modes import batched, capturing, in_backward, private_graph, readable, recorded
+from ..backends import are_on, switched
 
 Call = Callable[[Sequence[Tensor]], Tensor]
 Flags = tuple[bool, ...]
@@ -146,7 +147,7 @@ class _Kind:
     """The calls that share their options, shapes and stream."""
 
     def __init__(self, call: Call, wanted: Flags) -> None:
-        self.call, self.wanted, self.kernels = call, wanted, fused.are_on()
+        self.call, self.wanted, self.kernels = call, wanted, are_on()
         self.lock, self.refused = threading.RLock(), False
         self.recording: _Recording | None = None
         self.missed = 0
@@ -191,7 +192,7 @@ class _Replay(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Any:
         kind, tensors, again = ctx.kind, ctx.saved_tensors, torch.is_grad_enabled()
         plain = again or batched(grad) or recorded() or capturing(grad)
-        with kind.lock, fused.switched(kind.kernels):
+        with kind.lock, switched(kind.kernels):
             if (made := kind.recording) is not None and not plain:
                 return None, *made.backward(tensors, ctx.token, grad)
             if not again:
@@ -212,7 +213,7 @@ def replayed(call: Call, tensors: Sequence[Tensor], recipe: str, unrolls: bool) 
     alike = all(t.device == device and t.layout == torch.strided and t.numel() for t in tensors)
     if not alike or (any(wanted) and not unrolls):
         return call(tensors)
-    settings = _stream(device), fused.are_on(), torch.are_deterministic_algorithms_enabled()
+    settings = _stream(device), are_on(), torch.are_deterministic_algorithms_enabled()
     key = recipe, wanted, *settings, *[(t.shape, t.dtype) for t in tensors]
     with _kinds_lock:
         kind = _kinds[key] = _kinds.pop(key) if key in _kinds else _Kind(call, wanted)

@@ -4,23 +4,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any, Unpack
 
-import torch
 from torch import Tensor
 
 from .. import _checks
-from .._modes import differentiated, free_to_read, readable, unusual
-from ..planes import Accuracy, tv_prox
-from ..problems._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
-from ..problems._tv import TVModel, tv_family
-from ..problems._units import for_counts
-from ..solver import Solution
-from ..solver._solve import Callback, full_precision
+from .._modes import readable, unusual
+from ..models import TVModel, image_problems
+from ..problems import as_images, as_kernels, as_map, check_kernel, for_counts, split_shape
+from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
 from ._constraints import raw_unit_sum, unit_sum
 from ._weighted import WeightedLayer, stored
-
-_SMALL = 2**15
-"""Entries."""
 
 
 def check_not_zero(kernel: Tensor, ndim: int) -> None:
@@ -44,12 +37,6 @@ class ImageLayer(WeightedLayer):
 
     _model: TVModel
 
-    def _lam_map(self, lam: Tensor, images: Tensor) -> Tensor:
-        lam = as_map("lam", lam, images, per_sample=True)
-        if self._model.channels == "joint" and lam.shape[1] > 1:
-            raise ValueError(f'lam has {lam.shape[1]} channels; expected 1, since channels="joint"')
-        return lam
-
     def _with_mask(self, y: Tensor, mask: Any, widens: bool = True) -> tuple[Tensor, Tensor | None]:
         """The checked data and weights of the fidelity. If it ``widens``, faint counts come back in
         double precision."""
@@ -61,18 +48,6 @@ class ImageLayer(WeightedLayer):
                 _checks.non_negative('y (with fidelity="poisson")', y if mask is None else y * mask)
                 y = for_counts(y, mask) if widens and len(y) else y
         return y, None if mask is None else mask.to(y.real)
-
-    def _result(self, y: Tensor, *others: Any, mask: Tensor | None) -> Tensor:
-        """On a small image, autograd takes a fifth of the time even if it records nothing. So it
-        is left out then, unless a subclass or a user's method may keep some of the tensors."""
-        ours = type(self).__module__ == __name__ and isinstance(self.method, str | None)
-        if ours and isinstance(y, Tensor) and free_to_read(y) and y.numel() <= _SMALL:
-            inputs = y, *others, mask, self.lam, self.raw_steps, getattr(self, "kernel", None)
-            if not any(isinstance(t, Tensor) and differentiated(t) for t in inputs):
-                with torch.inference_mode():
-                    x = self.solve(y, *others, mask=mask).x
-                return x.clone()
-        return self.solve(y, *others, mask=mask).x
 
     def _restore(
         self,
@@ -86,19 +61,25 @@ class ImageLayer(WeightedLayer):
         _checks.floating("y", y)
         images = as_images(working(y), self._model.ndim).contiguous()
         images, mask = self._with_mask(images, mask)
-        lams = [self._lam_map(each, images) for each in self._lams(lam, "y", images)]
+        lams = [as_map("lam", w, images, per_sample=True) for w in self._lams(lam, "y", images)]
         empty = images.shape[0] == 0
-        shapes = split_shape(one_sample(y), self._model.ndim)
+        batch_shape, sample_shape = split_shape(one_sample(y), self._model.ndim)
         with full_precision(y):
             problems = []
             for k, kernel in enumerate(kernels):
                 if kernel is not None:
                     _checks.same_device("kernel", kernel, "y", y)
                     kernel = one_sample(as_kernels(kernel.to(images), images, self._model.boundary))
-                family = tv_family(
-                    one_sample(images), kernel, mask, self._model, *shapes, self.tol == 0
+                problems += image_problems(
+                    one_sample(images),
+                    kernel,
+                    [one_sample(w) for w in lams[k % len(lams) :: len(kernels)]],
+                    self._model,
+                    mask=mask,
+                    batch_shape=batch_shape,
+                    sample_shape=sample_shape,
+                    fixed_steps=self.tol == 0,
                 )
-                problems += family([one_sample(w) for w in lams[k % len(lams) :: len(kernels)]])
             solution = self._run(problems, start, callback)
         return finished(solution, y.dtype, (0,) if empty else None)
 
@@ -189,7 +170,7 @@ class TVDeblur(ImageLayer):
             return self._as_one_op(
                 y.shape, y.dtype, {"y": y, "kernel": kernel, "lam": lam, "mask": mask}
             )
-        return self._result(y, kernel, lam, mask=mask)
+        return self.solve(y, kernel, lam, mask=mask).x
 
     def solve(
         self,
@@ -256,38 +237,7 @@ class TVDenoise(ImageLayer):
         """Denoise ``y``; see `TVDeblur.forward`."""
         if self._is_one_op(y, lam, mask):
             return self._as_one_op(y.shape, y.dtype, {"y": y, "lam": lam, "mask": mask})
-        return self._eager(y=y, lam=lam, mask=mask)
-
-    def _eager(self, **given: Any) -> Tensor:
-        """Many small planes are solved one by one, as in `FeatureTV`, unless steps are to be
-        unrolled."""
-        y, model = given["y"], self._model
-        _checks.floating("y", y)
-        usual = model == TVModel("reflect", isotropic=model.isotropic) and given.get("mask") is None
-        free = self.method is None and self.tol != 0 and not self.per_iteration
-        if (
-            usual
-            and free
-            and y.ndim in (3, 4)
-            and y.shape[-3] >= 8
-            and y.shape[-2:].numel() <= 64**2
-        ):
-            images = as_images(working(y), 2)
-            lam = self._lam_map(self._lams(given.get("lam"), "y", images)[0], images)
-            implicit = self.backward == "implicit"
-            if lam.shape[2:] == (1, 1) and (
-                implicit or not (differentiated(y) or differentiated(lam))
-            ):
-                tol = self.tol or (1e-4 if implicit else 1e-3)
-                accuracy = Accuracy(
-                    0.0, max(tol, 30 * torch.finfo(images.dtype).eps), self.max_iter
-                )
-                return (
-                    tv_prox(images, lam[..., 0, 0], 2, model.isotropic, accuracy)
-                    .view(y.shape)
-                    .to(y.dtype)
-                )
-        return self._result(y, given.get("lam"), mask=given.get("mask"))
+        return self.solve(y, lam, mask=mask).x
 
     def solve(
         self,

@@ -13,10 +13,11 @@ from .. import _checks
 from .._arrays import as_tensor, is_labelled
 from .._batch import constant
 from .._modes import default_device, exporting_onnx, readable
+from .._tree import is_ours
 from ..problems import Problem
 from ._base import SolverLayer, working
 from ._constraints import positive, raw_positive
-from ._opaque import literal, run
+from ._custom_op import literal, run
 from ._replay import may_replay
 
 _SETTINGS = {
@@ -67,10 +68,7 @@ class WeightedLayer(SolverLayer):
                 recipe = repr((kind, literal(tuple(settings.items()))))
             except TypeError:
                 recipe = None
-            vars(self)["_recipe"] = recipe if kind[0].startswith("ppa_torch.") else None
-
-    def _eager(self, **given: Any) -> Tensor:
-        return self.solve(**given).x
+            vars(self)["_recipe"] = recipe if is_ours(self) else None
 
     def _is_one_op(self, data: Any, lam: Any, *others: Any) -> bool:
         """Whether the solve is to be one operation, for a compiler or for a CUDA graph."""

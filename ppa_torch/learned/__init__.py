@@ -3,7 +3,7 @@
 from ._colour import from_opponent, to_opponent
 from ._deblurring import TV_STEPS, Filled, deblurred, filled
 from ._holes import interpolated, patched
-from ._network import Network
+from ._network import Network, NetworkBand, NetworkBlock, NetworkScale
 from ._schedule import LEAST_NOISE, Scene, denoised, steps_for
 from ._shrinkage import Shrinkage
 from ._stages import alternated

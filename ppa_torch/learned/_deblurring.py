@@ -10,10 +10,9 @@ from torch import Tensor
 from .._batch import along
 from .._modes import traced_where_possible
 from ..functions import LeastSquares
+from ..models import Canvas, TVModel, image_problems
 from ..operators import Convolution
-from ..problems._canvas import Canvas
-from ..problems._tv import TVModel, tv_family
-from ..solver._solve import Options, solve_stages
+from ..solver import Options, solve_stages
 from ._holes import patched
 from ._stages import Denoise, alternated
 
@@ -38,8 +37,7 @@ def filled(y: Tensor, kernels: Tensor, mask: Tensor | None, model: TVModel, lam:
     if mask is not None:
         y = patched(y, mask > 0)
         weights = mask.where(mask > 0, _GUESSED)
-    family = tv_family(y, kernels, weights, model, (len(y),), tuple(y.shape[1:]), fixed_steps=True)
-    (tv,) = family([along(lam, y)])
+    (tv,) = image_problems(y, kernels, [along(lam, y)], model, mask=weights, fixed_steps=True)
     whole = replace(tv, canvas=tv.canvas.whole(), sample_shape=tuple(tv.x0.shape[1:]))
     x0 = solve_stages([whole], "admm", None, Options(TV_STEPS, 0.0)).x
     blur, seen = Convolution(kernels, tv.canvas.shape), tv.canvas.observed(y)

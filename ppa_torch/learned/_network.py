@@ -16,7 +16,7 @@ def _conv(inputs: int, outputs: int, size: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False)
 
 
-class _Band(nn.Module):
+class NetworkBand(nn.Module):
     """6×6 filters at every second pixel, and the way from their gated responses to the noise.
 
     Responses reach the trunk through ``asinh``, so that one network serves edges of any contrast.
@@ -48,7 +48,7 @@ class _Band(nn.Module):
         return F.pixel_shuffle(F.conv2d(parts, self.synthesis, padding=1), 2)
 
 
-class _Block(nn.Module):
+class NetworkBlock(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first, self.second = _conv(width, width, 3), _conv(width, width, 3)
@@ -58,17 +58,17 @@ class _Block(nn.Module):
         return x + self.second(F.silu(self.first(x) + self.condition(mind)[:, :, None, None]))
 
 
-class _Scale(nn.Module):
+class NetworkScale(nn.Module):
     """What works at one resolution: a band for brightness, one for colour, and two blocks."""
 
     def __init__(self, filters: int, width: int) -> None:
         super().__init__()
-        self.bands = nn.ModuleList([_Band(1, filters, width), _Band(2, 24, width)])
-        self.encoder, self.decoder = _Block(width), _Block(width)
+        self.bands = nn.ModuleList([NetworkBand(1, filters, width), NetworkBand(2, 24, width)])
+        self.encoder, self.decoder = NetworkBlock(width), NetworkBlock(width)
 
     def encode(self, v: Tensor, x: Tensor | float, mind: Tensor) -> tuple[Tensor, list[Tensor]]:
         parts = [v] if v.shape[1] == 1 else v.tensor_split([1], 1)
-        bands: list[_Band] = list(self.bands)  # type: ignore[arg-type]
+        bands: list[NetworkBand] = list(self.bands)  # type: ignore[arg-type]
         responses = [band.responses(part) for band, part in zip(bands, parts, strict=False)]
         for band, each in zip(bands, responses, strict=False):
             x = band.features(each) + x
@@ -94,7 +94,7 @@ class Network(nn.Module):
         self.settings = nn.Linear(_MIND, 2)
         nn.init.zeros_(self.settings.weight)
         nn.init.zeros_(self.settings.bias)
-        self.fine, self.coarse = _Scale(40, _FINE), _Scale(24, _COARSE)
+        self.fine, self.coarse = NetworkScale(40, _FINE), NetworkScale(24, _COARSE)
         self.down = nn.Conv2d(_FINE, _COARSE, 2, 2, bias=False)
         self.up = nn.ConvTranspose2d(_COARSE, _FINE, 2, 2, bias=False)
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import added, along, dot, seeded_noise, squared_norm, table_of, tiny
-from ..operators import Gradient, Identity, Operator
-from ..operators._normal import NormalEquations
+from ..operators import Gradient, Identity, NormalEquations, Operator
 from ._network import Network
 from ._stages import Denoise
 

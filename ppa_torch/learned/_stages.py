@@ -10,8 +10,7 @@ from .._batch import along
 from ..functions import Denoiser, LeastSquares, Zero
 from ..methods import ADMM
 from ..problems import Advice, Composite, Term
-from ..solver import Solution
-from ..solver._solve import Callback, Options, solve_stages
+from ..solver import Callback, Options, Solution, solve_stages
 
 Denoise = Callable[[Tensor], Tensor]
 

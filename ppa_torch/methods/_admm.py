@@ -1,7 +1,5 @@
 """The alternating direction method of multipliers, for ``f(x) + Σ hᵢ(Aᵢx)``."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -10,20 +8,38 @@ import torch
 from torch import Tensor
 
 from .._batch import along, constant, squared_norm
-from ..functions import LeastSquares, Zero
-from ..problems import Composite, Problem, Separable, Term, advice_for, scale_of
-from ..problems._convert import Recast, for_other_terms, proximal_composite
-from ..problems._subproblem import Subproblem, is_easy
+from ..functions import Zero
+from ..problems import (
+    Composite,
+    Functions,
+    Operators,
+    Problem,
+    Recast,
+    Separable,
+    Stack,
+    Subproblem,
+    Term,
+    columns,
+    for_other_terms,
+    is_easy,
+    proximal_composite,
+    scale_of,
+    squared_norms,
+)
+from ..tuning import (
+    Ramp,
+    Schedule,
+    balanced,
+    first_schedule,
+    hints_for,
+    ramp_of,
+    residual_of,
+    steady,
+)
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from ._blocks import BlockADMM
-from ._pilot import discernible, pilot
-from ._schedule import Ramp, Schedule, balanced, first_schedule, ramp_of, steady
-from ._stacked import Functions, Operators, Stack, columns, squared_norms
-from ._stop import residual_of
-
-_STIFFER = 10
-"""The implicit gradient's linear solve takes so many times the advised penalty. At that penalty
-itself, a small residual can hide errors of several percent where an image is almost flat."""
+from ._fusion import Fusion
+from ._warm_up import discernible, pilot
 
 
 class ADMMState(NamedTuple):
@@ -34,6 +50,11 @@ class ADMMState(NamedTuple):
 
     def multipliers(self, Ax: Stack) -> Stack:
         return Stack(self.s) + columns(self.schedule.penalty) * Ax
+
+    def with_penalties(self, Ax: Stack, rho: Tensor) -> "ADMMState":
+        """The state with the same ``x`` and multipliers, for other penalties."""
+        s = self.multipliers(Ax) - columns(rho) * Ax
+        return ADMMState(self.x, s.parts, Schedule(rho, self.schedule.age))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +97,7 @@ class ADMM(Method[Composite, ADMMState]):
         return proximal_composite(problem).then(with_easy_subproblem)
 
     def configure(self, problem: Composite) -> Self:
-        advice = advice_for(problem)
+        advice = hints_for(problem)
         if self.balance and self.penalty is None and advice.penalties is not None:
             return replace(self, penalty=steady(advice))
         penalty, ramp = first_penalties(problem, self.penalty, lambda rho: ADMM(rho, 1.0))
@@ -122,29 +143,28 @@ class ADMM(Method[Composite, ADMMState]):
         p = state.multipliers(Operators(problem.terms)(x)).parts
         return feasible(problem, x, p, penalty), p
 
-    def _primal(self, problem: Composite, state: ADMMState) -> Tensor:
-        return super()._primal(problem, state) if isinstance(problem, _Rearranged) else state.x
-
     def settled(self, problem: Composite, state: ADMMState) -> Self:
         return replace(self, penalty=state.schedule.penalty.clone(), balance=False, _ramp=None)
 
-    def _at_rest(self, problem: Composite, state: ADMMState, stiff: bool) -> tuple[Self, Any]:
-        if stiff and self._ramp is not None and problem.convex:
-            Ax = Operators(problem.terms)(state.x)
-            rho = _STIFFER * state.schedule.penalty
-            state = _with_penalties(state, state.multipliers(Ax), Ax, rho)
-        return self.settled(problem, state), state
+    def _fusion(self, problem: Composite) -> Fusion | str:
+        if self.balance:
+            return "With balance=True each penalty depends on the last step, so no step is fused."
+        alpha, zero = constant(self.relaxation, problem.x0).unsqueeze(-1), constant(0, problem.x0)
 
-    def _sweeping(self, problem: Composite, steps: int, tol: float) -> Self:
-        """Without squares in the x-step, sweeps pay only in a long run to a tight tolerance."""
-        pays = isinstance(problem.f, LeastSquares) or (steps >= 2048 and tol <= 1e-5)
-        if self._ramp is None or not (problem.convex and pays):
-            return self
-        return replace(self, _ramp=self._ramp.sweeping(steps))
+        def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
+            rho = self._penalties(Schedule(schedule.penalty, ages)).expand(len(ages), -1, -1)
+            before = torch.cat([schedule.penalty.unsqueeze(0), rho[:-1]])
+            return rho, [before, rho, alpha, rho, zero, zero], rho
 
-    @property
-    def _swept(self) -> int:
-        return self._ramp.swept if self._ramp else 0
+        operators = [A for _, A in problem.terms]
+        return Fusion("admm", problem.f, operators, table, self.relaxation, self._ramp is None)
+
+
+def primal_of(method: Method[Any, Any], problem: Problem, state: Any) -> Any:
+    """The first half of ``method.result``. ADMM has it at hand, without the multipliers."""
+    if isinstance(method, ADMM) and not isinstance(problem, _Rearranged):
+        return state.x
+    return method.result(problem, state)[0]
 
 
 class _Rearranged(Composite):
@@ -178,7 +198,7 @@ def first_penalties(
     """The ``given`` penalties, or else the advised ones and their ramp, or else a pilot's."""
     if given is not None:
         return per_term(given, len(problem.terms), problem.x0), None
-    advice = advice_for(problem)
+    advice = hints_for(problem)
     if advice.penalties is not None:
         return advice.penalties, ramp_of(advice)
 
@@ -196,10 +216,5 @@ def first_penalties(
 
 def _rebalanced(state: ADMMState, Ax: Stack, before: Stack, z: Stack) -> ADMMState:
     """``state`` with balanced penalties, and the same multipliers."""
-    p = state.multipliers(Ax)
-    rho = balanced(state.schedule, Ax, p, before - z, Ax - before)
-    return _with_penalties(state, p, Ax, rho)
-
-
-def _with_penalties(state: ADMMState, p: Stack, Ax: Stack, rho: Tensor) -> ADMMState:
-    return ADMMState(state.x, (p - columns(rho) * Ax).parts, Schedule(rho, state.schedule.age))
+    rho = balanced(state.schedule, Ax, state.multipliers(Ax), before - z, Ax - before)
+    return state.with_penalties(Ax, rho)

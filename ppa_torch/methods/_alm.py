@@ -1,19 +1,13 @@
 """The augmented Lagrangian method and its proximal point forms."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from .. import _checks
 from .._batch import added, along, constant
-from ..operators import Identity, Operator
-from ..operators._matrix import adjoint_of
-from ..operators._normal import NormalEquations
-from ..problems import Problem, Separable
-from ..problems._convert import Misfit, Recast
-from ..problems._subproblem import Subproblem
+from ..operators import Identity, NormalEquations, Operator, adjoint_of
+from ..problems import Problem, Recast, Separable, Subproblem, UnsuitableError
 from ._base import POSITIVE, RELAXATION, Residual, Setting, Step
 from ._separable import BlockState, SeparableMethod, images_of, require_easy
 
@@ -49,7 +43,7 @@ class ALM(SeparableMethod):
     def _recast(self, problem: Problem) -> Recast:
         recast = super()._recast(problem)
         if len(recast.problem.blocks) > 1:
-            raise Misfit("it minimises over one block at once, under an equality")
+            raise UnsuitableError("it minimises over one block at once, under an equality")
         require_easy(recast.problem.blocks, "")
         return recast
 

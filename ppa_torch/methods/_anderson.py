@@ -1,7 +1,5 @@
 """Anderson acceleration of any method's fixed-point iteration."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -14,6 +12,7 @@ from .._batch import along, tiny
 from .._tree import mapped
 from ._base import Residual, Step
 from ._coordinates import packed, scales_of, unpacked
+from ._fusion import Fusion
 from ._wrapper import Wrapper
 
 
@@ -70,8 +69,11 @@ class Anderson(Wrapper[AndersonState]):
         inner = steps[0].method._perturbed([each.method for each in steps], raw)
         return [replace(each, method=own) for each, own in zip(steps, inner, strict=True)]
 
-    def _at_rest(self, problem: Any, state: AndersonState, stiff: bool) -> Any:
-        return self.method._at_rest(problem, state.latest, stiff)
+    def _fusion(self, problem: Any) -> Fusion | str:
+        inner = self.method._fusion(problem)
+        if isinstance(inner, str) or inner.around is not None:
+            return inner if isinstance(inner, str) else super()._fusion(problem)
+        return inner._replace(around=self._around)
 
     def init(self, problem: Any) -> AndersonState:
         inner = self.method.init(problem)

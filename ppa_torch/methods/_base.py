@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along, constant, tiny
-from .._capture import on_tape
-from .._modes import capturing, readable, unusual
+from .._batch import along, constant
 from .._tree import Node
-from ..problems import Problem
-from ..problems._convert import Recast, proximal_composite
+from ..problems import Problem, Recast, proximal_composite
+from ._fusion import Fusion
+from ._learning import moved, stacked_settings
 
 P = TypeVar("P", bound=Problem)
 S = TypeVar("S")
@@ -54,6 +53,12 @@ class Method(Node, ABC, Generic[P, S]):
     ranges: ClassVar[dict[str, tuple[float, float]]] = {}
     """The open interval in which each setting converges. These are the learnable settings."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A class with a step of its own cannot take its parent's kernels."""
+        super().__init_subclass__(**options)
+        if {"init", "stepper"} & vars(cls).keys() and "_fusion" not in vars(cls):
+            cls._fusion = Method._fusion  # type: ignore[method-assign]
+
     def __post_init__(self) -> None:
         for name, (low, high) in self.ranges.items():
             limits = POSITIVE if self.unchecked else (low, high)
@@ -64,7 +69,7 @@ class Method(Node, ABC, Generic[P, S]):
         return self
 
     def _recast(self, problem: Problem) -> Recast:
-        """``problem`` in the form that the method works on; raises ``Misfit`` if there is none.
+        """``problem`` in the form that the method works on; or else an `UnsuitableError`.
 
         By default that is a `Composite` with no smooth part.
         """
@@ -86,10 +91,6 @@ class Method(Node, ABC, Generic[P, S]):
     def result(self, problem: P, state: S) -> tuple[Any, Any]:
         """The primal and the dual estimate that ``state`` holds."""
 
-    def _primal(self, problem: P, state: S) -> Any:
-        """The first half of `result`; worth overriding where the second half costs much."""
-        return self.result(problem, state)[0]
-
     def caveat(self, problem: P) -> str | None:
         """Why convergence is not guaranteed, or ``None`` if it is."""
         return None if problem.convex else "the problem is not convex, so this is a heuristic"
@@ -98,19 +99,9 @@ class Method(Node, ABC, Generic[P, S]):
         """A method with constant steps that has ``state``, once converged, as its fixed point."""
         return self
 
-    def _at_rest(self, problem: P, state: S, stiff: bool) -> tuple["Method[Any, Any]", Any]:
-        """The method and the state whose fixed point is differentiated. If ``stiff``, that point
-        has been reached, and so the steps may change to suit a linear solve."""
-        return self.settled(problem, state), state
-
-    def _sweeping(self, problem: P, steps: int, tol: float) -> Self:
-        """The method for a cold run of at most ``steps``, in which ``x`` itself must converge."""
-        return self
-
-    @property
-    def _swept(self) -> int:
-        """Up to so many steps, the residual can be trusted only at powers of two."""
-        return 0
+    def _fusion(self, problem: P) -> Fusion | str:
+        """The step in terms of the halves that have kernels, or else why it cannot be put so."""
+        return f"The step of {type(self).__name__} has no fused form."
 
     def _combine(self, partial_sums: Tensor) -> Tensor:
         """Add up a sum over the state across the processes that share it."""
@@ -122,49 +113,22 @@ class Method(Node, ABC, Generic[P, S]):
         setting in `ranges`. Zero changes nothing, and every value keeps the convergence condition.
         """
         changes: list[dict[str, Any]] = [{} for _ in steps]
-        for (name, limits), shifts in zip(steps[0].ranges.items(), raw.unbind(1), strict=False):
-            values = torch.stack([constant(getattr(each, name), raw) for each in steps])
-            rows = moved(values, along(shifts, values), *limits).unbind()
+        settings = stacked_settings(steps, raw).items()
+        for (name, values), shifts in zip(settings, raw.unbind(1), strict=False):
+            rows = moved(values, along(shifts, values), *steps[0].ranges[name]).unbind()
             for change, row in zip(changes, rows, strict=True):
                 change[name] = row
         return [replace(each, **change) for each, change in zip(steps, changes, strict=True)]
 
-    def _restrained(self, problem: Problem, raw: Tensor) -> Tensor:
-        """``raw`` for a run that must reach its tolerance: unchanged up to ±1, and within ±1.5.
 
-        A step that is a thousand times off still converges in theory, but not in practice. Where
-        the problem is not convex, the penalty selects the fixed point, and so stays free.
-        """
-        kept = raw.clamp(-1, 1)
-        kept = kept + torch.tanh(2 * (raw - kept)) / 2
-        columns = [
-            raw if not problem.convex and limits == POSITIVE and name != "primal_step" else kept
-            for name, limits in self.ranges.items()
-        ]
-        return torch.stack([column[..., k] for k, column in enumerate(columns)], -1)
-
-    def _require(self, holds: Tensor, condition: str) -> None:
-        """Check a convergence condition that depends on the problem."""
-        if self.unchecked:
-            return
-        message = (
-            f"{type(self).__name__} converges only if {condition}; leave a step out to have it "
-            "chosen, or pass unchecked=True"
+def warn_of_caveat(method: Method[Any, Any], problem: Problem) -> None:
+    caveat = method.caveat(problem)
+    if caveat is not None and not method.unchecked and not torch.compiler.is_compiling():
+        _checks.warn(
+            f"{type(method).__name__} has no convergence guarantee here: {caveat} "
+            "(unchecked=True silences this)",
+            _checks.NoGuaranteeWarning,
         )
-        if readable(holds) and (on_tape() or not capturing(holds)):
-            if unusual(~holds):
-                raise ValueError(message)
-        elif holds.is_cpu:  # On a GPU, a failed assertion would destroy the context.
-            torch._assert_async(holds.all(), message)
-
-    def _announce(self, problem: P) -> None:
-        caveat = self.caveat(problem)
-        if caveat is not None and not self.unchecked and not torch.compiler.is_compiling():
-            _checks.warn(
-                f"{type(self).__name__} has no convergence guarantee here: {caveat} "
-                "(unchecked=True silences this)",
-                _checks.NoGuaranteeWarning,
-            )
 
 
 def repeated(step: Step[S]) -> Steps[S]:
@@ -176,15 +140,6 @@ def repeated(step: Step[S]) -> Steps[S]:
     return steps
 
 
-def moved(value: Tensor, raw: Tensor, low: float, high: float) -> Tensor:
-    """Move ``value`` by ``raw``, which may be anything, and stay strictly in ``(low, high)``."""
-    shift = 8 * torch.tanh(raw / 8)
-    if high == math.inf:
-        return low + (value - low) * shift.exp()
-    position = torch.logit((value - low) / (high - low), eps=1e-3)
-    return low + (high - low) * torch.sigmoid(position + shift).clamp(1e-4, 1 - 1e-4)
-
-
 def per_term(value: Penalty, count: int, like: Tensor) -> Tensor:
     """A number, one number per term, or a tensor ``(N,)`` or ``(N, terms)``, as ``(N, terms)``."""
     if isinstance(value, Sequence):
@@ -194,8 +149,3 @@ def per_term(value: Penalty, count: int, like: Tensor) -> Tensor:
     assert value is not None
     table = constant(value, like)
     return (table if table.ndim == 2 else table.unsqueeze(1)).expand(like.shape[0], count)
-
-
-def relative(change: Tensor, size: Tensor) -> Tensor:
-    """A scale-free residual from two squared norms; NaN if the size has overflowed."""
-    return (change / (size + tiny(size) ** 1.9)).sqrt() + 0 * size

@@ -1,7 +1,5 @@
 """ADMM that sweeps over the blocks of a separable problem."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,9 +10,16 @@ from torch import Tensor
 from .. import _checks
 from .._batch import added, along, constant
 from ..operators import Identity
-from ..problems import Block, Problem, Separable
-from ..problems._convert import Misfit, Recast, as_equality
-from ..problems._subproblem import Subproblem, is_easy
+from ..problems import (
+    Block,
+    Problem,
+    Recast,
+    Separable,
+    Subproblem,
+    UnsuitableError,
+    as_equality,
+    is_easy,
+)
 from ._base import POSITIVE, RELAXATION, Method, Residual, Setting, Step
 from ._separable import BlockState, SeparableMethod, images_of, require_easy
 
@@ -73,7 +78,7 @@ class BlockADMM(SeparableMethod):
             return self
         try:
             blocks = as_equality(problem).problem.blocks
-        except Misfit:
+        except UnsuitableError:
             return self
         easy = all(is_easy(block.theta, [block.A]) for block in blocks)
         linearise = self.linearise or (None if easy else "prox")
@@ -87,7 +92,9 @@ class BlockADMM(SeparableMethod):
         if self.linearise is None:
             require_easy(recast.problem.blocks, " unless it is linearised")
         elif self.scheme == "back-substitution":
-            raise Misfit("back substitution corrects only each Ax, so it cannot be linearised")
+            raise UnsuitableError(
+                "back substitution corrects only each Ax, so it cannot be linearised"
+            )
         return recast
 
     def caveat(self, problem: Separable) -> str | None:

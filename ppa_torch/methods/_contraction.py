@@ -1,7 +1,5 @@
 """Contraction methods on a relaxed proximal point prediction (He, Fu and Jiang 2009)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,12 +8,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along, constant, squared_norm, tiny
-from ..problems import Composite, advice_for
+from ..problems import Composite, Operators, Stack, columns
+from ..tuning import Schedule, hints_for, residual_of, steady
 from ._base import POSITIVE, RELAXATION, Method, Residual, Setting, Step
 from ._primal_dual import PDHG, PrimalDual, PrimalDualState
-from ._schedule import Schedule, steady
-from ._stacked import Operators, Stack, columns
-from ._stop import residual_of
 
 _GROWING_STEPS = 200
 
@@ -66,7 +62,7 @@ class Contraction(PrimalDual):
             super()._require(holds, condition)
 
     def configure(self, problem: Composite) -> Self:
-        advice = advice_for(problem)
+        advice = hints_for(problem)
         if self.adaptive and self.dual_step is None and advice.penalties is not None:
             return replace(self, dual_step=steady(advice)).configure(problem)
         return super().configure(problem)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._batch import snap, squared_norm
 from .._tree import rebuild
-from ._schedule import Schedule
+from ..tuning import Schedule
 
 
 def variables(state: Any) -> list[Tensor]:

@@ -1,7 +1,5 @@
 """Gradient methods on the dual of a strongly convex problem."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -9,12 +7,20 @@ import torch
 from torch import Tensor
 
 from .._batch import constant
-from ..problems import Composite, Problem
-from ..problems._convert import Misfit, Recast, proximal_composite
+from ..problems import (
+    Composite,
+    Functions,
+    Operators,
+    Problem,
+    Recast,
+    Stack,
+    UnsuitableError,
+    columns,
+    proximal_composite,
+    squared_norms,
+)
+from ..tuning import Schedule, plain_residual, term_sums
 from ._base import Method, Residual, Setting, Step
-from ._schedule import Schedule
-from ._stacked import Functions, Operators, Stack, columns, squared_norms
-from ._stop import plain_residual, term_sums
 
 
 class DualState(NamedTuple):
@@ -52,7 +58,7 @@ class DualGradient(Method[Composite, DualState]):
     def _recast(self, problem: Problem) -> Recast:
         recast = proximal_composite(problem)
         if recast.problem.f.strong_convexity(recast.problem.x0) is None:
-            raise Misfit("it needs a strongly convex f")
+            raise UnsuitableError("it needs a strongly convex f")
         return recast
 
     def configure(self, problem: Composite) -> Self:

@@ -1,18 +1,14 @@
 """ADMM for non-negative factorisation with missing entries."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant, snap, squared_norm, tiny
-from ..problems import Problem
-from ..problems._bilinear import Bilinear
-from ..problems._convert import Misfit, Recast
-from ._base import POSITIVE, Method, Residual, Setting, Step, relative
+from .._batch import added, along, constant, relative, snap, squared_norm, tiny
+from ..problems import Bilinear, Problem, Recast, UnsuitableError
+from ._base import POSITIVE, Method, Residual, Setting, Step
 
 
 class Factors(NamedTuple):
@@ -48,7 +44,7 @@ class FactorisationADMM(Method[Bilinear, Factors]):
 
     def _recast(self, problem: Problem) -> Recast:
         if not isinstance(problem, Bilinear):
-            raise Misfit("it needs a product of two non-negative factors")
+            raise UnsuitableError("it needs a product of two non-negative factors")
         return Recast(problem)
 
     def configure(self, problem: Bilinear) -> Self:

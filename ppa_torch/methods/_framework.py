@@ -1,17 +1,15 @@
 """The prediction-correction framework: its convergence check, and the ergodic average."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._batch import added, along, squared_norm
+from .._batch import added, along, relative, squared_norm
 from .._tree import mapped, tensors
-from ._base import Method, Residual, Step, relative
-from ._schedule import Schedule
+from ..tuning import Schedule
+from ._base import Method, Residual, Step
 from ._wrapper import Wrapper
 
 

@@ -1,34 +1,18 @@
 """ADMM that touches one block of a partitioned operator at a time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from .._batch import added, along, constant, squared_norm
+from .._batch import added, along, constant, relative, squared_norm
 from .._tree import mapped, tensors
-from ..functions import Function
-from ..functions._base import Blockwise
-from ..operators import Identity, Operator
-from ..operators._blocks import Row
-from ..operators._normal import NormalEquations
-from ..problems import Composite
-from ._base import (
-    POSITIVE,
-    RELAXATION,
-    Method,
-    Penalty,
-    Residual,
-    Setting,
-    Step,
-    per_term,
-    relative,
-)
+from ..functions import Blockwise, Function
+from ..operators import Identity, NormalEquations, Operator, Row
+from ..problems import Composite, squared_norms
+from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from ._primal_dual import dual_steps
-from ._stacked import squared_norms
 
 _Vector = tuple[Tensor, ...]
 

@@ -1,7 +1,5 @@
 """PDHG and the customised proximal point algorithm: two presets of one primal-dual step."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -11,25 +9,26 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added, along, constant, squared_norm
+from .._capture import on_tape
+from .._modes import capturing, readable, unusual
 from ..operators import Identity
-from ..problems import Composite, advice_for, signal_of
-from ..problems._subproblem import Subproblem
-from ._base import (
-    POSITIVE,
-    RELAXATION,
-    Method,
-    Penalty,
-    Residual,
-    Setting,
-    Step,
-    moved,
-    per_term,
+from ..problems import (
+    Composite,
+    Functions,
+    Operators,
+    Stack,
+    Subproblem,
+    columns,
+    signal_of,
+    squared_norms,
 )
-from ._pilot import pilot
-from ._schedule import Ramp, Schedule, first_schedule, ramp_of, steady
-from ._stacked import Functions, Operators, Stack, columns, squared_norms
-from ._stop import residual_of
+from ..tuning import Ramp, Schedule, first_schedule, hints_for, ramp_of, residual_of, steady
+from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
+from ._fusion import Fusion
+from ._learning import moved
+from ._warm_up import pilot
 
+_IDENTITY = Identity()
 _START, _PACE = 0.7, 0.3
 """These methods take more steps than ADMM, so their penalties start lower and grow more slowly."""
 
@@ -51,7 +50,7 @@ class Prediction(NamedTuple):
 
 def dual_steps(problem: Composite, norms: Tensor | None, steady_state: bool = False) -> Tensor:
     """``(N, terms)`` steps that balance the primal and the dual distance to the solution."""
-    advice = advice_for(problem)
+    advice = hints_for(problem)
     if advice.penalties is not None:
         return (
             steady(advice) if steady_state or advice.growth is None else _START * advice.penalties
@@ -104,7 +103,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
         (product, limit), like, ramp = self._products, problem.x0, None
         if self.dual_step is None:
             sigma = dual_steps(problem, norms)
-            ramp = ramp_of(advice_for(problem)) if self.primal_step is None else None
+            ramp = ramp_of(hints_for(problem)) if self.primal_step is None else None
         else:
             sigma = per_term(self.dual_step, len(problem.terms), like)
         load = (sigma * norms).sum(1)
@@ -115,6 +114,20 @@ class PrimalDual(Method[Composite, PrimalDualState]):
             self._require(~(tau * load >= limit), f"primal_step · dual_step · ‖A‖² < {limit:g}")
         tau = tau.expand(like.shape[0])
         return replace(self, primal_step=tau, dual_step=sigma, _norms=norms, _ramp=ramp)
+
+    def _require(self, holds: Tensor, condition: str) -> None:
+        """Check a convergence condition that depends on the problem."""
+        if self.unchecked:
+            return
+        message = (
+            f"{type(self).__name__} converges only if {condition}; leave a step out to have it "
+            "chosen, or pass unchecked=True"
+        )
+        if readable(holds) and (on_tape() or not capturing(holds)):
+            if unusual(~holds):
+                raise ValueError(message)
+        elif holds.is_cpu:  # On a GPU, a failed assertion would destroy the context.
+            torch._assert_async(holds.all(), message)
 
     @classmethod
     def _perturbed(cls, steps: Sequence[Self], raw: Tensor) -> list[Self]:
@@ -183,6 +196,19 @@ class PrimalDual(Method[Composite, PrimalDualState]):
             return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau, x_tilde)
 
         return step
+
+    def _fusion(self, problem: Composite) -> Fusion | str:
+        if self.order != "dual-primal":
+            return 'Only order="dual-primal" has a fused form.'
+        gamma, zero = constant(self._gamma, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
+
+        def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
+            tau, sigma = self._steps(ages)
+            shift = 1 / tau.unsqueeze(-1)
+            return sigma, [zero, sigma, gamma, zero, 1 + self._theta - gamma, -shift], shift
+
+        fixed = self._ramp is None
+        return Fusion("primal-dual", problem.f, [_IDENTITY], table, self._gamma, fixed)
 
     def result(
         self, problem: Composite, state: PrimalDualState

@@ -1,7 +1,5 @@
 """ADMM without an inner loop, for operators whose normal equations have no direct solve."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -10,17 +8,26 @@ from torch import Tensor
 
 from .._batch import along, constant, dot
 from ..functions import LeastSquares, Zero
-from ..operators import Operator
-from ..operators._bound import bound_of, is_circulant, rank_of
-from ..problems import Composite, Problem
-from ..problems._convert import Recast, proximal_composite, without_smooth
-from ..problems._subproblem import Subproblem
+from ..operators import Operator, bound_of, is_circulant, rank_of
+from ..problems import (
+    Composite,
+    Functions,
+    Operators,
+    Problem,
+    Recast,
+    Stack,
+    Subproblem,
+    columns,
+    proximal_composite,
+    without_smooth,
+)
+from ..tuning import Ramp, Schedule, first_schedule, residual_of
 from ._admm import f_as_term, feasible, first_penalties
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step
+from ._fusion import Fusion
 from ._primal_dual import PrimalDualState
-from ._schedule import Ramp, Schedule, first_schedule
-from ._stacked import Functions, Operators, Stack, columns
-from ._stop import residual_of
+
+_ZERO = Zero()
 
 
 def _rank(problem: Composite) -> int:
@@ -113,6 +120,16 @@ class ProximalADMM(Method[Composite, PrimalDualState]):
             return new, lambda: residual(dp, p_tilde, Ax, schedule, -dot(slope, dx), new.predicted)
 
         return step
+
+    def _fusion(self, problem: Composite) -> Fusion:
+        gamma, zero = constant(self.relaxation, problem.x0).unsqueeze(1), constant(0.0, problem.x0)
+
+        def table(schedule: Schedule, ages: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
+            rho = self._penalties(ages).expand(len(ages), -1, -1)
+            return rho, [zero, rho, gamma, zero, 2 - gamma, zero], self._weights(problem, rho)
+
+        metric, fixed = self._metric(problem), self._ramp is None
+        return Fusion("proximal-admm", _ZERO, metric, table, self.relaxation, fixed)
 
     def result(
         self, problem: Composite, state: PrimalDualState

@@ -3,9 +3,16 @@
 from typing import Any
 
 from .._tree import changed
-from ..problems import Composite, Problem, Separable, advised, following_weights
-from ..problems._convert import Misfit, Recast
-from ..problems._subproblem import equations_of
+from ..problems import (
+    Composite,
+    Problem,
+    Recast,
+    Separable,
+    UnsuitableError,
+    equations_of,
+    following_weights,
+)
+from ..tuning import with_hints
 from ._admm import ADMM
 from ._alm import ALM, ProximalALM
 from ._base import Method
@@ -13,12 +20,11 @@ from ._blocks import BlockADMM
 from ._contraction import Contraction
 from ._dual import DualGradient
 from ._factorisation import FactorisationADMM
-from ._graph import DecentralisedADMM
 from ._grid import BlockSplittingADMM
-from ._network import ConsensusADMM, ExchangeADMM
 from ._primal_dual import CPPA, PDHG
 from ._proximal_admm import ProximalADMM
 from ._splitting import PDFP, DouglasRachford
+from .distributed import ConsensusADMM, DecentralisedADMM, ExchangeADMM
 
 NAMED: dict[str, Method[Any, Any]] = {
     "admm": ADMM(),
@@ -78,7 +84,7 @@ def fitting(problem: Problem) -> list[str]:
     for name, method in NAMED.items():
         try:
             method._choose(problem)._recast(problem)
-        except Misfit:
+        except UnsuitableError:
             continue
         names.append(name)
     return names
@@ -90,12 +96,12 @@ def prepare(
     """``problem`` in ``method``'s form, and ``method`` configured for it."""
     try:
         recast = method._recast(problem)
-    except Misfit as reason:
+    except UnsuitableError as reason:
         raise ValueError(
             f"method {type(method).__name__} does not fit this problem: {reason}. "
             f"These do: {', '.join(map(repr, fitting(problem)))}"
         ) from None
-    posed = advised(recast.problem)
+    posed = with_hints(recast.problem)
     if (advice := posed.advice) is not None:
         advice = advice._replace(fixed_steps=True) if fixed_steps else following_weights(advice)
     return recast._replace(problem=posed), method.configure(changed(posed, advice=advice))

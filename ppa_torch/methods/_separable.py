@@ -7,11 +7,18 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._batch import added, squared_norm
-from ..problems import Block, Problem, Separable
-from ..problems._convert import Misfit, Recast, as_composite, as_equality
-from ..problems._subproblem import is_easy
-from ._base import Method, Penalty, per_term, relative
+from .._batch import added, relative, squared_norm
+from ..problems import (
+    Block,
+    Problem,
+    Recast,
+    Separable,
+    UnsuitableError,
+    as_composite,
+    as_equality,
+    is_easy,
+)
+from ._base import Method, Penalty, per_term
 from ._primal_dual import dual_steps
 
 
@@ -59,7 +66,7 @@ class SeparableMethod(Method[Separable, BlockState]):
 
 def require_easy(blocks: Sequence[Block], remedy: str) -> None:
     if not all(is_easy(block.theta, [block.A]) for block in blocks):
-        raise Misfit(
+        raise UnsuitableError(
             "a block has a non-quadratic function and a general operator, so its subproblem has "
             f"no closed form{remedy}"
         )

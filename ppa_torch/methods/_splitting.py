@@ -1,23 +1,26 @@
 """Douglas-Rachford splitting and the three-term primal-dual fixed point method."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from torch import Tensor
 
-from .._batch import added, along, constant, squared_norm
+from .._batch import added, along, constant, relative, squared_norm
 from ..functions import Zero
-from ..operators import Identity
-from ..operators._base import is_identity
-from ..problems import Composite, Problem
-from ..problems._convert import Misfit, Recast, as_composite, proximal_composite
-from ..problems._subproblem import Subproblem
+from ..operators import Identity, is_identity
+from ..problems import (
+    Composite,
+    Problem,
+    Recast,
+    Subproblem,
+    UnsuitableError,
+    as_composite,
+    proximal_composite,
+    squared_norms,
+)
 from ._admm import ADMM
-from ._base import POSITIVE, RELAXATION, Method, Residual, Setting, Step, relative
+from ._base import POSITIVE, RELAXATION, Method, Residual, Setting, Step
 from ._primal_dual import dual_steps
-from ._stacked import squared_norms
 
 
 class DouglasRachfordState(NamedTuple):
@@ -49,7 +52,7 @@ class DouglasRachford(Method[Composite, DouglasRachfordState]):
         recast = proximal_composite(problem)
         terms = recast.problem.terms
         if len(terms) > 1 or not is_identity(terms[0].A):
-            raise Misfit("it needs f(x) + h(x), one term with no operator")
+            raise UnsuitableError("it needs f(x) + h(x), one term with no operator")
         return recast
 
     def configure(self, problem: Composite) -> Self:
@@ -123,7 +126,7 @@ class PDFP(Method[Composite, PDFPState]):
         if inner.smooth is None and inner.f.lipschitz(inner.x0) is not None:
             return recast._replace(problem=replace(inner, f=Zero(), smooth=inner.f))
         if inner.smooth is not None and inner.smooth.lipschitz(inner.x0) is None:
-            raise Misfit("its smooth part has no Lipschitz gradient")
+            raise UnsuitableError("its smooth part has no Lipschitz gradient")
         return recast
 
     def configure(self, problem: Composite) -> Self:

@@ -5,8 +5,7 @@ from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
-from ..problems import Problem
-from ..problems._convert import Recast
+from ..problems import Problem, Recast
 from ._base import Method
 
 S = TypeVar("S")

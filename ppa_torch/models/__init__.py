@@ -1,5 +1,8 @@
 """Named problems for `ppa_torch.solve`. Leading axes of the data are a batch."""
 
+from ._canvas import Canvas, Mirrored, make_canvas
+from ._image_model import TVModel
+from ._images import image_problems
 from ._imaging import mri, total_variation, tv_l1_recovery
 from ._matrices import (
     latent_inverse_covariance,
@@ -11,6 +14,7 @@ from ._matrices import (
     sparse_inverse_covariance,
     stable_pca,
 )
+from ._measurements import mean_filled
 from ._programs import block_partitioned, exchange, linear_program, projection, semidefinite_program
 from ._regression import (
     best_subset,
@@ -23,6 +27,8 @@ from ._regression import (
     norm_approximation,
     trend_filter,
 )
+from ._sparse_code import Dictionary, Variant, column_scales, even_matrix, lasso_family
+from ._working_sets import LEAST_COLUMNS, as_solution, by_working_sets
 
 __all__ = [
     "best_subset",

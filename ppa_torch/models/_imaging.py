@@ -9,12 +9,10 @@ from .. import _checks
 from .._batch import Scalar, constant
 from .._tree import changed
 from ..functions import L1, Ball, LeastSquares, TVNorm, Zero
-from ..operators import Gradient, Identity, LinearMap, Operator
-from ..operators._base import rounded_up
-from ..operators._matrix import Flattened
-from ..problems import Advice, Composite, Term
-from ..problems._shapes import as_images, as_kernels, as_map, split_shape
-from ..problems._tv import TVModel, tv_family
+from ..operators import Flattened, Gradient, Identity, LinearMap, Operator, rounded_up
+from ..problems import Advice, Composite, Term, as_images, as_kernels, as_map, split_shape
+from ._image_model import TVModel
+from ._images import image_problems
 from ._inputs import batched, weight
 
 
@@ -41,8 +39,11 @@ def total_variation(
     _checks.non_negative("lam", weights)
 
     def build(fixed_steps: bool) -> Composite:
-        shapes = split_shape(y, model.ndim)
-        return tv_family(images, kernel, mask, model, *shapes, fixed_steps)([weights])[0]
+        batch_shape, sample_shape = split_shape(y, model.ndim)
+        return image_problems(
+            images, kernel, [weights], model, mask=mask, batch_shape=batch_shape,
+            sample_shape=sample_shape, fixed_steps=fixed_steps,
+        )[0]  # fmt: skip
 
     return build(False) if mask is None else changed(build(False), _as_stored=lambda: build(True))
 

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import Scalar, along, constant, flatten_batch
-from ..operators import Operator
-from ..operators._matrix import as_operator
+from ..operators import Operator, as_operator
 
 
 def batched(name: str, value: Any, ndim: int) -> tuple[Tensor, tuple[int, ...]]:

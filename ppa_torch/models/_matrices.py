@@ -17,10 +17,8 @@ from ..functions import (
     Tilted,
     WeightedSquares,
 )
-from ..operators import Diagonal, Identity
-from ..operators._blocks import Column
-from ..problems import Advice, Block, Composite, Separable, Term
-from ..problems._bilinear import Bilinear
+from ..operators import Column, Diagonal, Identity
+from ..problems import Advice, Bilinear, Block, Composite, Separable, Term
 from ._inputs import batched, square, weight
 from ._regression import ConstrainedFit
 

@@ -6,11 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..functions import Box, Function, LeastSquares, PSDCone, Set, Tilted
-from ..functions._base import Blockwise
-from ..operators import Identity, Operator
-from ..operators._blocks import Packing, Row
-from ..operators._matrix import Flattened, as_operator
+from ..functions import Blockwise, Box, Function, LeastSquares, PSDCone, Set, Tilted
+from ..operators import Flattened, Identity, Operator, Packing, Row, as_operator
 from ..problems import Advice, Block, Composite, Separable, Term
 from ._inputs import batched, regression
 

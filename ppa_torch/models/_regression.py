@@ -20,15 +20,14 @@ from ..functions import (
     LeastSquares,
     LInf,
     Shifted,
+    Sparsity,
     Zero,
 )
-from ..functions._sparsity import Sparsity
-from ..operators import Difference, Matrix, Operator
-from ..operators._blocks import Column
-from ..operators._matrix import adjoint_of, as_operator
-from ..problems import Advice, Composite, Term, advice_for
-from ..problems._lasso import Dictionary, even_matrix, lasso_family
+from ..operators import Column, Difference, Matrix, Operator, adjoint_of, as_operator
+from ..problems import Advice, Composite, Term
+from ..tuning import hints_for
 from ._inputs import batched, regression, weight
+from ._sparse_code import Dictionary, even_matrix, lasso_family
 
 
 @dataclass(eq=False)
@@ -78,7 +77,7 @@ def lasso(A: Operator | Tensor, b: Tensor, lam: Scalar, *, dual: bool = False) -
 def _posed(primal: Composite, A: Operator, b: Tensor, lam: Tensor, dual: bool) -> Composite:
     if not dual:
         return primal
-    penalties = advice_for(primal).penalties
+    penalties = hints_for(primal).penalties
     advice = None if penalties is None else Advice(1 / penalties)
     terms = [Term(Box(-lam, lam), adjoint_of(A, primal.x0))]
     return _DualLasso(

@@ -7,6 +7,7 @@ as large. A sample whose support turns out to be large is solved with all the co
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,19 +15,12 @@ from torch import Tensor
 
 from .._batch import constant
 from .._tree import mapped
-from ..methods._admm import ADMMState
-from ..methods._schedule import Schedule
-from ..operators import Matrix
-from ..operators._matrix import Unfactorised, times
-from ..problems._lasso import (
-    Dictionary,
-    SparseCode,
-    Variant,
-    column_scales,
-    even_matrix,
-    lasso_family,
-)
+from ..backends import Plan
+from ..methods import ADMMState
+from ..operators import Matrix, Unfactorised, times
 from ..solver import Solution
+from ..tuning import Schedule
+from ._sparse_code import Dictionary, SparseCode, Variant, column_scales, even_matrix, lasso_family
 
 _SIZES = (48, 96, 192, 384)
 LEAST_COLUMNS = 1024
@@ -60,7 +54,7 @@ def by_working_sets(
     tol: float,
     solve: Callable[[SparseCode], Solution],
     whole: Callable[[Tensor, Tensor], Solution],
-) -> _Found:
+) -> tuple[_Found, Plan]:
     """``A`` is ``(m, n)``. ``whole(b, lam)`` solves some samples with all the columns."""
     lam, count, fixed = lam.expand(len(b), -1), A.shape[1], A.detach()
     pending, done, parts, dense = torch.arange(len(b), device=b.device), [], [], []
@@ -107,12 +101,15 @@ def by_working_sets(
         pending, x, correlations = (t[~(finished | crowded)] for t in (pending, x, correlations))
         if not len(pending):
             break
+    plan = replace(solution.plan, working_sets=True)
     if len(rest := torch.cat(dense)):
+        reason = f"{len(rest)} samples had too large a support, and were solved with all columns."
+        plan = replace(plan, reasons=(*plan.reasons, reason))
         solution = whole(b[rest], lam[rest])
         done.append(rest)
         parts.append(_of(solution, solution.x))
     order = torch.cat(done).argsort()
-    return mapped(lambda *pieces: torch.cat(pieces)[order], *parts)
+    return mapped(lambda *pieces: torch.cat(pieces)[order], *parts), plan
 
 
 class _Known(NamedTuple):
@@ -134,7 +131,13 @@ class _Known(NamedTuple):
 
 
 def as_solution(
-    found: _Found, A: Tensor, b: Tensor, lam: Tensor, variant: Variant, batch_shape: tuple[int, ...]
+    found: _Found,
+    plan: Plan,
+    A: Tensor,
+    b: Tensor,
+    lam: Tensor,
+    variant: Variant,
+    batch_shape: tuple[int, ...],
 ) -> Solution:
     """The solution of the whole problem. Its state, for a warm start, is worked out when read."""
 
@@ -158,7 +161,7 @@ def as_solution(
 
     reader: Any = _Known(build, batch_shape, found.x.detach().clone())
     x, iterations, converged, residual = reader.unbatch(found)
-    return _LazySolution(x, state, iterations, converged, residual, reader)
+    return _LazySolution(x, state, iterations, converged, residual, reader, plan=plan)
 
 
 class _LazySolution(Solution):

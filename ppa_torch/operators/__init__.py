@@ -1,13 +1,43 @@
 """Linear maps with exact adjoints. Each acts on a batch: the first axis counts samples."""
 
-from ._base import Diagonal, Identity, Operator
-from ._custom import LinearMap
-from ._downsampling import Downsampling
-from ._fourier import Convolution, Difference, Gradient
+from ._base import Diagonal, Identity, JointSolver, Operator, Solver, is_identity, rounded_up
+from ._blocks import Column, Packing, Row
+from ._bound import bound_of, is_circulant, probed, rank_of
+from ._broadcast import on_domain
+from ._custom import LinearMap, is_foreign, is_physics, vetted
+from ._downsampling import Downsampling, aliases_of
+from ._filters import Filters
+from ._fourier import (
+    Convolution,
+    Difference,
+    Gradient,
+    fast_size,
+    filtered,
+    last_axes,
+    negated,
+    pad_end,
+    power_of,
+    spectrum_of,
+)
+from ._gain import with_unit_gain
+from ._layout import Layout, in_layout
 from ._masked_fourier import MaskedFourier
-from ._matrix import Matrix, SparseMatrix
-from ._varying import VaryingConvolution
+from ._matrix import (
+    Factorisation,
+    Flattened,
+    Matrix,
+    SparseMatrix,
+    Unfactorised,
+    adjoint_of,
+    as_operator,
+    factorise,
+    times,
+)
+from ._normal import NormalEquations
+from ._structure import Decimation, Differences, Filter, FilterBank, Sampling
+from ._varying import Framed, VaryingConvolution
 from ._wavelet import Wavelet
+from ._wavelet_filters import filters_of
 
 __all__ = [
     "Convolution",

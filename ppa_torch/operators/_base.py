@@ -10,6 +10,7 @@ from torch import Tensor
 from .._batch import along, constant, seeded_noise, snap, squared_norm, tiny
 from .._formulas import formula
 from .._tree import Node, changed
+from ._structure import Structure
 
 Solver = Callable[[Tensor], Tensor]
 CirculantSolver = Callable[[Tensor, Tensor], Solver]
@@ -49,6 +50,11 @@ class Operator(Node, ABC):
     _rule: ClassVar[str | None] = None
     """The name of its term's step rule under a direct solve, if that is not the usual one."""
 
+    def __init_subclass__(cls) -> None:
+        """A class with a map of its own is no longer what its parent says it is."""
+        if {"__call__", "adjoint"} & vars(cls).keys() and "_structure" not in vars(cls):
+            cls._structure = Operator._structure  # type: ignore[method-assign]
+
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
         """``A x``."""
@@ -56,6 +62,10 @@ class Operator(Node, ABC):
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
         """``Aᵀ y``."""
+
+    def _structure(self, like: Tensor) -> Structure | None:
+        """The standard map that this one is on tensors such as ``like``, if any."""
+        return None
 
     def _blank_image(self, like: Tensor) -> Tensor:
         """A tensor from the range, whose values do not matter."""

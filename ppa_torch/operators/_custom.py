@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._batch import constant, dot, seeded_noise, squared_norm
 from .._modes import capturing, private_graph, readable, transformed
+from .._tree import is_ours
 from ._base import Operator
 
 
@@ -81,7 +82,7 @@ class Physics(Operator):
 
 def is_foreign(A: Operator) -> bool:
     """Whether the user's own code computes ``A``."""
-    return getattr(A, "_wraps_a_map", not type(A).__module__.startswith("ppa_torch."))
+    return getattr(A, "_wraps_a_map", not is_ours(A))
 
 
 def _refuse_nonlinear(A: Operator, like: Tensor) -> None:

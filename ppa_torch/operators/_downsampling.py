@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import along, with_axes
-from .._modes import kept
+from .._modes import cached
 from ._base import CirculantSolver, Operator, Solver, rounded_up
 from ._fourier import Convolution, power_of
+from ._structure import Decimation
 
 
 class Downsampling(Operator):
@@ -78,6 +79,11 @@ class Downsampling(Operator):
 
     def _divides(self, like: Tensor) -> bool:
         return not any(size % self.factor for size in like.shape[-2:])
+
+    def _structure(self, like: Tensor) -> Decimation | None:
+        if not self._divides(like):
+            return None
+        return Decimation(self._convolution(like.shape[-2:], like).spectrum, self.factor)
 
     def norm(self, like: Tensor) -> Tensor:
         blur = self._convolution(like.shape[-2:], like)
@@ -163,7 +169,7 @@ class Aliases:
         return _moved(table, self.targets, self.target_signs).unflatten(-1, self.half)
 
 
-@kept
+@cached
 def _aliases(like: Tensor, shape: tuple[int, ...], factor: int) -> Aliases:
     return Aliases(like.new_empty(()).expand(shape), factor)
 

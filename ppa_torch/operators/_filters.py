@@ -6,6 +6,7 @@ from torch import Tensor
 from .._batch import added, along
 from ._base import Operator, Solver, rounded_up
 from ._fourier import Convolution
+from ._structure import FilterBank
 
 
 class Filters(Operator):
@@ -35,6 +36,9 @@ class Filters(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._synthesis(torch.fft.rfft2(y))
+
+    def _structure(self, like: Tensor) -> FilterBank:
+        return FilterBank(self.spectra, self.gram)
 
     def norm(self, like: Tensor) -> Tensor:
         """Gershgorin's bound, which is exact for one channel."""

@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from .._batch import added, along, constant, real_dtype, widened, with_axes
 from .._formulas import formula
-from .._modes import differentiated, exporting_onnx, free_to_read, kept
+from .._modes import cached, exporting_onnx
 from . import _real_dft
 from ._base import Operator, Solver, rounded_up
+from ._structure import Differences, Filter
 
 
 def last_axes(count: int) -> tuple[int, ...]:
@@ -47,15 +48,8 @@ def power_of(spectrum: Tensor) -> Tensor:
 
 
 def spectrum_of(x: Tensor, ndim: int) -> Tensor:
-    """``rfftn`` of the last ``ndim`` axes. At odd widths SciPy's is twice as fast as torch's."""
-    axes = last_axes(ndim)
-    if exporting_onnx():
-        return _real_dft.rfftn(x, ndim)
-    if differentiated(x) or not (free_to_read(x) and x.shape[-1] % 2):
-        return torch.fft.rfftn(x, dim=axes)
-    from scipy.fft import rfftn
-
-    return torch.from_numpy(rfftn(x.detach().numpy(), axes=axes, workers=torch.get_num_threads()))
+    """``rfftn`` of the last ``ndim`` axes."""
+    return _real_dft.rfftn(x, ndim) if exporting_onnx() else torch.fft.rfftn(x, dim=last_axes(ndim))
 
 
 def filtered(x: Tensor, symbol: Tensor, ndim: int) -> Tensor:
@@ -123,6 +117,9 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return filtered(y, self.spectrum.conj(), self.ndim)
 
+    def _structure(self, like: Tensor) -> Filter:
+        return Filter(self.spectrum, self.ndim)
+
     def _blank_image(self, like: Tensor) -> Tensor:
         return like
 
@@ -166,6 +163,9 @@ class Gradient(Operator):
         triples = zip(y.unbind(1), last_axes(self.ndim), self.scales, strict=True)
         return added([_scaled(part.roll(1, axis) - part, scale) for part, axis, scale in triples])
 
+    def _structure(self, like: Tensor) -> Differences:
+        return Differences(self.scales)
+
     def _blank_image(self, like: Tensor) -> Tensor:
         return like.new_empty(like.shape[0], self.ndim, *like.shape[1:])
 
@@ -176,7 +176,7 @@ class Gradient(Operator):
         return _laplacian(like, tuple(like.shape[-self.ndim :]), self.scales), self.ndim
 
 
-@kept
+@cached
 def _laplacian(like: Tensor, shape: tuple[int, ...], scales: tuple[float, ...]) -> Tensor:
     parts = []
     for axis, size, scale in zip(last_axes(len(shape)), shape, scales, strict=True):

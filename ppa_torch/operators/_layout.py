@@ -14,6 +14,7 @@ from torch import Tensor
 from .._batch import along, constant, with_axes
 from ._base import CirculantSolver, Operator, Solver
 from ._bound import rank_of
+from ._structure import Sampling
 
 
 class Layout(NamedTuple):
@@ -74,7 +75,7 @@ class Layout(NamedTuple):
         )
 
 
-class Laid(Operator):
+class InLayout(Operator):
     """``A`` on the image that a variable holds. With ``pairs``, a complex result is viewed as
     real."""
 
@@ -94,6 +95,10 @@ class Laid(Operator):
     def _like(self, like: Tensor) -> Tensor:
         dtype = like.dtype.to_complex() if self.layout.is_complex else like.dtype
         return like.new_zeros((), dtype=dtype).expand(len(like), *self.layout.sample)
+
+    def _structure(self, like: Tensor) -> Sampling | None:
+        found = self.A._structure(self._like(like)) if self.layout.parts == 1 else None
+        return found._replace(split=True) if isinstance(found, Sampling) else None
 
     def norm(self, like: Tensor) -> Tensor:
         return self.A.norm(self._like(like))
@@ -125,5 +130,5 @@ class Laid(Operator):
         return solver, found[1]
 
 
-def laid(A: Operator, layout: Layout, pairs: bool = False) -> Operator:
-    return A if layout.is_plain and not pairs else Laid(A, layout, pairs)
+def in_layout(A: Operator, layout: Layout, pairs: bool = False) -> Operator:
+    return A if layout.is_plain and not pairs else InLayout(A, layout, pairs)

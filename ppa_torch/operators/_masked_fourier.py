@@ -9,6 +9,7 @@ from .._modes import differentiated
 from .._tree import changed
 from ._base import CirculantSolver, Operator, Solver, rounded_up
 from ._fourier import negated
+from ._structure import Sampling
 
 
 def _squared(x: Tensor) -> Tensor:
@@ -119,6 +120,10 @@ class MaskedFourier(Operator):
     def _power(self, like: Tensor) -> Tensor:
         power = with_axes(_squared(self.mask * like.real.new_ones(())), like.ndim)
         return power.expand(*power.shape[:-2], *like.shape[-2:])
+
+    def _structure(self, like: Tensor) -> Sampling | None:
+        one_coil = self.sensitivities is None and like.is_complex()
+        return Sampling(self._power(like)) if one_coil else None
 
     def norm(self, like: Tensor) -> Tensor:
         power = self._power(like).detach().flatten(1).amax(1)

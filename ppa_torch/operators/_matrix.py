@@ -1,6 +1,5 @@
 """Dense and sparse matrices."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,21 +11,12 @@ from ._base import Adjoint, Diagonal, Identity, Operator, Solver, rounded_up
 from ._custom import Physics, is_physics
 
 
-def times(x: Tensor, matrix: Tensor) -> Tensor:
-    """Row vectors ``(N, k)`` times matrices ``(N or 1, k, l)``."""
+def times(x: Tensor, matrix: Tensor, offset: Tensor | None = None) -> Tensor:
+    """Row vectors ``(N, k)`` times matrices ``(N or 1, k, l)``, plus any ``offset``."""
     if matrix.shape[0] == 1:
-        return x @ matrix[0]
-    return (x.unsqueeze(1) @ matrix).squeeze(1)
-
-
-def _product(matrix: Tensor) -> Callable[[Tensor, Tensor | None], Tensor]:
-    """``(x, offset) ↦ times(x, matrix) + offset``, in one call where that is possible."""
-    if matrix.shape[0] > 1:
-        return lambda x, offset: times(x, matrix) if offset is None else times(x, matrix) + offset
-    shared = matrix[0]
-    return lambda x, offset: (
-        torch.mm(x, shared) if offset is None else torch.addmm(offset, x, shared)
-    )
+        return x @ matrix[0] if offset is None else torch.addmm(offset, x, matrix[0])
+    product = (x.unsqueeze(1) @ matrix).squeeze(1)
+    return product if offset is None else product + offset
 
 
 def _small_gram(matrix: Tensor) -> Tensor:
@@ -118,14 +108,15 @@ class Matrix(Operator):
         elif target is not None:
             known = -times(self.adjoint(target), self._basis)
         gain = inverse / shift if self._wide else -inverse
-        forth, back = _product(self._basis), _product(self._basis.mH)
+        forth, back = self._basis, self._basis.mH
 
         def solve(w: Tensor) -> Tensor:
-            coordinates = corrected = forth(w, known)
+            coordinates = corrected = times(w, forth, known)
             if drift is not None:
                 for _ in range(2):  # Each round makes one more order of derivative exact.
                     corrected = coordinates - times(corrected * inverse, drift)
-            return back(corrected * gain, outer * w if self._wide else None)  # Woodbury, if wide.
+            # For a wide matrix this is Woodbury's formula.
+            return times(corrected * gain, back, outer * w if self._wide else None)
 
         return solve
 

@@ -22,6 +22,7 @@ from ._matrix import times
 
 T = TypeVar("T")
 _LARGEST_DENSE = 512
+_OWN = "the operator's own direct solve"
 
 
 def _known(values: list[T | None]) -> list[T]:
@@ -40,6 +41,8 @@ class NormalEquations:
         ]
         self.general = [(index, A) for index, A in self.parts if A.gram_scale is None]
         self.grams: list[Tensor] | None = None
+        self.name = "a dense inverse" if self._is_small else "conjugate gradients"
+        """Of the means by which they are solved."""
         self.structured = self._structured()
 
     def scale(self, weights: Sequence[Tensor]) -> Tensor | None:
@@ -67,15 +70,18 @@ class NormalEquations:
 
         diagonals = _known([A.gram_diagonal(like) for A in operators])
         if len(diagonals) == len(operators):
+            self.name = "division"
             return dividing(diagonals, 0)
         found = [A.gram_spectrum(like) for A in operators]
         symbols, ranks = [s for s, _ in _known(found)], {ndim for _, ndim in _known(found)}
         others = [k for k, spectrum in enumerate(found) if spectrum is None]
         if not others and len(ranks) == 1:
+            self.name = "the FFT"
             return dividing(symbols, ranks.pop())
         if len(others) > 1 and ranks == {rank_of(first := operators[others[0]])}:
             joint = first._joint_solver([operators[k] for k in others[1:]], like)
             rest = [k for k in range(len(operators)) if k not in others]
+            self.name = self.name if joint is None else _OWN
             return joint and (
                 lambda w, shift: joint(
                     [w[k] for k in others], combined(symbols, [w[k] for k in rest], shift)
@@ -85,22 +91,28 @@ class NormalEquations:
             return None
         k, A = others[0], operators[others[0]]
         if (own := A.circulant_solver(like)) is not None and ranks <= {own[1]}:
+            self.name = _OWN
             return lambda w, shift: own[0](w[k], combined(symbols, w[:k] + w[k + 1 :], shift))
         if len(operators) == 1 and type(A).shifted_solver is not Operator.shifted_solver:
+            self.name = _OWN
             return lambda w, shift: A.shifted_solver(w[0], shift, like)  # type: ignore[arg-type]
         return None
 
     @property
+    def _is_small(self) -> bool:
+        return math.prod(self.like.shape[1:]) <= _LARGEST_DENSE
+
+    @property
     def is_direct(self) -> bool:
         """Whether `solver` needs no inner loop."""
-        return self.structured is not None or math.prod(self.like.shape[1:]) <= _LARGEST_DENSE
+        return self.structured is not None or self._is_small
 
     def solver(self, weights: Sequence[Tensor]) -> Solver:
         own, shift = [weights[index] for index, _ in self.general], self.scale(weights)
         solve = None if self.structured is None else self.structured(own, shift)
         if solve is not None:
             return solve
-        if math.prod(self.like.shape[1:]) <= _LARGEST_DENSE:
+        if self._is_small:
             return self._dense_solver(own, shift)
 
         def product(general: Any, x: Tensor) -> Tensor:

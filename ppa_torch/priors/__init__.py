@@ -1,9 +1,9 @@
 """What `Reconstruct` can assume of an image. Each prior is a sum of norms of linear maps."""
 
-from ._base import Prior
+from ._base import Grid, Prior
 from ._huber import HuberTV
 from ._tgv import TGV
 from ._tv import TV
 from ._wavelet import Wavelets
 
-__all__ = ["TGV", "TV", "HuberTV", "Prior", "Wavelets"]
+__all__ = ["TGV", "TV", "Grid", "HuberTV", "Prior", "Wavelets"]

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from .. import _checks
 from .._batch import along, constant, safe_sqrt, squared_norm
-from ..functions import Huber
-from ..functions._norms import differences_within
-from ..operators._fourier import last_axes
+from ..functions import Huber, differences_within
+from ..operators import last_axes
 from ._base import Grid, Prior, Terms
 
 
@@ -29,10 +30,12 @@ class HuberTV(Prior):
 
     knee: float | None = None
 
+    _any_unit = True
+
     def __post_init__(self) -> None:
         _checks.setting("knee", self.knee)
 
-    def _terms(self, grid: Grid) -> Terms:
+    def terms(self, grid: Grid, lam: Tensor) -> Terms:
         x = grid.start
         if self.knee is None:
             centred = x - x.mean(last_axes(grid.gradient.ndim), keepdim=True)
@@ -41,4 +44,4 @@ class HuberTV(Prior):
             knee = constant(self.knee, x) / grid.unit
         knee = along(knee, x).unsqueeze(1)
         counted = None if grid.extent is None else differences_within(grid.extent, x).to(x.dtype)
-        return lambda lam: [(Huber(lam.unsqueeze(1), knee, grid.dims, counted), grid.gradient)]
+        return [(Huber(lam.unsqueeze(1), knee, grid.dims, counted), grid.gradient)]

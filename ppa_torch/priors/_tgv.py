@@ -9,12 +9,9 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added, along, with_axes
-from .._modes import kept
-from ..functions import GroupNorm
-from ..functions._norms import differences_within
-from ..operators import Operator
-from ..operators._base import JointSolver, Solver
-from ..operators._fourier import last_axes
+from .._modes import cached
+from ..functions import GroupNorm, differences_within
+from ..operators import JointSolver, Operator, Solver, last_axes
 from ._base import Grid, Prior, Terms
 
 
@@ -37,15 +34,17 @@ class TGV(Prior):
 
     ratio: float = 2.0
 
+    _any_unit = True
+
     def __post_init__(self) -> None:
         _checks.number("ratio", self.ratio)
 
-    def _parts(self, ndim: int) -> int:
+    def parts(self, ndim: int) -> int:
         return 1 + ndim
 
-    def _terms(self, grid: Grid) -> Terms:
+    def terms(self, grid: Grid, lam: Tensor) -> Terms:
         orders = [(1.0, _Slopes(grid)), (self.ratio, _Bends(grid))]
-        return lambda lam: [(GroupNorm(w * lam.unsqueeze(1), grid.dims), A) for w, A in orders]
+        return [(GroupNorm(w * lam.unsqueeze(1), grid.dims), A) for w, A in orders]
 
 
 class _Order(Operator):
@@ -54,7 +53,7 @@ class _Order(Operator):
 
     def __init__(self, grid: Grid) -> None:
         self.D, self.ndim, self.counted = grid.gradient, grid.gradient.ndim, None
-        self.direct = grid.direct and grid.extent is None
+        self.direct = grid.joint_solve and grid.extent is None
         if grid.extent is not None:
             self.counted = differences_within(grid.extent, grid.start).to(grid.start.dtype)
 
@@ -122,7 +121,7 @@ class _Slopes(_Order):
         return solver
 
 
-@kept
+@cached
 def _symbols(like: Tensor, space: tuple[int, ...], scales: tuple[float, ...]) -> list[Tensor]:
     """Of the forward difference along each axis, for a half-spectrum."""
     found = []

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from ..functions import TVNorm
 from ._base import Grid, Prior, Terms
 
@@ -17,6 +19,8 @@ class TV(Prior):
         torch.Size([1, 1, 16, 16])
     """
 
-    def _terms(self, grid: Grid) -> Terms:
+    _any_unit = True
+
+    def terms(self, grid: Grid, lam: Tensor) -> Terms:
         options = {"isotropic": grid.isotropic, "joint": grid.joint}
-        return lambda lam: [(TVNorm(lam, extent=grid.extent, **options), grid.gradient)]
+        return [(TVNorm(lam, extent=grid.extent, **options), grid.gradient)]

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .. import _checks
-from ..functions import Function, GroupNorm
-from ..operators import Operator, Wavelet
-from ..operators._wavelet_filters import filters_of
+from ..functions import GroupNorm
+from ..operators import Wavelet, filters_of
 from ._base import Grid, Prior, Terms
 
 
@@ -31,23 +30,21 @@ class Wavelets(Prior):
     name: str = "db4"
     levels: int = 3
 
+    _any_unit = True
+
     def __post_init__(self) -> None:
         filters_of(self.name)
         _checks.integer("levels", self.levels)
 
-    def _terms(self, grid: Grid) -> Terms:
+    def terms(self, grid: Grid, lam: Tensor) -> Terms:
         space = tuple(grid.start.shape[-grid.gradient.ndim :])
+        if any(size > 1 for size in lam.shape[-len(space) :]):
+            raise ValueError(
+                "lam is a map; expected one number per sample or channel, for wavelets"
+            )
         levels = min(self.levels, min(space).bit_length() - 1)
         W = Wavelet(self.name, levels, len(space), space)
         coarse = [-(-size // 2**levels) for size in space]
         details = grid.start.new_ones([size * 2**levels for size in coarse])
         details[tuple(map(slice, coarse))].zero_()
-
-        def terms(lam: Tensor) -> list[tuple[Function, Operator]]:
-            if any(size > 1 for size in lam.shape[-len(space) :]):
-                raise ValueError(
-                    "lam is a map; expected one number per sample or channel, for wavelets"
-                )
-            return [(GroupNorm(lam * details, (1,) * grid.joint), W)]
-
-        return terms
+        return [(GroupNorm(lam * details, (1,) * grid.joint), W)]

@@ -1,14 +1,23 @@
 """The problem forms, and the advice that is read off their parts."""
 
-from ._advice import Advice
-from ._advice import following_weights as following_weights
-from ._feasibility import constraints_of as constraints_of
-from ._feasibility import scale_of as scale_of
-from ._feasibility import signal_of as signal_of
-from ._feasibility import violation as violation
-from ._forms import Block, Composite, Problem, Separable, Term
-from ._structure import advice_for as advice_for
-from ._structure import advised as advised
-from ._vetting import vetted_problem as vetted_problem
+from ._advice import Advice, Stop, following_weights
+from ._bilinear import Bilinear
+from ._convert import (
+    Back,
+    Recast,
+    UnsuitableError,
+    as_composite,
+    as_equality,
+    for_other_terms,
+    proximal_composite,
+    without_smooth,
+)
+from ._feasibility import constraints_of, scale_of, signal_of, violation
+from ._forms import Block, Composite, Problem, Separable, Term, checked_terms
+from ._shapes import as_images, as_kernels, as_map, check_kernel, split_shape
+from ._stacked import Functions, Operators, Stack, columns, squared_norms
+from ._subproblem import Subproblem, equations_of, is_easy
+from ._units import FAINT, OWN_UNITS, Units, background, for_counts, units_of
+from ._vetting import vetted_problem
 
 __all__ = ["Advice", "Block", "Composite", "Problem", "Separable", "Term"]

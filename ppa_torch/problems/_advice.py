@@ -27,7 +27,7 @@ class Stop(NamedTuple):
     """The same after the first test, if a step costs far less than a test."""
     first: int = 0
     """The steps before which a cold start is not tested, likewise."""
-    hides: bool = False
+    ill_conditioned: bool = False
     """Whether a blur, a mask or the like lets ``x`` be far off while the objective is not."""
     follows: tuple[tuple[Tensor, float], ...] = ()
     """For each term, the ``(N or 1,)`` weight from which its penalty was chosen, with its gradient,

@@ -10,17 +10,15 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..functions import Box, LeastSquares, Point
-from ..functions._base import Blockwise
-from ..operators import Identity
-from ..operators._blocks import Column, Packing, Row
+from ..functions import Blockwise, Box, LeastSquares, Point
+from ..operators import Column, Identity, Packing, Row
 from ._advice import Advice
 from ._forms import Block, Composite, Problem, Separable, Term
 
 Back = Callable[[Any, Any], tuple[Any, Any]]
 
 
-class Misfit(ValueError):
+class UnsuitableError(ValueError):
     """A method cannot solve a problem; the message says why."""
 
 
@@ -51,7 +49,7 @@ def as_composite(problem: Problem) -> Recast:
     if isinstance(problem, Composite):
         return Recast(problem)
     if not isinstance(problem, Separable):
-        raise Misfit("it needs a Composite or a Separable problem")
+        raise UnsuitableError("it needs a Composite or a Separable problem")
     h = Box(problem.b) if problem.inequality else Point(problem.b)
     if len(problem.blocks) == 1:
         theta, A, x0 = problem.blocks[0]

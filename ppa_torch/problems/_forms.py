@@ -11,8 +11,7 @@ from torch import Tensor
 from .._batch import added
 from .._tree import Node
 from ..functions import Function
-from ..operators import Identity, Operator
-from ..operators._matrix import as_operator
+from ..operators import Identity, Operator, as_operator
 from ._advice import Advice
 from ._units import OWN_UNITS, Units
 

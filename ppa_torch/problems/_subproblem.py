@@ -7,10 +7,7 @@ from torch import Tensor
 
 from .._batch import along, constant
 from ..functions import Function, LeastSquares, Zero
-from ..operators import Matrix, Operator
-from ..operators._base import Solver
-from ..operators._filters import Filters
-from ..operators._normal import NormalEquations
+from ..operators import Filters, Matrix, NormalEquations, Operator, Solver
 
 
 def is_easy(f: Function, operators: Sequence[Operator]) -> bool:

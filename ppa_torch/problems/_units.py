@@ -18,7 +18,6 @@ _OCTAVES, _CENTRE = 36, 4
 """Data is left as it is within half this many octaves of ``2**_CENTRE``."""
 FAINT = 64
 """An offset is taken out where it is this many times the signal on it."""
-_FEW = 2**15
 
 
 @formula
@@ -59,13 +58,6 @@ class Units(NamedTuple):
 OWN_UNITS = Units()
 
 
-def _is_ordinary(y: Any, axes: tuple[int, ...]) -> bool:
-    """A quick test for a small ``y``, which errs towards no."""
-    low, high = y.min(axes).squeeze()[()], y.max(axes).squeeze()[()]  # Scalars for one plane.
-    reach = high / 2 - low / 2
-    return bool(((reach > 2.0**-10) & (reach < 2.0**12) & (abs(low) < FAINT / 2 * reach)).all())
-
-
 @formula
 def _offset_and_size(low: Tensor, high: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     low, high = low / 2, high / 2
@@ -87,8 +79,6 @@ def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units:
     The last ``ndim`` axes share an offset, which is zero except where ``shiftable`` is positive.
     """
     y, axes = y.detach(), tuple(range(-ndim, 0))
-    if free_to_read(y) and y.numel() <= _FEW and _is_ordinary(y.numpy(), axes):
-        return OWN_UNITS
     free = constant(shiftable, y).detach()
     offset, size = _offset_and_size(y.amin(axes, keepdim=True), y.amax(axes, keepdim=True), free)
     scale = _scale_for(size.flatten(1).amax(1))

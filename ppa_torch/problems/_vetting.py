@@ -6,9 +6,7 @@ from torch import Tensor
 
 from .._tree import changed
 from ..functions import Function, LeastSquares, Set
-from ..operators import Operator
-from ..operators._broadcast import on_domain
-from ..operators._custom import vetted
+from ..operators import Operator, on_domain, vetted
 from ._forms import Block, Composite, Problem, Separable, Term
 
 

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .. import fused
 from .._batch import seeded_noise
 from .._modes import any_true, capturing, readable
 from .._snapshot import shares_memory, snapshot
 from .._tree import nodes
+from ..backends import Route, Stage, are_on, switched
 from ..operators import LinearMap
-from ._loop import Run, Stage, advance
+from ._loop import Run, advance
 from ._precision import full_precision
-from ._scrutiny import Scrutiny
-from ._spacing import Spacing
+from ._recheck import Recheck
+from ._trouble import spacing_of
 
 
-class _Witness:
+class _ChangeGuard:
     """Notices a change, between the two passes, in the user's code that no snapshot can copy."""
 
     def __init__(self, stages: Sequence[Stage]) -> None:
@@ -45,31 +45,30 @@ class _Witness:
             )
 
 
-def checkpointed(
-    stages: Sequence[Stage], run: Run, max_iter: int, tol: float, scrutiny: Scrutiny | None
-) -> Run:
+def checkpointed(route: Route, run: Run, max_iter: int, tol: float, recheck: Recheck | None) -> Run:
     """Keep only the states between segments, and run each segment again in the backward pass.
 
     The number of steps is not known in advance, so each segment is a little longer than the last:
     ``k`` steps make ``O(√k)`` segments, each of ``O(√k)`` steps.
     """
-    run = snapshot(run)
+    run, stages = snapshot(run), route.stages
     if shares_memory(stages[0].problem):
-        stages, scrutiny = snapshot((tuple(stages), scrutiny))
-    prepared, kernels, witness = fused.Shared(), fused.are_on(), _Witness(stages)
-    fused.twin(*stages[0], prepared)  # Otherwise each segment would keep tables of its own.
+        stages, recheck = snapshot((tuple(stages), recheck))
+        route = Route(stages)
+    kernels, guard = are_on(), _ChangeGuard(stages)
+    route.prepare()  # Otherwise each segment would keep tables of its own.
 
     def segment(run: Run, steps: range) -> Run:
-        with full_precision(stages[0].problem.like), fused.switched(kernels):
-            witness.check()
-            return advance(stages, run, steps, tol, None, prepared, scrutiny)
+        with full_precision(stages[0].problem.like), switched(kernels):
+            guard.check()
+            return advance(route, run, steps, tol, None, recheck, whole=False)
 
     start, length = 0, 2
     while start < max_iter and (tol == 0 or any_true(run.running)):
         # A segment's last step is measured, and must not let a sample stop sooner.
-        end = Spacing.of(*stages[0]).following(start + length - 1) if tol > 0 else start + length
+        end = spacing_of(stages[0]).following(start + length - 1) if tol > 0 else start + length
         steps = range(start, min(end, max_iter))
         run = checkpoint(segment, run, steps, use_reentrant=False)
         start, length = steps.stop, length + 2
-    witness.waiting = True
+    guard.waiting = True
     return run

@@ -12,13 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import fused
 from .._checks import ConvergenceWarning, warn
 from .._modes import any_true, batched, perturbation, private_graph, transformed
 from .._tree import mapped
-from ..methods._coordinates import packed, scales_of, unpacked
+from ..backends import Route, Stage
+from ..methods import packed, scales_of, unpacked
 from ._krylov import gmres
-from ._loop import Stage, make_steps
 from ._precision import full_precision
 
 _MOST_PRODUCTS = 1500
@@ -29,7 +28,7 @@ basis is enough. It then uses ``(I − J)⁻¹ = (I + J)(I + J²)(I + J⁴)(I + 
 
 def _after(stage: Stage, state: Any, count: int) -> Any:
     with full_precision(stage.problem.like):
-        return make_steps(stage, fused.Shared(), count)(state, count)[0]
+        return Route([stage]).steps(range(count))(state, count)[0]
 
 
 def through_steps(stage: Stage, state: Any, count: int) -> Any:
@@ -46,7 +45,7 @@ def _linearised(stage: Stage, state: Any, scales: Tensor) -> Callable[[Tensor, i
     several percent. ``J`` is recorded now, since the user's operator may change before backward.
     """
     fixed, point = mapped(Tensor.detach, stage), packed(state, scales)
-    if (by_kernel := fused.linearised(*fixed, state)) is not None:
+    if (by_kernel := Route([fixed]).transposed(state)) is not None:
         inverse = 1 / scales  # A gradient scales against its variable.
         return lambda w, count: packed(by_kernel(unpacked(w, inverse, state), count), inverse)
 

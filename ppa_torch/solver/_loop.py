@@ -1,23 +1,21 @@
 """The only loop."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _modes, fused
+from .. import _modes
 from .._batch import along, constant
 from .._capture import on_tape
 from .._modes import any_true, readable
 from .._tree import T, mapped, select
-from ..methods._base import Method, Residual, Steps, repeated
-from ..methods._schedule import left_by_sweep
-from ..problems import Problem, advice_for
-from ._scrutiny import Scrutiny
-from ._spacing import Spacing
-from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, warn_of_memory
+from ..backends import Route
+from ..methods import Residual, primal_of
+from ..tuning import hints_for, left_by_sweep
+from ._recheck import Recheck
+from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, spacing_of, warn_of_memory
 from ._watching import report
 
 _WORTH_DROPPING = 20_000
@@ -26,13 +24,6 @@ _DROP_BELOW = 0.75
 """Stopped samples leave the batch once the share still running is this small."""
 
 Observer = Callable[[int, Any, Residual], bool | None]
-
-
-class Stage(NamedTuple):
-    """A problem and its configured method. Step ``k`` runs stage ``k``, or else the last."""
-
-    problem: Problem
-    method: Method[Any, Any]
 
 
 class Run(NamedTuple):
@@ -47,7 +38,7 @@ class Run(NamedTuple):
     """The iterate after the last sweep of the penalty."""
 
 
-@_modes.kept
+@_modes.cached
 def _unstarted(like: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor, Growth]:
     iterations = torch.zeros(size, dtype=torch.int64, device=like.device)
     residual, *growth = (constant(v, like).expand(size) for v in (torch.inf, 0.0, 1.0))
@@ -58,87 +49,62 @@ def begin(state: Any, like: Tensor) -> Run:
     return Run(state, *_unstarted(like, like.shape[0]))
 
 
-def make_steps(stage: Stage, shared: fused.Shared, count: int) -> Steps[Any]:
-    """The stage's steps, of which up to ``count`` will be taken; fused where they can be."""
-    return fused.twin(*stage, shared, count) or repeated(stage.method.stepper(stage.problem))
-
-
-def _supply(
-    stages: Sequence[Stage], steps: range, shared: fused.Shared, unwatched: bool
-) -> Iterator[tuple[Stage, Steps[Any], int]]:
-    """Each stage in turn, with its steps and the count at which they end. If nothing looks at the
-    states between them, several stages may share one run."""
-    k, last = steps.start, min(len(stages), steps.stop) - 1
-    while unwatched and k < last and (run := fused.across(stages[k : steps.stop], shared)):
-        k += run[1]
-        yield stages[k - 1], run[0], k
-    for each in range(k, last):
-        yield stages[each], make_steps(stages[each], shared, 1), each + 1
-    yield stages[last], make_steps(stages[last], shared, steps.stop - max(k, last)), steps.stop
-
-
 def advance(
-    stages: Sequence[Stage],
+    route: Route,
     run: Run,
     steps: range,
     tol: float,
     observer: Observer | None = None,
-    prepared: fused.Shared | None = None,
-    scrutiny: Scrutiny | None = None,
+    recheck: Recheck | None = None,
+    whole: bool = True,
 ) -> Run:
-    """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``."""
-    state, size, shared = run.state, run.running.shape[0], fused.Shared(observer is None, prepared)
-    problem, spacing = stages[0].problem, Spacing.of(*stages[0])
-    may_drop = tol > 0 and observer is None and not scrutiny and advice_for(problem).divisible
+    """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``.
+
+    Unless they are the ``whole`` rest of the solve, the caller has already seen to the memory.
+    """
+    state, size, k = run.state, run.running.shape[0], steps.start
+    problem, spacing, take = route.stage(0).problem, spacing_of(route.stage(0)), route.steps(steps)
+    may_drop = tol > 0 and observer is None and not recheck and hints_for(problem).divisible
     may_drop = may_drop and problem.like.numel() >= _WORTH_DROPPING and readable(run.residual)
     taped = on_tape()  # Then nothing is read, and a block runs only while some sample does.
-    alive = size if steps.start == 0 or (taped and size == 1) else _count(run.running)
-    unrecorded, on_host = torch.no_grad(), _modes.free_to_read(run.residual)
-    k = until = steps.start  # The steps at hand serve until then.
-    supply = _supply(stages, steps, shared, unwatched=tol == 0 and observer is None)
+    alive = size if k == 0 or (taped and size == 1) else _count(run.running)
     while k < steps.stop:
         if may_drop and alive is not None and alive <= _DROP_BELOW * size:
             index = run.running.nonzero()[:, 0]
-            few = select((tuple(stages), run._replace(state=state)), index, size)
-            rest = advance(*few, range(k, steps.stop), tol)
-            return mapped(lambda whole, part, i=index: whole.index_copy(0, i, part), run, rest)
-        if k == until:
-            stage, take, until = next(supply)
+            stages, few = select((tuple(route.stages), run._replace(state=state)), index, size)
+            rest = advance(Route(stages, route.reuse), few, range(k, steps.stop), tol, whole=whole)
+            return mapped(lambda every, part, i=index: every.index_copy(0, i, part), run, rest)
         test = min(spacing.following(k), steps.stop) if tol > 0 else steps.stop
-        count = 1 if observer else min(test, until) - k
-        if k <= MANY_STEPS < k + count and tol > 0 and prepared is None:
+        count = 1 if observer else test - k
+        if k <= MANY_STEPS < k + count and tol > 0 and whole:
             warn_of_memory(state, steps.stop)
         (state, measure), k = take(state, count), k + count
         last = (observer is not None and bool(observer(k, state, measure))) or k == steps.stop
         if not last and k < test:
             continue
-        with unrecorded:
-            residual = measure().detach()
+        with torch.no_grad():
+            residual, stage = measure().detach(), route.stage(k - 1)
             if tol > 0 and k >= FIRST_LOOK:
                 if spacing.is_first_since_doubling(k):
                     growth = run.growth.seen(*stage, state)
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
                 residual = run.growth.judged(residual, k, tol)
-            if k < spacing.swept and spacing.hides:
-                x = stage.method._primal(stage.problem, state)
+            if k < spacing.swept and spacing.ill_conditioned:
+                x = primal_of(stage.method, stage.problem, state)
                 residual = residual.maximum(left_by_sweep(x, run.paused, k).to(residual))
                 run = run._replace(paused=x.clone())
-            if scrutiny and tol > 0 and (taped or any_true(run.running & (residual <= tol))):
-                residual = scrutiny(state, residual).detach().where(residual <= tol, residual)
+            if recheck and tol > 0 and (taped or any_true(run.running & (residual <= tol))):
+                residual = recheck(state, residual).detach().where(residual <= tol, residual)
         if k == 1:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
             residual = residual.clamp_min(1 + tol)
         if tol == 0:
             return Run(state, torch.full_like(run.iterations, k), residual, run.running, run.growth)
         if not taped:
             report(residual, tol)
-        if on_host and alive == size and not last and _all_short(residual.tolist(), tol):
-            continue
         going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.
-        before, alive = (
-            alive,
-            0 if last else _count(going if alive == size else going & run.running),
-        )
+        before = alive
+        alive = 0 if last else _count(going if alive == size else going & run.running)
         if alive is None or alive != before:
             taken = torch.full_like(run.iterations, k)
             now = Run(state, taken, residual, going, run.growth, run.paused)
@@ -147,11 +113,6 @@ def advance(
             if alive == 0 or (alive is None and not any_true(run.running)):
                 break
     return run
-
-
-def _all_short(residuals: list[float], tol: float) -> bool:
-    """The usual outcome of a test, found with no tensor operation."""
-    return min(residuals) > tol and sum(residuals) < math.inf
 
 
 def _count(flags: Tensor) -> int | None:

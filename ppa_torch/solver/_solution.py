@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._tree import mapped
-from ..problems import Problem
-from ..problems._convert import Back
-from ._loop import Stage
+from ..backends import Plan, Stage
+from ..methods import primal_of
+from ..problems import Back, Problem
 
 
 class Reader(NamedTuple):
@@ -30,7 +30,7 @@ class Reader(NamedTuple):
         if problem is not self.problem:
             return self.point(state)[0]
         return problem.answer(
-            method._primal(problem, state), lambda: method.result(problem, state)[1]
+            primal_of(method, problem, state), lambda: method.result(problem, state)[1]
         )
 
     def unbatch(self, tree: Any) -> Any:
@@ -42,7 +42,8 @@ class Reader(NamedTuple):
 
 @dataclass(eq=False)
 class Solution:
-    """The answer, and how good it is. All but ``x`` and ``state`` have one entry per sample.
+    """The answer, and how good it is. ``iterations``, ``converged``, ``residual``, ``objective``
+    and ``gap`` have one entry per sample.
 
     Attributes:
         x: The solution; gradients flow through it.
@@ -50,6 +51,7 @@ class Solution:
         iterations: The steps taken.
         converged: Whether the residual reached ``tol``.
         residual: The scale-free length of the last step.
+        plan: The route that the solve took, and why it took no faster one. Print it.
 
     Examples:
         >>> import torch, ppa_torch as ppa
@@ -64,6 +66,7 @@ class Solution:
     converged: Tensor
     residual: Tensor
     _reader: Reader = field(repr=False)
+    plan: Plan = field(repr=False, kw_only=True)
 
     @cached_property
     def gap(self) -> Tensor | None:

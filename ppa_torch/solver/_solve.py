@@ -1,7 +1,7 @@
 """From a problem and a method to a `Solution`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added, total
-from .._capture import current_tape
+from .._capture import current_tape, on_tape
 from .._modes import (
     forward_mode,
     free_to_read,
@@ -21,15 +21,27 @@ from .._modes import (
 )
 from .._snapshot import shares_memory, snapshot
 from .._tree import changed, mapped, tensors
-from ..methods._base import Method, Residual
-from ..methods._registry import as_method, default_name, prepare
-from ..problems import Advice, Problem, advice_for, advised, vetted_problem
+from ..backends import Plan, Route, Stage, plane_weights
+from ..methods import (
+    Method,
+    Residual,
+    as_method,
+    at_rest,
+    default_name,
+    prepare,
+    restrained,
+    warn_of_caveat,
+    with_sweeps,
+)
+from ..problems import Advice, Problem, vetted_problem
+from ..tuning import hints_for, with_hints
 from ._blocks import in_blocks
 from ._checkpoint import checkpointed
 from ._implicit import refuse_second_order, through_steps, with_derivative
-from ._loop import Observer, Run, Stage, advance, begin
+from ._loop import Observer, Run, advance, begin
+from ._planes import NO_TV_PROX, by_tv_prox
 from ._precision import full_precision, keep_exact_backward
-from ._scrutiny import Scrutiny, scrutiny_of
+from ._recheck import Recheck, recheck_of
 from ._solution import Progress, Reader, Solution
 from ._trouble import warn_unless_converged
 
@@ -114,12 +126,12 @@ def solve_stages(
     Either sequence repeats its last entry.
     """
     implicit = options.backward == "implicit"
-    problems = [_for_this_run(advised(each), implicit, start is not None) for each in problems]
-    problem, advice = problems[-1], advice_for(problems[-1])
+    problems = [_for_this_run(with_hints(each), implicit, start is not None) for each in problems]
+    problem, advice = problems[-1], hints_for(problems[-1])
     chosen = as_method(default_name(problem) if method is None else method)._choose(problem)
     prepared = [prepare(chosen, each, options.tol == 0) for each in problems]
     stages = [Stage(recast.problem, configured) for recast, configured in prepared]
-    stages[-1].method._announce(stages[-1].problem)
+    warn_of_caveat(stages[-1].method, stages[-1].problem)
     tol = _default_tol(advice, options) if options.tol is None else options.tol
     if tol > 0 and torch.jit.is_tracing():
         raise RuntimeError(
@@ -127,35 +139,25 @@ def solve_stages(
             "max_iter, or use torch.export"
         )
     if implicit and tol > 0 and start is None:
-        stages = [Stage(p, m._sweeping(p, options.max_iter, tol)) for p, m in stages]
+        stages = [Stage(p, with_sweeps(m, p, options.max_iter, tol)) for p, m in stages]
     if raw_steps is not None:
-        raw_steps = stages[-1].method._restrained(problem, raw_steps) if tol > 0 else raw_steps
+        ranges = stages[-1].method.ranges
+        raw_steps = restrained(raw_steps, ranges, problem.convex) if tol > 0 else raw_steps
         count = max(len(stages), len(raw_steps))
         raws = raw_steps.to(problem.like.real.dtype).expand(count, -1)
         posed, methods = zip(*stages, *stages[-1:] * (count - len(stages)), strict=True)
         stages = list(map(Stage, posed, methods[0]._perturbed(methods, raws)))
     reader = Reader(problem, stages[-1], prepared[-1][0].back)
-    halted = []
-
-    def observe(iteration: int, state: Any, measure: Residual) -> bool:
-        assert callback is not None
-        halted.append(bool(callback(Progress(iteration, state, reader, measure))))
-        return halted[-1]
-
-    run = begin(_starting_state(stages[0], start), problem.like)
-    scrutiny = scrutiny_of(reader, run.state) if tol > 0 else None
-    run = _iterate(stages, run, options, tol, None if callback is None else observe, scrutiny)
-    if options.backward in AT_FIXED_POINT and torch.is_grad_enabled():
-        x = _implicit(reader, run.state, options, tol)
+    free = method is None and start is None and callback is None and tol > 0 and len(stages) == 1
+    lams = plane_weights(problem) if free else None
+    if lams is not None and implicit:
+        run, x, plan = by_tv_prox(problem, lams, options.tol, options.max_iter)
     else:
-        x = reader.primal(run.state)
-    run = _only_if_finite(run, x)
-    keep_exact_backward(x)
-    if tol > 0 or free_to_read(run.residual):
-        unfinished = tol > 0 and not any(halted)
-        warn_unless_converged(*stages[-1], run, options.max_iter, tol, unfinished)
+        run, x, plan = _by_steps(stages, reader, options, tol, start, callback)
+        if lams is not None:
+            plan = replace(plan, reasons=(*plan.reasons, NO_TV_PROX))
     iterations, converged, residual = reader.unbatch(
-        (run.iterations, run.residual <= tol, run.residual)
+        (run.iterations, run.residual <= plan.tol, run.residual)
     )
     x = mapped(Tensor.clone, x)  # The state and the backward pass may hold the same memory.
     if shares_memory(problem):
@@ -168,7 +170,41 @@ def solve_stages(
         converged,
         residual,
         reader,
+        plan=plan,
     )
+
+
+def _by_steps(
+    stages: list[Stage],
+    reader: Reader,
+    options: Options,
+    tol: float,
+    start: Any,
+    callback: Callback | None,
+) -> tuple[Run, Any, Plan]:
+    """Where each sample stands in the end, the answer with its gradient, and the route taken."""
+    halted = []
+
+    def observe(iteration: int, state: Any, measure: Residual) -> bool:
+        assert callback is not None
+        halted.append(bool(callback(Progress(iteration, state, reader, measure))))
+        return halted[-1]
+
+    run = begin(_starting_state(stages[0], start), reader.problem.like)
+    recheck = recheck_of(reader, run.state) if tol > 0 else None
+    repeats = on_tape() or (options.backward == "checkpoint" and torch.is_grad_enabled())
+    route = Route(stages, reuse=callback is None and not repeats)
+    run = _iterate(route, run, options, tol, None if callback is None else observe, recheck)
+    if options.backward in AT_FIXED_POINT and torch.is_grad_enabled():
+        x = _implicit(reader, run.state, options, tol)
+    else:
+        x = reader.primal(run.state)
+    run = _only_if_finite(run, x)
+    keep_exact_backward(x)
+    if tol > 0 or free_to_read(run.residual):
+        unfinished = tol > 0 and not any(halted)
+        warn_unless_converged(*stages[-1], run, options.max_iter, tol, unfinished)
+    return run, x, route.plan(options.backward, tol)
 
 
 def _default_tol(advice: Advice, options: Options) -> float:
@@ -192,42 +228,40 @@ def _for_this_run(problem: Problem, implicit: bool, warm: bool) -> Problem:
 
 
 def _iterate(
-    stages: list[Stage],
+    route: Route,
     run: Run,
     options: Options,
     tol: float,
     observer: Observer | None,
-    scrutiny: Scrutiny | None,
+    recheck: Recheck | None,
 ) -> Run:
     steps = range(options.max_iter)
     if tol > 0 and (tape := current_tape()) is not None:
         if tape.capturing:
-            return in_blocks(tape, stages, run, options.max_iter, tol, scrutiny)
-        run = advance(stages, run, steps, tol, scrutiny=scrutiny)
+            return in_blocks(tape, route, run, options.max_iter, tol, recheck)
+        run = advance(route, run, steps, tol, recheck=recheck)
         tape.steps = max(tape.steps, int(run.iterations.max()))
         return run
     if options.backward in AT_FIXED_POINT:
-        if forward_mode() and any(map(has_tangent, tensors(tuple(stages)))):
+        if forward_mode() and any(map(has_tangent, tensors(tuple(route.stages)))):
             raise RuntimeError(
                 f'backward="{options.backward}" has no forward mode; use backward="unrolled"'
             )
         with torch.no_grad():
-            return mapped(
-                Tensor.detach, advance(stages, run, steps, tol, observer, scrutiny=scrutiny)
-            )
+            return mapped(Tensor.detach, advance(route, run, steps, tol, observer, recheck=recheck))
     if options.backward == "checkpoint" and torch.is_grad_enabled():
         if observer is not None:
             raise ValueError('callback was given with backward="checkpoint", which repeats steps')
         if not (transformed() or forward_mode()):
-            return checkpointed(stages, run, options.max_iter, tol, scrutiny)
-    return advance(stages, run, steps, tol, observer, scrutiny=scrutiny)
+            return checkpointed(route, run, options.max_iter, tol, recheck)
+    return advance(route, run, steps, tol, observer, recheck=recheck)
 
 
 def _implicit(reader: Reader, state: Any, options: Options, tol: float) -> Any:
     problem, inner = reader.problem, reader.stage.problem
     with torch.no_grad():
-        stiff = options.backward == "implicit" and tol > 0
-        method, state = reader.stage.method._at_rest(inner, state, stiff)
+        converged = options.backward == "implicit" and tol > 0
+        method, state = at_rest(reader.stage.method, inner, state, converged)
     reader = reader._replace(stage=Stage(inner, method))
     if options.backward == "jacobian-free":
         return reader.primal(through_steps(reader.stage, state, 1))

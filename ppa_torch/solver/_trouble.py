@@ -9,7 +9,9 @@ from .. import _checks
 from .._batch import added, squared_norm
 from .._modes import any_true, readable, unusual
 from .._tree import tensors
-from ._spacing import Spacing
+from ..backends import Stage
+from ..methods import end_of_sweeps
+from ..tuning import Spacing
 
 FIRST_LOOK = 32
 """The size of the iterates is looked at after this many steps, and at each doubling of that."""
@@ -42,6 +44,10 @@ class Growth(NamedTuple):
         return torch.where(self.ratio > _EXPLOSION, torch.inf, residual)
 
 
+def spacing_of(stage: Stage) -> Spacing:
+    return Spacing.of(stage.problem, end_of_sweeps(stage.method))
+
+
 def warn_of_memory(state: Any, max_iter: int) -> None:
     """Called after `MANY_STEPS` steps of a run that stops by itself."""
     if any(part.requires_grad for part in tensors(state)):
@@ -70,7 +76,7 @@ def warn_unless_converged(
     broken = ~run.residual.isfinite()
     short = ~broken & (run.residual > tol) & unfinished
     # Bad input shows at the first test. With tol=0 there is none, and the cause is not known.
-    early = max(Spacing.of(problem, method).following(0), 4)
+    early = max(spacing_of(Stage(problem, method)).following(0), 4)
     at_once = run.residual.isnan() & ((run.iterations <= early) | (tol == 0))
     drifting = short & (run.growth.ratio > _DRIFT)
     cause = _cause(problem, method)

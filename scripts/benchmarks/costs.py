@@ -131,7 +131,7 @@ def series(args: Namespace) -> None:
             tifffile.imwrite(source, np.stack([volume] * count), metadata={"axes": "TZCYX"})
             line = f"denoise {source} -o {folder}/out/ -q --device {args.device}".split()
             seconds, memory = fresh(f"""
-from ppa_torch.imaging._cli import main
+from ppa_torch.imaging.cli import main
 print(timed(lambda: main({line}) and sys.exit(1)), peak())
 """)
             size = f"{source.stat().st_size / 1e6:.0f} MB"

@@ -66,7 +66,7 @@ def command(args: Namespace) -> None:
             line = f"deblur {source} -o {folder}/out/ -q --device {args.device}".split()
             seconds, memory, estimate = fresh(f"""
 import torch, ppa_torch as ppa
-from ppa_torch.imaging._cli import main
+from ppa_torch.imaging.cli import main
 ppa.deblur(torch.rand(3, 32, 32), torch.ones(3, 3))
 print(timed(lambda: main({line}) and sys.exit(1)), peak())
 photo = ppa.imaging.read_image('{source}').pixels

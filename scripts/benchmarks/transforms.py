@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import ppa_torch as ppa
-from ppa_torch.fused import _cpu, _torch_fourier
+from ppa_torch.backends import _torch_fourier, cpu
 
 from .problems import Deblurring
 from .timing import header, ms, race, row
@@ -47,7 +47,7 @@ class _Borrowed(_torch_fourier.Fourier):
 def run(args: Namespace) -> None:
     """Each library runs on one thread and on all, and keeps its better time."""
     counts = {1, torch.get_num_threads()}
-    engines = {("ours", 0): _cpu.fourier, ("torch", 0): _torch_fourier.Fourier}
+    engines = {("ours", 0): cpu.fourier, ("torch", 0): _torch_fourier.Fourier}
     for name, pair in (("scipy.fft", _scipy), ("ducc0", _ducc)):
         engines |= {(name, count): partial(_Borrowed, pair(count)) for count in counts}
     names = list(dict.fromkeys(name for name, _ in engines))
@@ -56,7 +56,7 @@ def run(args: Namespace) -> None:
         problem = Deblurring(shape, ppa.kernels.gaussian(2.0, 15), 1e-3, torch.device("cpu"))
 
         def solve(engine: Any, problem: Deblurring = problem) -> None:
-            with mock.patch.object(_cpu, "fourier", engine):
+            with mock.patch.object(cpu, "fourier", engine):
                 ppa.TVDeblur(problem.kernel, problem.lam)(problem.y)
 
         seconds = race({key: partial(solve, engine) for key, engine in engines.items()}, 3)

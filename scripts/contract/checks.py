@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import ppa_torch as ppa
-from ppa_torch.fused import ran_on_kernels
+from ppa_torch.backends import ran_on_kernels
 
 from .cases import Case, rand
 

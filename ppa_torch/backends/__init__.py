@@ -1,0 +1,24 @@
+"""Decides the route of a solve, and runs its steps on fused kernels where there are any.
+
+`Route` is the way in. Numba and Triton are imported only when they are first needed.
+"""
+
+from .._formulas import shortcuts
+from ._plan import Plan
+from ._planner import Stage, plane_weights
+from ._route import Route
+from ._switch import (
+    are_on,
+    as_in_forward,
+    as_one_kernel,
+    backend_for,
+    fused_kernels,
+    ran_on_kernels,
+    switched,
+    why_not_kernels,
+)
+from ._tv_prox import Accuracy, tv_prox
+
+__all__ = ["Plan", "fused_kernels"]
+
+shortcuts.append(as_one_kernel)

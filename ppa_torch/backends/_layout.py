@@ -1,0 +1,80 @@
+"""What the kernels of every backend agree on.
+
+A term's kernel does the update that `methods/_fusion.py` defines, and forms the sums of
+`term_sums`. It reads the update's six coefficients in the order below.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import pass_on_signals
+from ..functions import Kind
+
+BEFORE, SIGMA, GAMMA, AFTER, LEAD, CARRY = range(6)
+COEFFICIENTS = 6
+SUMS = 5
+
+
+class Stencil(NamedTuple):
+    """A TV term on images viewed as ``(N, C, Z, Y, X)``; its directions are the last axes."""
+
+    lam: Tensor
+    """It has as many axes as the image."""
+    extent: tuple[int, ...]
+    """A difference counts if both its pixels have indices below these three."""
+    scales: tuple[float, ...]
+    isotropic: bool
+    joint: bool
+    floor: float
+    """A group is shortened only if its squared length exceeds ``lam²`` by this much."""
+
+
+class Groups(NamedTuple):
+    """Any other term. Its fields are viewed as ``(N, outer, members, inner)``, and a group runs
+    along ``members``. For a pointwise prox, each entry is a group."""
+
+    shape: tuple[int, int, int, int]
+    parameters: tuple[Tensor, Tensor]
+    """Each is ``(N or 1, 1, 1)`` or ``(N or 1, outer, inner)``."""
+    counted: Tensor | None
+    """``(outer, members, inner)``: 0 where an entry is left out, and 1 elsewhere."""
+    kind: Kind
+
+
+class RunGradients(NamedTuple):
+    """What the backward pass of a run gives. Those that were not asked for may be ``None``."""
+
+    x: Tensor
+    s: Tensor
+    lams: Any
+    coefs: Any
+    weights: Any
+    ws: Any
+    """That of each step's ``w``, stacked."""
+
+
+class KernelError(RuntimeError):
+    """A kernel could not be compiled, loaded or launched."""
+
+
+def attempt(kernel: Callable[..., Any], *arguments: Any, **constants: Any) -> Any:
+    try:
+        return kernel(*arguments, **constants)
+    except (MemoryError, torch.OutOfMemoryError):  # The plain path would need even more.
+        raise
+    except Exception as error:
+        pass_on_signals(error)
+        raise KernelError(f"a fused kernel failed ({error}); set PPA_TORCH_FUSED=0") from error
+
+
+PLANE_TESTS = 8
+"""The steps between two tests of a plane's duality gap."""
+PLANE_OVERRUN = 3
+"""If a gradient is wanted, the steps go on until they are this many times those of the answer.
+The derivative depends on which differences are zero, and that settles later than the values."""
+ADJOINT_TESTS, ADJOINT_MARGIN = 4, 5.0
+"""The steps between two tests of a plane's backward pass, and the multiple of the tolerance at
+which its estimate of the error may stop. That estimate errs on the safe side."""

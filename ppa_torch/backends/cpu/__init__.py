@@ -1,0 +1,19 @@
+"""The CPU backend: Numba kernels, and the classes that hand tensors to them."""
+
+from . import _tv_prox as tv_prox
+from ._aliased import aliased
+from ._coupled import coupled, couples, paired
+from ._fourier import fourier
+from ._prox import Prox
+from ._residual import residual
+from ._runs import Run, why_not_runs
+from ._terms import slope_dot, tv
+from ._threads import check
+
+NAME = "Numba"
+__all__ = [
+    *("Prox", "Run", "aliased", "coupled", "couples", "fourier", "paired", "residual"),
+    *("slope_dot", "tv", "tv_prox", "why_not_runs"),
+]
+
+check()

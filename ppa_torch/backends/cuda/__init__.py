@@ -1,0 +1,19 @@
+"""The CUDA backend: Triton kernels, and cuFFT through torch.
+
+Nothing here reads a value on the host. Torch's allocator recycles memory, so ``reuse`` is unused.
+"""
+
+from . import _tv_prox as tv_prox
+from ._formulas import evaluated
+from ._prox import Prox
+from ._runs import Run, why_not_runs
+from ._terms import TV as tv
+from ._terms import residual, slope_dot
+from ._x_step import Fourier as fourier
+from ._x_step import aliased, coupled, couples, paired
+
+NAME = "Triton"
+__all__ = [
+    *("Prox", "Run", "aliased", "coupled", "couples", "evaluated", "fourier", "paired"),
+    *("residual", "slope_dot", "tv", "tv_prox", "why_not_runs"),
+]

@@ -1,0 +1,3 @@
+"""The ``ppa-torch`` command."""
+
+from ._main import main

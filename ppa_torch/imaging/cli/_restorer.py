@@ -1,0 +1,182 @@
+"""What the command does to one file."""
+
+import argparse
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ...solver import Progress
+from ..blind import Estimate
+from ..io import (
+    WRITTEN,
+    KernelFile,
+    format_of,
+    guarded_file,
+    read_image,
+    read_kernel_file,
+    refuse_existing,
+    write_kernel,
+    writer,
+)
+from ..io.tiff import Volume, rewrite
+from ..restore import deblur, denoise, estimate_of, part_of
+from ._tasks import Task
+
+_MODEL_OPTIONS = ("model", "lam", "noise_std", "fidelity", "boundary", "bounds", "spacing")
+_PASSED_ON = (*_MODEL_OPTIONS, "method", "tol", "max_iter", "tile", "dtype", "adjust_kernel")
+
+Advance = Callable[[float], None]
+"""Takes the share that is done."""
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None and torch.cuda.is_available():
+            device = torch.device(
+                "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+            )
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"--device {name} cannot be used: {error}") from error
+    return device
+
+
+class Restorer:
+    """What all files share."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.overwrite, self.axes = args.overwrite, args.axes
+        self.options = {
+            name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None
+        }
+        self.options["device"] = _device(args.device)
+        self.blind = args.command == "deblur" and not args.kernel
+        files = [read_kernel_file(source) for source in getattr(args, "kernel", None) or ()]
+        self.kernels = [KernelFile([each], file.voxel) for file in files for each in file.kernels]
+        self.mask = None
+        if args.mask is not None:
+            try:
+                self.mask = read_image(args.mask).pixels.any(-1, keepdims=True)
+            except ValueError as error:
+                raise ValueError(f"mask {args.mask}: {error}") from error
+
+    def _mask(self, pixels: NDArray[Any]) -> NDArray[Any] | None:
+        if self.mask is None:
+            return None
+        if self.mask.shape[:-1] != pixels.shape[-self.mask.ndim : -1]:
+            raise ValueError(
+                f"the mask is {self.mask.shape[:-1]}; expected the image's {pixels.shape[:-1]}"
+            )
+        return np.broadcast_to(self.mask, (*pixels.shape[:-1], 1))
+
+    def _deblurred(
+        self, volume: Volume, psf: KernelFile, advance: Advance, options: dict[str, Any]
+    ) -> NDArray[Any]:
+        pixels, (kernel,), mask = volume.pixels, psf.kernels, self._mask(volume.pixels)
+        scales = [a / b if a and b else 1.0 for a, b in zip(psf.voxel, volume.voxel, strict=True)]
+        options = options | {"ndim": kernel.ndim, "kernel_scale": scales[-kernel.ndim :]}
+        if kernel.ndim == pixels.ndim - 1:
+            return deblur(pixels, kernel, mask=mask, progress=advance, **options)
+        if pixels.ndim == 3:
+            raise ValueError("the kernel is a stack, but the image is not")
+        planes = []
+        for k, plane in enumerate(pixels):
+            planes.append(deblur(plane, kernel, mask=None if mask is None else mask[k], **options))
+            advance((k + 1) / len(pixels))
+        return np.stack(planes)
+
+    def _estimated(self, pixels: NDArray[Any]) -> Estimate:
+        if pixels.ndim != 3:
+            raise ValueError(
+                "the image is a stack; expected --kernel, since only 2-D blur is estimated"
+            )
+        return estimate_of(pixels, self._mask(pixels), self.options["device"])
+
+    def restored(
+        self, volume: Volume, advance: Advance, estimate: Estimate | None, **more: Any
+    ) -> NDArray[Any]:
+        pixels, options = volume.pixels, {**self.options, **more, "channel_axis": -1}
+        if estimate is not None:
+            return deblur(pixels, estimate, mask=self._mask(pixels), progress=advance, **options)
+        if not self.kernels:
+            mask = self._mask(pixels)
+            return denoise(pixels, mask=mask, ndim=pixels.ndim - 1, progress=advance, **options)
+        if len(self.kernels) == 1:
+            return self._deblurred(volume, self.kernels[0], advance, options)
+        count = pixels.shape[-1]
+        if len(self.kernels) != count * volume.channels:
+            raise ValueError(
+                f"there are {len(self.kernels)} kernels; expected one, or one for each of the "
+                f"image's {count * volume.channels} channels"
+            )
+        channels = []
+        for k, psf in enumerate(self.kernels[volume.channel * count :][:count]):
+            one = volume._replace(pixels=pixels[..., k : k + 1])
+            channels.append(self._deblurred(one, psf, part_of(advance, k, count), options))
+        return np.concatenate(channels, -1)
+
+    def run(self, task: Task, advance: Advance) -> None:
+        for path in () if self.overwrite else filter(None, task[1:]):
+            refuse_existing(path)
+        curves: list[list[float]] = []
+        first: list[NDArray[Any]] = []
+        used = [psf.kernels[0] for psf in self.kernels]
+        done = 0.0
+
+        def record(step: Progress) -> None:
+            if step.iteration == 1:
+                curves.append([])
+            curves[-1].append(float(step.residual.max()))
+
+        def restore(volume: Volume) -> NDArray[Any]:
+            nonlocal done
+            shown = task.comparison is not None and not first
+            callback = record if shown and self.options.get("model") != "learned" else None
+            estimate = self._estimated(volume.pixels) if self.blind else None
+            if estimate is not None:
+                if used and task.kernel is not None:
+                    raise ValueError(
+                        "the file holds several images; expected one, for --save-kernel"
+                    )
+                used.append(estimate.kernel)
+            pixels = self.restored(
+                volume,
+                lambda share: advance(done + share * volume.share),
+                estimate,
+                callback=callback,
+            )
+            done += volume.share
+            first.extend([volume.pixels, pixels] if shown else [])
+            return pixels
+
+        with guarded_file(task.target, self.overwrite) as file:  # The target appears last.
+            self._rewrite(task, file, restore)
+            file.flush()
+            if task.kernel is not None:
+                write_kernel(task.kernel, used[0], overwrite=self.overwrite)
+            if task.comparison is not None:
+                from ._comparison import write_comparison
+
+                kernel = used[0].cpu().numpy() if used else None
+                with guarded_file(task.comparison, self.overwrite) as figure:
+                    write_comparison(figure, first[0], first[1], curves, kernel)
+
+    def _rewrite(
+        self, task: Task, file: BinaryIO, restore: Callable[[Volume], NDArray[Any]]
+    ) -> None:
+        if format_of(task.source) == WRITTEN.get(task.target.suffix.lower()) == "TIFF":
+            deep = "spacing" in self.options or any(k.kernels[0].ndim == 3 for k in self.kernels)
+            rewrite(task.source, file, task.target, restore, self.axes, deep)
+            return
+        picture = read_image(task.source)
+        dtype = self.options.get("dtype", picture.pixels.dtype)
+        write = writer(task.target, replace(picture, pixels=np.empty(picture.pixels.shape, dtype)))
+        pixels = restore(Volume(picture.pixels, picture.extras.get("voxel", (None,) * 3)))
+        alpha = None if picture.alpha is None else picture.alpha.astype(dtype)
+        write(file, replace(picture, pixels=pixels, alpha=alpha))

@@ -1,0 +1,129 @@
+"""What is measured on a whole image before it is restored tile by tile."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ..._batch import along, total
+from ...estimation import noise_level, tv_weight
+from ..blind import rephased
+from ._held import Held
+from ._misfits import clipped, with_rim
+
+_SURVEYED = 2**22
+"""Noise and contrast are measured on about this many values."""
+_BAND = 64
+
+
+def _rows(held: Held, mask: Tensor | None) -> Tensor:
+    """Bands of rows from all over the image, with NaN between them and where it is masked."""
+    images = held.images
+    axis = max(images.ndim - 2, 2)
+    rows = torch.arange(images.shape[axis], device=images.device)
+    stride = _BAND * max(images.shape[1:].numel() // _SURVEYED, 1)
+    rows = rows[rows % stride <= _BAND]
+    values = _read(held, mask, (slice(None),) * axis + (rows,))
+    if stride > _BAND:
+        values = values.index_fill(axis, (rows % stride == _BAND).nonzero()[:, 0], torch.nan)
+    return values
+
+
+def _read(held: Held, mask: Tensor | None, index: tuple[Any, ...]) -> Tensor:
+    values = held.read(index, held.images.device).detach()
+    return values if mask is None else values.masked_fill(mask[index] == 0, torch.nan)
+
+
+def _unclipped(rows: Tensor) -> Tensor:
+    """NaN at clipped highlights, whose sharp edges would pass for noise."""
+    ones = rows.new_ones(len(rows))
+    if rows.ndim != 4 or (plateaus := clipped(rows, ones, ones)) is None:
+        return rows
+    left_out = with_rim(plateaus)
+    return rows.masked_fill(
+        left_out & along(total(left_out) < 0.8 * rows[0].numel(), rows), torch.nan
+    )
+
+
+class Survey:
+    """Every measure is taken in units of the image's own range, so none depends on its scale."""
+
+    def __init__(self, held: Held, mask: Tensor | None, kernels: Tensor | None) -> None:
+        self.held, self.kernels = held, kernels
+        rows = _rows(held, mask)
+        flat = rows.flatten(1)
+        self.low = flat.nan_to_num(math.inf).amin(1).nan_to_num(posinf=0.0)
+        self.high = flat.nan_to_num(-math.inf).amax(1).nan_to_num(neginf=0.0)
+        self.span = torch.where(self.high > self.low, self.high - self.low, 1.0)
+        self.rows, self.middle = self._relative(rows), rows[..., :0]
+        if rows.ndim == 4:
+            starts = (max(size // 16 * 8 - 512, 0) for size in held.images.shape[2:])
+            window = (..., *(slice(start, start + 1024) for start in starts))
+            self.middle = self._relative(_read(held, mask, window))
+
+    def _relative(self, values: Tensor) -> Tensor:
+        return (values - along(self.low, values)) / along(self.span, values)
+
+    def noise(self, given: float | None, caution: float = 1.0) -> Tensor:
+        """Each image's noise level, in the units of `Held.read`."""
+        if given is not None:
+            _checks.number("noise_std", given, closed=True)
+            self.check_size("noise_std", given)
+            return torch.full_like(self.span, given)
+        kernels: Any = [None] * len(self.rows)
+        rows, middle = self.rows, self.middle
+        if self.kernels is not None:
+            kernels = self.kernels.expand(len(rows), *self.kernels.shape[1:])
+            rows, middle = _unclipped(rows), _unclipped(middle)
+        levels = map(noise_level, rows, middle, kernels, [caution] * len(rows))
+        return self.span * self.span.new_tensor(list(levels))
+
+    def corrected(self, kernels: Tensor, noise: Tensor) -> Tensor:
+        """``kernels``, one for all channels, as each image's middle shows them to be."""
+        greys = _unclipped(self.middle).mean(1, keepdim=True).to(kernels).split(1)
+        given = kernels.detach().expand(len(greys), -1, -1, -1)
+        found = [
+            rephased(grey, grey.isfinite(), kernel[0], float(level))
+            for grey, kernel, level in zip(greys, given, noise.detach() / self.span, strict=True)
+        ]
+        change = torch.stack(found).unsqueeze(1) - given
+        return kernels + change if change.any() else kernels
+
+    def weight(self, noise: Tensor, fidelity: str, joint: bool) -> Tensor:
+        rows = self.rows + along(self.low / self.span, self.rows) * (fidelity == "poisson")
+        lam = tv_weight(rows, self.kernels, noise / self.span, fidelity, joint)
+        return lam * self.span if fidelity == "l2" else lam
+
+    def usual_range(self) -> tuple[Tensor, Tensor]:
+        """The darkest value, and the contrast, but for a thousandth of the pixels at each end."""
+        flat = self.rows.flatten(1)
+        some = flat[:, :: flat.shape[1] // 2**19 * 2 + 1]
+        low, high = some.nanquantile(some.new_tensor([0.001, 0.999]), 1).nan_to_num(0.0)
+        return self.low + low * self.span, (high - low).clamp_min(0.1) * self.span
+
+    def _units(self) -> str:
+        full, low, high = self.held.full_scale, float(self.low.min()), float(self.high.max())
+        scale = f", since its type counts as 0 to 1 (divide counts by {full:g})" * (full != 1)
+        return f"the image spans {low:.4g} to {high:.4g}{scale}"
+
+    def check_size(self, name: str, value: Any) -> None:
+        """A noise level or a weight that exceeds the image's whole range is in another unit."""
+        span = float((self.high - self.low).max())
+        if isinstance(value, Real) and 0 < span < float(value):
+            message = f"{name} is {value}, but {self._units()}"
+            if name == "noise_std" and self.held.full_scale != 1 and float(value) > 1:
+                raise ValueError(message)
+            _checks.warn(f"{message}; the result will be nearly flat", _checks.InputWarning)
+
+    def check_bounds(self, low: float, high: float) -> None:
+        least, most = (along((bound - self.low) / self.span, self.rows) for bound in (low, high))
+        outside = ((self.rows < least) | (self.rows > most)).sum() / self.rows.isfinite().sum()
+        scaled = self.held.full_scale != 1
+        message = f"bounds is ({low:g}, {high:g}), but {self._units()}"
+        if scaled and low > 1:
+            raise ValueError(message)
+        if outside > 0.75 or (scaled and 2 < high < math.inf):
+            _checks.warn(message, _checks.InputWarning)

@@ -1,0 +1,169 @@
+"""The LASSO and its variants, for a dense, a sparse or a convolutional dictionary."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._batch import along, constant, dot, medians, snap, squared_norm, tiny, widened
+from .._modes import free_to_read
+from .._tree import mapped
+from ..functions import LeastSquares, Sparsity
+from ..operators import Matrix, Operator, SparseMatrix, times
+from ..problems import Advice, Composite, Term, units_of
+from ..tuning import SparseTuner
+from ._active_set import with_derivative
+
+
+class Variant(NamedTuple):
+    positive: bool = False
+    l2: float = 0.0
+    groups: Tensor | None = None
+    """``(1, n)``: each column's group."""
+
+
+class Dictionary(NamedTuple):
+    """A dictionary whose columns may have been brought to like lengths."""
+
+    A: Operator
+    column_energy: Tensor
+    scales: Tensor | None = None
+    """What each column was divided by. The solver's variable is the code times this."""
+    name: str = "sparse code"
+
+
+def column_scales(lengths: Tensor, groups: Tensor | None = None) -> Tensor:
+    """Powers of two that even out ``(N or 1, n)`` lengths: 1 within a factor of 2 of the median."""
+    lengths = lengths.detach()
+    if groups is not None:
+        lengths = Sparsity(lengths, groups=groups).lengths(lengths)
+    logs = lengths.log2().where(lengths > 0, torch.nan)
+    octaves = (logs - medians(logs).unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0)
+    return torch.exp2(octaves.round() * (octaves.abs() > 1.03))
+
+
+@dataclass(eq=False)
+class SparseCode(Composite):
+    f: LeastSquares
+    step: Tensor = field(kw_only=True)
+    """Of the last thresholding."""
+    scales: Tensor | None = field(kw_only=True)
+
+    @property
+    def penalty(self) -> Sparsity:
+        assert isinstance(self.terms[0].h, Sparsity)
+        return self.terms[0].h
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        return x if self.scales is None else x * self.scales
+
+    def _unscaled(self, x: Tensor) -> Tensor:
+        return self._units.restore(x if self.scales is None else x / self.scales)
+
+    def objective(self, x: Tensor) -> Tensor:
+        return super().objective(self._scaled(x))
+
+    def answer(self, x: Tensor, multipliers: Callable[[], Any]) -> Tensor:
+        """The thresholded copy of ``x``, whose zeros are exact."""
+        return self._unscaled(self.penalty.prox(x + self.step * multipliers()[0], self.step))
+
+    def gap(self, x: Tensor, multipliers: tuple[Tensor, ...]) -> Tensor:
+        """The dual point is the residual, scaled until it is feasible."""
+        x = self._scaled(self._units.remove(x))
+        f, h, x = mapped(widened, (self.f, self.penalty, x))
+        A, b = f.operator, f.target
+        dual = residual = b - A(x)
+        if hasattr(A, "matrix") and not h.positive and (h.weight == 0).any():
+            free = A.matrix * (h.weight == 0).unsqueeze(1)  # Feasible means orthogonal to these.
+            dual = dual - times(times(dual, torch.linalg.pinv(free).mT), free.mT)
+        lengths = h.lengths(A.adjoint(dual))
+        binding = (lengths > h.weight) & ((h.weight > 0) | (dual is residual))
+        dual = along(torch.where(binding, h.weight / lengths, 1.0).flatten(1).amin(1), dual) * dual
+        best = dot(dual, b) - squared_norm(dual) / 2
+        if isinstance(h.ridge, Tensor):
+            unscaled = (
+                dot(residual, b) - squared_norm(residual) / 2 - h.conjugate(A.adjoint(residual))
+            )
+            best = best.maximum(unscaled)
+        gap = certified(squared_norm(residual) / 2 + h.value(x), best)
+        return self._units.restore_cost(gap.to(self.step.dtype).to(self.step.device))
+
+    def derivative(self, x: Tensor, may_read: bool) -> Tensor | None:
+        if not _has_formula(self.f.operator, self.penalty, x):
+            return None
+        x = self._scaled(self._units.remove(x))
+        A: Any = self.f.operator
+        return self._unscaled(with_derivative(A.matrix, self.f.target, self.penalty, x, may_read))
+
+
+def _has_formula(A: Operator, h: Sparsity, like: Tensor) -> bool:
+    return isinstance(A, Matrix) and h.groups is None and not like.is_complex()
+
+
+def certified(primal: Tensor, dual: Tensor) -> Tensor:
+    """``primal − dual``, with room for the rounding of both."""
+    rounding = 64 * torch.finfo(primal.dtype).eps * (primal.abs() + dual.abs())
+    return (primal - dual).clamp_min(0) + rounding
+
+
+def lasso_family(
+    dictionary: Dictionary,
+    b: Tensor,
+    batch_shape: tuple[int, ...],
+    variant: Variant = Variant(),  # noqa: B008
+) -> Callable[[Tensor], SparseCode]:
+    """``lam ↦ ½‖Ax − b‖² + Σ lam·|x|``, or a variant; ``lam`` has as many axes as ``x``."""
+    (A, column_energy, scales, name), units = (
+        dictionary,
+        units_of(b.abs(), b.ndim - 1, shiftable=False),
+    )
+    b = units.remove(b)
+    f, advise = LeastSquares(b, A), SparseTuner(A, b, column_energy, name)
+    x0 = torch.zeros_like(advise.correlations, dtype=b.dtype)
+    ridge: float | Tensor = 0.0
+    if variant.l2:
+        ridge = constant(variant.l2, b).unsqueeze(1) / (1 if scales is None else scales**2)
+
+    def problem(lam: Tensor) -> SparseCode:
+        lam = units.of_weight(lam)
+        if scales is not None:  # No correlation can reach this ceiling, so it changes no solution.
+            ceiling = (4 * x0[0].numel() * advise.column_energy * advise.energy).sqrt()
+            lam = (lam / scales).minimum(along(snap(ceiling + tiny(b), 1), x0))
+        h, advice = (
+            Sparsity(lam, ridge, variant.positive, variant.groups),
+            advise(lam, scales is not None),
+        )
+        assert advice.penalties is not None
+        last = (
+            advice.penalties
+            if advice.growth is None
+            else advice.penalties * (1 + advice.growth * advice.ramp)
+        )
+        step = along(1 / last[:, 0], x0)
+        if _has_formula(A, h, b):
+            advice = advice._replace(implicit_tol=5e-4)
+        elif isinstance(A, SparseMatrix):
+            advice = Advice(method="proximal-admm", tol=1e-5, implicit_tol=1e-6)
+        return SparseCode(
+            f,
+            [Term(h)],
+            x0,
+            advice=advice,
+            batch_shape=batch_shape,
+            step=step,
+            scales=scales,
+            _units=units,
+        )
+
+    return problem
+
+
+def even_matrix(A: Tensor, groups: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    """An ``(N or 1, m, n)`` matrix with columns of like lengths, and their scales if it needed
+    any."""
+    scales = column_scales(torch.linalg.vector_norm(A.detach(), dim=1), groups)
+    if free_to_read(scales) and (scales == 1).all():
+        return A, None
+    return A / scales.unsqueeze(1), scales

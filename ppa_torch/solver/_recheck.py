@@ -1,0 +1,42 @@
+"""A second look at a sample whose residual has reached ``tol``.
+
+A step can be short beside the iterate although the answer is far off: a tight constraint, or a
+faint signal on a large offset, is small beside the iterate too.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..problems import Composite, constraints_of, violation
+from ..tuning import hints_for, second_look
+
+
+class Recheck(NamedTuple):
+    reader: Any
+
+    def __call__(self, state: Any, residual: Tensor) -> Tensor:
+        """The residual, raised by whatever it has missed."""
+        problem, (posed, method) = self.reader.problem, self.reader.stage
+        if _has_plain_residual(posed, state):
+            x, p = method.result(posed, state)
+            residual = second_look(residual, posed, x, p, state.schedule)
+        if constraints_of(problem):
+            residual = residual.maximum(violation(problem, self.reader.primal(state)).to(residual))
+        return residual
+
+
+def _has_plain_residual(problem: Any, state: Any) -> bool:
+    if not (isinstance(problem, Composite) and problem.convex and hasattr(state, "schedule")):
+        return False
+    return hints_for(problem).stop is None
+
+
+def recheck_of(reader: Any, state: Any) -> Recheck | None:
+    """``None`` if there is nothing to look at. Processes that share a solve must all stop at the
+    same step, so none may look by itself."""
+    posed, method = reader.stage
+    if getattr(getattr(method, "method", method), "group", None) is not None:
+        return None
+    wanted = constraints_of(reader.problem) or _has_plain_residual(posed, state)
+    return Recheck(reader) if wanted else None

@@ -1,0 +1,16 @@
+"""Step sizes and the stopping criterion, chosen from the parts of a problem."""
+
+from ._criterion import (
+    from_sums,
+    measure_of,
+    plain_residual,
+    precision_of,
+    residual_of,
+    second_look,
+    term_sums,
+)
+from ._hints import hints_for, is_divisible, prior_weights, with_hints
+from ._images import ImageTuner, back_projection, centre, roles_of
+from ._schedule import Ramp, Schedule, balanced, first_schedule, left_by_sweep, ramp_of, steady
+from ._spacing import Spacing
+from ._sparse import SparseTuner
