@@ -18,7 +18,7 @@ from torch import Tensor
 class Block(NamedTuple):
     graph: Any
     unfinished: Tensor | None
-    """One flag, which the graph sets."""
+    """A flag that the graph sets if more steps are needed."""
 
     def finishes(self) -> bool:
         self.graph.replay()
@@ -29,7 +29,9 @@ class Graphs(list[list[Block]]):
     """The parts of a call. Each part runs its blocks in turn, until one of them finishes it."""
 
     def replay(self) -> bool:
-        """Whether that gave the result. If not, the data needs a path that was not captured."""
+        """Replay the graphs, and say whether that gave the result. If not, the data needs a path
+        that was not captured.
+        """
         return all(any(block.finishes() for block in part) for part in self)
 
 
@@ -43,8 +45,8 @@ class Tape:
         self.constants: dict[Any, Any] = {}
         """What the graphs read but do not compute. It must live as long as they do."""
         self.steps, self.usual = 0, True
-        """Of the rehearsal: its longest solve, and whether all its checks passed."""
-        self.doubts: list[Tensor] = []
+        """The steps of the rehearsal's longest solve, and whether all its checks passed."""
+        self.failed_checks: list[Tensor] = []
         """The flags of the checks that the capture has assumed to pass."""
         self._graph: Any = None
 
@@ -63,12 +65,12 @@ class Tape:
 
     @contextmanager
     def capture(self) -> Iterator[Graphs]:
-        self._graphs, self.doubts = Graphs([[]]), []
+        self._graphs, self.failed_checks = Graphs([[]]), []
         with _one_at_a_time, self.rehearsal(), capture_stream(self.device), _without_collection():
             try:
                 self._begin()
                 yield self._graphs
-                self._end(torch.stack(self.doubts).any() if self.doubts else None)
+                self._end(torch.stack(self.failed_checks).any() if self.failed_checks else None)
             except BaseException:
                 self._abandon()
                 raise
@@ -90,7 +92,8 @@ class Tape:
         self._graphs[-1].append(Block(graph, unfinished))
 
     def _abandon(self) -> None:
-        """After a failed capture, torch draws no random numbers until another has succeeded."""
+        """Recover from a failed capture. Torch draws no random numbers until another has
+        succeeded."""
         if self.capturing:
             with suppress(RuntimeError):
                 self._end(None)
@@ -115,7 +118,7 @@ def capture_stream(device: torch.device) -> Any:
 
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """If the garbage collector freed some other graph, that would break the capture."""
+    """Pause the garbage collector, which would break the capture by freeing another graph."""
     enabled = gc.isenabled()
     gc.disable()
     try:

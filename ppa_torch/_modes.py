@@ -46,8 +46,9 @@ def only_compiling() -> bool:
 
 
 def traced_where_possible(function: F) -> F:
-    """Up to torch 2.11 the compiler cannot copy an object or a named tuple, as every solve does,
-    and may then fail. There the ``function`` runs eagerly, between two graphs."""
+    """Run ``function`` eagerly, between two graphs, on torch 2.11 and earlier. Their compiler may
+    fail to copy an object or a named tuple, which every solve does.
+    """
     if torch.__version__ >= "2.12":
         return function
 
@@ -109,7 +110,8 @@ def recorded() -> bool:
 
 
 def default_device() -> torch.device:
-    """In torch 2.6, ``get_default_device`` misses a ``with torch.device(...)`` block."""
+    """The default device. In torch 2.6, ``get_default_device`` misses a ``with
+    torch.device(...)``."""
     return torch.empty(0).device
 
 
@@ -190,7 +192,7 @@ def unusual(flags: Tensor) -> bool:
     if (tape := current_tape()) is None:
         return any_true(flags)
     if tape.capturing:
-        tape.doubts.append(flags.any())
+        tape.failed_checks.append(flags.any())
         return False
     found = any_true(flags)
     tape.usual &= not found

@@ -15,7 +15,7 @@ from ._tree import Node, T, is_ours, rebuild
 
 
 def _is_copyable(value: Any) -> bool:
-    """A copy of an object with a finaliser could free what the original still needs."""
+    """Whether it is safe to copy. A copy with a finaliser could free what the original needs."""
     plain = type(value).__new__ is object.__new__ and not hasattr(value, "__del__")
     return plain and hasattr(value, "__dict__") and not hasattr(value, "__slots__")
 
@@ -27,7 +27,9 @@ class _Copier:
         self.made: dict[int, Any] = {}
 
     def copy(self, value: Any, foreign: bool = False) -> Any:
-        """``foreign`` is true inside a user's operator, whose modules are copied too."""
+        """Copy one node. ``foreign`` is true inside a user's operator, whose modules are copied
+        too.
+        """
         if id(value) in self.made:
             return self.made[id(value)]
         if isinstance(value, Tensor):

@@ -115,7 +115,7 @@ def fit(group: list[Trace], goal: float) -> tuple[float, ...]:
 def margins(args: argparse.Namespace, jobs: list[tuple[str, int]]) -> None:
     groups = defaultdict(list)
     with ProcessPoolExecutor() as pool:
-        for found in pool.map(_kept, *zip(*jobs, strict=True), itertools.repeat(args.cache)):
+        for found in pool.map(_cached, *zip(*jobs, strict=True), itertools.repeat(args.cache)):
             for trace in found:
                 if trace.error[-1] <= GOAL / 2:  # Otherwise it ran into the limit on steps.
                     groups[trace.group].append(trace)
@@ -125,7 +125,7 @@ def margins(args: argparse.Namespace, jobs: list[tuple[str, int]]) -> None:
             report(f"{name}, refitted", fit(group, GOAL), group)
 
 
-def _kept(family: str, seed: int, cache: Path | None) -> list[Trace]:
+def _cached(family: str, seed: int, cache: Path | None) -> list[Trace]:
     if cache is None:
         return traces(family, seed)
     path = cache / f"{family}-{seed}.pickle"

@@ -48,13 +48,13 @@ def searched(photo: Tensor, largest: int, rng: np.random.Generator) -> Tensor | 
     if not _has_structure(grey := _grey(photo, seen := photo >= 0), seen):
         return None
     pyramid = _pyramid.Pyramid(grey, seen, largest, largest)
-    temper = pyramid.tempers[rng.integers(len(pyramid.tempers))]
-    kernel = pyramid.refined(None, range(pyramid.deepest(temper), 1, -1), temper)
-    temper = _pyramid.FOR_GRAIN if rng.random() < 0.2 else temper
-    kernel = pyramid.refined(kernel, range(1, -1, -1), temper)
+    preset = pyramid.presets[rng.integers(len(pyramid.presets))]
+    kernel = pyramid.refined(None, range(pyramid.deepest(preset), 1, -1), preset)
+    preset = _pyramid.FOR_GRAIN if rng.random() < 0.2 else preset
+    kernel = pyramid.refined(kernel, range(1, -1, -1), preset)
     passes = *_pyramid.FOR_POLISH, _pyramid.FOR_FINISH
-    for temper, share in zip(passes, (0.4, 0.4, 0.7), strict=True):
-        kernel = pyramid.improved(kernel, 0, temper) if rng.random() < share else kernel
+    for preset, share in zip(passes, (0.4, 0.4, 0.7), strict=True):
+        kernel = pyramid.improved(kernel, 0, preset) if rng.random() < share else kernel
     return centred(kernel) if radius(kernel) > 0.8 else None
 
 

@@ -15,7 +15,7 @@ def tracked(*tensors: Tensor | None) -> bool:
 
 
 def dense(grad: Tensor) -> Tensor:
-    """With its values in memory, in order. Autograd may hand on a lazy zero or a lazy negation."""
+    """``grad`` as a contiguous tensor. Autograd may hand on a lazy zero or a lazy negation."""
     return grad.resolve_neg().contiguous() if grad.data_ptr() else grad.clone().contiguous()
 
 

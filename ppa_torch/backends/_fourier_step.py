@@ -27,7 +27,7 @@ class _Kernel(NamedTuple):
     def weight_gradient(
         self, A: Operator, grad_w: Tensor, grad_u: Any, x: Tensor, blurred: Any
     ) -> Tensor:
-        """That of ``A``'s weight is ``⟨A·grad_w, A·x⟩``, which needs no FFT."""
+        """The gradient of ``A``'s weight, which is ``⟨A·grad_w, A·x⟩`` and needs no FFT."""
         if A is self.blur:
             return dot(grad_u, blurred)
         slopes = A._structure(x.view(self.shape))
@@ -73,7 +73,7 @@ def fourier_step(
     backend: ModuleType, fusion: Fusion, blur: Operator | None, symbols: list[Tensor], like: Tensor,
     ndim: int, reuse: bool,
 ) -> FourierSolve:  # fmt: skip
-    """``symbols`` are those of ``f``'s operator and then of the others, over ``ndim`` axes."""
+    """The solve for ``symbols``, which are those of ``f``'s operator and then of the others."""
 
     def table(values: Tensor) -> Tensor:
         dtype = like.dtype.to_complex() if values.is_complex() else real_dtype(like)
@@ -151,7 +151,9 @@ class _Solve(torch.autograd.Function):
 
 
 def offset_gradient(grad_w: Tensor) -> Tensor:
-    """A column of the half-spectrum stands for one or two of the full one."""
+    """The gradient of the offset. A column of the half-spectrum stands for one or two of the full
+    one.
+    """
     space = grad_w.shape[2:]
     column = torch.arange(space[-1] // 2 + 1, device=grad_w.device)
     share = (1 + (2 * column % space[-1] != 0)).to(grad_w.dtype) / -math.prod(space)

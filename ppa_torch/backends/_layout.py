@@ -22,7 +22,7 @@ class Stencil(NamedTuple):
     """A TV term on images viewed as ``(N, C, Z, Y, X)``; its directions are the last axes."""
 
     lam: Tensor
-    """It has as many axes as the image."""
+    """The weight, with as many axes as the image."""
     extent: tuple[int, ...]
     """A difference counts if both its pixels have indices below these three."""
     scales: tuple[float, ...]
@@ -53,7 +53,7 @@ class RunGradients(NamedTuple):
     coefs: Any
     weights: Any
     ws: Any
-    """That of each step's ``w``, stacked."""
+    """The gradient of each step's ``w``, stacked."""
 
 
 class KernelError(RuntimeError):
@@ -63,7 +63,8 @@ class KernelError(RuntimeError):
 def attempt(kernel: Callable[..., Any], *arguments: Any, **constants: Any) -> Any:
     try:
         return kernel(*arguments, **constants)
-    except (MemoryError, torch.OutOfMemoryError):  # The plain path would need even more.
+    # Running out of memory is no reason to fall back, as the plain path needs more.
+    except (MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:
         pass_on_signals(error)

@@ -83,7 +83,9 @@ def _why_widened(problem: Composite) -> str:
 
 
 def why_not_runs(stages: Sequence[Stage], choice: Choice) -> str:
-    """Empty if the fused steps of all ``stages`` can be taken in runs. ``choice`` is the last's."""
+    """Why the fused steps of ``stages`` cannot be taken in runs, or ``""`` if they can. ``choice``
+    is that of the last stage.
+    """
     fusion, (term, *others) = choice.fusion, choice.terms
     if fusion.scheme != "admm" or fusion.around is not None:
         return "Only plain ADMM takes runs of steps."
@@ -115,8 +117,9 @@ def _same(a: Any, b: Any) -> bool:
 
 
 def plane_weights(problem: Any) -> Tensor | None:
-    """If ``problem`` is TV denoising of many small planes, which suits the TV prox: their
-    ``(N or 1, C or 1)`` weights."""
+    """The ``(N or 1, C or 1)`` weights if ``problem`` suits the TV prox, and otherwise ``None``. It
+    must be TV denoising of many small planes.
+    """
     like = problem.like
     if not (isinstance(problem, Composite) and like.ndim == 4 and not like.is_complex()):
         return None

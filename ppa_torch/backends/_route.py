@@ -29,11 +29,11 @@ class Route:
         self._blurred = Blurred()
 
     def stage(self, k: int) -> Stage:
-        """That of the step with index ``k``."""
+        """The stage of the step with index ``k``."""
         return self.stages[min(k, len(self.stages) - 1)]
 
     def plan(self, backward: str, tol: float) -> Plan:
-        """What has been done so far."""
+        """Describe this route, or the plain one if a kernel has failed since it was chosen."""
         (problem, method), choice = self.stages[-1], self.choice
         if choice.backend is not None and has_failed(problem.like):
             return Route(self.stages).plan(backward, tol)
@@ -55,7 +55,7 @@ class Route:
             built(self.stage(0).problem.like, lambda: self._halves(self.stages[-1], self.choice))
 
     def steps(self, span: range) -> Steps[Any]:
-        """Takes the steps with the indices ``span``, in order and any number at a time."""
+        """A function that takes the steps with the indices ``span``, any number at a time."""
         position = until = span.start
         take: Any = None
 
@@ -74,7 +74,7 @@ class Route:
         return steps
 
     def _alike(self, span: range) -> Steps[Any]:
-        """For steps that are one stage, or that share runs."""
+        """As `steps`, for a span whose steps have one stage, or share runs."""
         stage = self.stage(span.start)
         choice = self.choice if self.in_runs or stage is self.stages[-1] else choose(stage)
         if choice.backend is None:

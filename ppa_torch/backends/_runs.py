@@ -37,8 +37,9 @@ class Run(NamedTuple):
         )
 
     def __call__(self, x: Tensor, s: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``rows`` are the term's weights, the coefficients and the penalties. The first may have
-        one row for all steps."""
+        """Take a step for each row. ``rows`` are the term's weights, the coefficients and the
+        penalties, and the first may have one row for all steps.
+        """
         inputs = x.contiguous(), s.contiguous(), *rows
         tables = self.x_step.offset, self.x_step.symbols[0]
         if tracked(*inputs, *tables):
@@ -49,7 +50,9 @@ class Run(NamedTuple):
         self, x: Tensor, s: Tensor, lams: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor,
         symbol: Tensor,
     ) -> tuple[Tensor, Tensor]:  # fmt: skip
-        """The definition."""
+        """The same steps in torch, one by one. This defines a run, and gives its higher
+        derivatives.
+        """
         x_step = self.x_step._replace(offset=offset, symbols=[symbol, *self.x_step.symbols[1:]])
         for lam, coef, weight in zip(cycle(lams), coefs, weights):
             s, w = self.update.plain(x, s, lam, coef)

@@ -11,7 +11,9 @@ from ..methods import Table
 from ..tuning import Schedule
 
 AHEAD, _LONGEST = 32, 256
-"""The most steps in one table, and so in one run: as a rule, and when all are asked for at once."""
+"""The usual number of steps in one table, and the most if they are asked for at once. A run never
+spans two tables.
+"""
 
 
 class Sizes(NamedTuple):
@@ -20,7 +22,7 @@ class Sizes(NamedTuple):
     schedule: Schedule
     coefs: tuple[Tensor, ...]
     weights: Tensor
-    """Of the operators in the x-step."""
+    """The weights of the operators in the x-step."""
 
 
 @_modes.cached

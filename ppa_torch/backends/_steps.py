@@ -64,7 +64,7 @@ class Halves:
 
 
 def fused_steps(halves: Halves, fusion: Fusion, count: int) -> Steps[Any]:
-    """They are quickest if ``count`` are taken in all, each from the last one's state."""
+    """The fused steps. Their sizes are worked out ahead, for ``count`` steps in a row."""
     step = _SCHEMES[fusion.scheme](halves, fusion, count)
     return repeated(step if fusion.around is None else fusion.around(step))
 

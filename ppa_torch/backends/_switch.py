@@ -68,8 +68,9 @@ _in_forward = WeakIdKeyDictionary()
 
 
 def as_in_forward(owner: Any) -> AbstractContextManager[None]:
-    """A checkpoint repeats ``owner``'s call in the backward pass, and needs the same tensors to be
-    saved. So the repeat takes the route of ``owner``'s last forward pass, whatever is set now."""
+    """A context in which a checkpoint's repeat of ``owner``'s call takes the route of its last
+    forward pass, whatever is set now. The repeat must save the same tensors.
+    """
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return nullcontext()
     if in_backward() and owner in _in_forward:
@@ -105,7 +106,7 @@ def has_failed(like: Tensor) -> bool:
 
 
 def why_not_kernels(like: Tensor) -> str:
-    """Empty if kernels can run on tensors such as ``like``."""
+    """Why kernels cannot run on tensors such as ``like``, or ``""`` if they can."""
     if recorded() or not readable(like):
         return "A compiler, a transform or forward mode is tracing, and would not see a kernel."
     if not are_on():
@@ -138,8 +139,9 @@ def ran_on_kernels(run: Callable[[], Any], device: torch.device) -> bool:
 
 
 def guarded(like: Tensor, fused: Callable[[], Any], plain: Callable[[int], Any]) -> Any:
-    """The steps ``fused()``. Kernels compile when they are first called, so one may fail later.
-    Then ``plain(the steps taken so far)`` goes on."""
+    """The steps ``fused()``, or ``plain(the steps taken so far)`` from the moment that a kernel
+    fails. Kernels compile when they are first called, so that can happen at any step.
+    """
     take, taken = built(like, fused), 0
     if take is None:
         return plain(0)

@@ -30,9 +30,11 @@ class TermKernel(NamedTuple):
 
     name: str
     build: Callable[[bool, bool], Update]
-    """Takes `Fusion.extrapolates`, and whether a call may overwrite the last one's results."""
+    """Makes the `Update`, given `Fusion.extrapolates` and whether it may overwrite its last
+    results.
+    """
     why: str = ""
-    """Why it is no kernel, if so."""
+    """Why the term has no kernel, or ``""`` if it has one."""
     stencil: Stencil | None = None
     """If there is one, the kernel applies the operator too: it takes ``x``, and it gives
     ``Aᵀq + carry·x``."""
@@ -55,7 +57,7 @@ def term_kernel(backend: ModuleType, term: Term, form: Form | None, like: Tensor
 
 
 def _stencil(term: Term, like: Tensor) -> Stencil | None:
-    """The TV kernels see five axes, and one weight to a group."""
+    """Describe a TV term as its kernels see it, with five axes and one weight to a group."""
     if (tv := term.h._variation()) is None:
         return None
     slopes, lam = term.A._structure(like), constant(tv.weight, like)
@@ -120,7 +122,9 @@ def _measured_update(h: Function, g: Tensor, s: Tensor, coef: Tensor) -> Any:
 
 
 class _Update(torch.autograd.Function):
-    """Inputs: a `KernelUpdate`, ``g``, ``s``, its parameters and the coefficients."""
+    """The autograd node of a `KernelUpdate`. It takes ``g``, ``s``, the parameters and the
+    coefficients.
+    """
 
     @staticmethod
     def forward(ctx: Any, update: Any, *inputs: Tensor) -> Any:

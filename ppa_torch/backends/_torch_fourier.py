@@ -1,4 +1,4 @@
-"""The primal step through torch's FFT: for the shapes that `_cpu` declines, and `_cuda`'s base."""
+"""The x-step through torch's FFT. It serves the shapes that our CPU kernel declines, and CUDA."""
 
 from collections.abc import Sequence
 

@@ -82,7 +82,7 @@ _RULES: dict[str, tuple[str, ...]] = {
 """For each torch function: its result ``r``, and then the gradient of each argument, given the
 gradient ``g`` of the result. ``xp`` is the backend's library of functions."""
 _QUESTIONS = ("get", "is_complex", "is_floating_point", "hash")
-"""What may be asked of a stand-in. Its value must not be, since a kernel has other values."""
+"""The attributes of a stand-in that may be read. Its values may not, since a kernel has others."""
 
 
 class UntraceableError(ValueError):

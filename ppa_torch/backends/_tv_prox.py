@@ -24,9 +24,9 @@ class Accuracy(NamedTuple):
     """A plane stops at the first of these that its duality gap proves, or after ``most`` steps."""
 
     distance: float
-    """From the solution, over the plane's standard deviation."""
+    """The distance from the solution, over the plane's standard deviation."""
     objective: float
-    """Above the optimum, relatively."""
+    """The objective's relative distance from the optimum."""
     most: int
 
 
@@ -58,15 +58,15 @@ def _solve(
     most: int,
     overrun: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Exported programs hold calls of this, so a new argument must have a default."""
+    """The forward op. Exported programs hold calls of it, so a new argument must have a default."""
     goals, stops = (distance, objective, most, overrun), bool(distance or objective)
     found = tv_prox_kernel("solve", y.contiguous(), lam.contiguous(), isotropic, *goals)
     if found is None:
         z = (y - along(y.flatten(1).mean(1), y)) / along(_usable(y, lam), y)
-        pull, t, steps = Planes(y, isotropic, stops).solve(
+        adjoint, t, steps = Planes(y, isotropic, stops).solve(
             z, distance**2 * squared_norm(z), *goals[1:]
         )
-        found = (y - along(lam, y) * pull).contiguous(), t.contiguous(), steps
+        found = (y - along(lam, y) * adjoint).contiguous(), t.contiguous(), steps
     x, _, steps = found
     if stops and free_to_read(x):
         broken = ~x.flatten(1)[:, 0].isfinite()
@@ -101,7 +101,7 @@ def _fake_derivative(grad: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
 
 
 def _as_op(name: str, function: Any, fake: Any) -> Any:
-    """Whatever watches torch's operations sees ``function`` as one.
+    """Register ``function`` as a custom op, so that a tracer sees it as one operation.
 
     It keeps constants between calls and may read on the host, so the compiler must leave it out of
     CUDA graphs. Versions of torch without that tag have no such option.

@@ -16,7 +16,9 @@ from ._layout import ADJOINT_MARGIN, ADJOINT_TESTS, PLANE_OVERRUN, PLANE_TESTS
 
 
 class Planes:
-    """Unless ``stops``, a device takes every step, so that the host never waits for it."""
+    """A batch of planes. Unless ``stops``, a GPU takes every step, so that the host never waits for
+    it.
+    """
 
     def __init__(self, like: Tensor, isotropic: bool, stops: bool = True) -> None:
         self.may_read = _modes.readable(like) and (stops or _modes.on_host(like))
@@ -30,12 +32,15 @@ class Planes:
         return self.norm.prox_conjugate(t, t)
 
     def _is_done(self, z: Tensor, u: Tensor, goal: Tensor, share: float) -> Tensor:
-        """The squared distance to the solution is at most the gap, and at most ``‖z − Dᵀu‖²``."""
-        pull = self.D.adjoint(u)
-        g = self.slopes(z - pull)
+        """Whether each plane has met its goals.
+
+        The squared distance to the solution is at most the gap, and at most ``‖z − Dᵀu‖²``.
+        """
+        adjoint = self.D.adjoint(u)
+        g = self.slopes(z - adjoint)
         value = self.norm.value(g)
-        enough = goal + share * (value + squared_norm(pull) / 2)
-        return ~(value - dot(u, g) > enough) | (squared_norm(z - pull) < goal)
+        enough = goal + share * (value + squared_norm(adjoint) / 2)
+        return ~(value - dot(u, g) > enough) | (squared_norm(z - adjoint) < goal)
 
     def solve(
         self, z: Tensor, goal: Tensor, share: float, most: int, overrun: bool
@@ -85,11 +90,11 @@ class Planes:
         going, gained = energy > rounding * self.tau, torch.zeros_like(energy)
         steps = torch.zeros(len(grad), dtype=torch.int32, device=grad.device)
         for k in range(1, most + 1):
-            pull, bend = self.D.adjoint(direction), (length - 1) * direction
-            curvature = self.tau * squared_norm(pull) + dot(direction, bend)
+            adjoint, bend = self.D.adjoint(direction), (length - 1) * direction
+            curvature = self.tau * squared_norm(adjoint) + dot(direction, bend)
             step = torch.where(going, energy / curvature, 0.0)
-            v, gained = v - along(step, v) * pull, gained + step * energy / self.tau
-            residual = residual - along(step, t) * (tangential(pull) + bend)
+            v, gained = v - along(step, v) * adjoint, gained + step * energy / self.tau
+            residual = residual - along(step, t) * (tangential(adjoint) + bend)
             previous, energy = energy, dot(residual, residual / length)
             keep = torch.where(going, energy / previous, 0.0)
             direction = residual / length + along(keep, t) * direction

@@ -40,9 +40,9 @@ class XStep(NamedTuple):
 
     name: str
     build: Callable[[bool], Any]
-    """Takes whether a call may overwrite the last one's results, and gives the `Solve`."""
+    """Makes the `Solve`, given whether it may overwrite its last results."""
     why: str = ""
-    """Why it is no kernel, if so."""
+    """Why the x-step has no kernel, or ``""`` if it has one."""
     blur: int | None = None
     """The term whose convolution the step does on the way, since it has the FFT at hand."""
     suits_runs: bool = False
@@ -99,7 +99,7 @@ def plain_x_step(fusion: Fusion, like: Tensor, why: str = "") -> XStep:
 
 
 def _planes(x: Tensor) -> Tensor:
-    """With one axis between the batch and the two of space, as these kernels take it."""
+    """View ``x`` with one axis between the batch and the two of space, as these kernels take it."""
     return x.flatten(1, -3).contiguous()
 
 

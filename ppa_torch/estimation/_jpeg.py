@@ -18,7 +18,9 @@ def cosines(size: int, like: Tensor) -> Tensor:
 
 
 def _block_start(luma: Tensor) -> int:
-    """Along the last axis. Blocks meet where the slope differs most from the slopes beside it."""
+    """The offset of the blocks along the last axis. They meet where the slope differs most from the
+    slopes beside it.
+    """
     jumps = luma.diff(n=3).abs().clamp_max(6).mean(0)
     return (int(jumps[: len(jumps) // 8 * 8].view(-1, 8).mean(0).argmax()) + 2) % 8
 

@@ -1,9 +1,9 @@
-"""The level of white noise that would do an image as much harm as its own noise does.
+"""Estimates the level of white noise that would harm an image as much as its own noise does.
 
 Compression, resizing and a camera's processing remove the finest noise and leave the rest. Each
-kind leaves a sign of its own, and the largest of the estimates stands. The constants maximise the
-PSNR of TV on 426 crops of GB82 and CLIC photographs, with and without blur, under white, smoothed,
-resized and median-filtered noise, JPEG and WebP.
+kind has its own estimate, and the largest is used. The constants maximise the PSNR of TV on 426
+crops of GB82 and CLIC photographs, with and without blur, under white, smoothed, resized and
+median-filtered noise, JPEG and WebP.
 """
 
 import itertools
@@ -25,7 +25,7 @@ def _planes(image: Tensor) -> Tensor:
 
 
 def _has_specks(planes: Tensor) -> bool:
-    """Lone pixels on a flat ground, as in an image of few photons."""
+    """Whether there are lone pixels on a flat background, as in an image of few photons."""
     middle = planes[:, 1:-1, 1:-1]
     up, down = planes[:, :-2, 1:-1], planes[:, 2:, 1:-1]
     left, right = planes[:, 1:-1, :-2], planes[:, 1:-1, 2:]
@@ -34,7 +34,9 @@ def _has_specks(planes: Tensor) -> bool:
 
 
 def _fine(image: Tensor) -> float:
-    """Noise leaves nothing exactly flat, so detail beside a flat area is drawing, not noise."""
+    """The finest scale's noise. Detail beside an exactly flat area is taken for a drawing, since
+    noise leaves nothing flat.
+    """
     residual = _planes(finest_detail(image[None])[0])
     height, width = residual.shape[1:]
     cluster = (min(2, height), min(2 if height > 1 else 4, width))
@@ -80,7 +82,8 @@ def _bands(planes: Tensor, low: Tensor, high: Tensor) -> Tensor | None:
 
 
 def _coarse(bands: Tensor, fine: float, spread: float) -> float:
-    """Noise is as strong in a typical patch as in a flat one; the scene's own texture is not."""
+    """The coarser noise. It is as strong in a typical patch as in a flat one, and texture
+    is not."""
     flattest, typical = bands[:2, 0], bands[:2, 2]
     if flattest[1] <= 1.3 * fine:
         return 0.0
@@ -106,11 +109,11 @@ def _without_holes(image: Tensor) -> Tensor | None:
 def noise_level(
     survey: Tensor, middle: Tensor, kernel: Tensor | None, caution: float = 1.0
 ) -> float:
-    """For one image ``(C, *space)``, blurred by ``kernel``, in which NaN is a missing pixel.
+    """The noise of one image ``(C, *space)``, blurred by ``kernel``, in which NaN is missing.
 
-    ``survey`` holds rows from all over the image, and ``middle`` an unbroken part of it. Noise
-    that grows from the finest frequencies to the middle ones goes on growing below them. For a
-    model that is hurt more by that, it is extrapolated, by a factor of ``caution`` at the most.
+    ``survey`` holds rows from all over the image, and ``middle`` an unbroken part of it. Noise that
+    grows from the finest frequencies to the middle ones goes on growing below them. For a model
+    that is hurt more by that, it is extrapolated, by a factor of ``caution`` at the most.
     """
     values = survey[survey.isfinite()]
     if len(values) < 2:
@@ -129,7 +132,8 @@ def noise_level(
             growth = math.sqrt(max(at_zeros / max(*found, 1e-30), 1))
             found.append(at_zeros * (at_zeros > 1.3 * fine) * min(growth, caution))
         if bands is not None and 0 < bands[2, 1] < 0.26 * level < bands[1, 2] > 1.25 * bands[2, 2]:
-            found.append(2.5 * level)  # Smoother than rounding leaves it, so it was compressed.
+            # It is smoother than rounding would leave it, so it was compressed.
+            found.append(2.5 * level)
     if bands is not None and not (white and bands[1, 0] < 1.8 * fine):
         found.append(min(_coarse(bands, fine, float(values.std())), bound))
     if middle.ndim == 3 and 0 < high - low < 256 * level:

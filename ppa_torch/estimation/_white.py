@@ -25,7 +25,9 @@ def finest_detail(images: Tensor) -> Tensor:
 
 
 def deviation(residual: Tensor) -> Tensor:
-    """Each sample's, from a median, which ignores edges. Exact zeros and NaN are left out."""
+    """Each sample's standard deviation, from a median so that edges do not count. Exact zeros and
+    NaN are left out.
+    """
     sizes = residual.abs().flatten(1)
     median = medians(torch.where(sizes > 0, sizes, torch.nan))
     return median.nan_to_num(0.0) / _MEDIAN_OF_NORMAL
@@ -63,11 +65,14 @@ def noise_at_zeros(images: Tensor, kernels: Tensor) -> Tensor:
         return medians(torch.where(where, values, torch.nan).flatten(1)).nan_to_num(0.0)
 
     leak = typical(power / gain**2, kept) * typical(gain**2, removed)
-    variance = (typical(power, removed) - leak).clamp_min(0) / math.log(2)  # Median to mean.
+    # The constant converts a median to a mean.
+    variance = (typical(power, removed) - leak).clamp_min(0) / math.log(2)
     return variance.sqrt() * (removed.flatten(1).sum(1) >= 50)
 
 
 def white_noise(images: Tensor, kernels: Tensor) -> Tensor:
-    """The finest scale's estimate is more precise, so it stands unless it is clearly too low."""
+    """Each sample's noise. The finest scale's estimate is more precise, so it is used unless the
+    one at the kernel's zeros shows it to be clearly too low.
+    """
     fine, at_zeros = finest_noise(images), noise_at_zeros(images, kernels)
     return torch.where(at_zeros > 1.3 * fine, at_zeros, fine)

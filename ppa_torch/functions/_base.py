@@ -100,7 +100,7 @@ class Function(Node, ABC):
         return None
 
     def gap_share(self, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sample's ``f(x)``, and its *slack* ``f(x) + f*(p) − ⟨p, x⟩``, for the stop.
+        """Each sample's ``f(x)``, and its *slack* ``f(x) + f*(p) − ⟨p, x⟩``, for stopping.
 
         ``p`` comes from `prox_conjugate`. Zeros, the default, leave the function out.
         """

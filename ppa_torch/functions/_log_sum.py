@@ -25,13 +25,13 @@ class LogSum(Radial):
 
     @staticmethod
     def length_prox(length: Tensor, step: Tensor, knee: Tensor, weight: Tensor) -> Tensor:
-        """The minimum is at zero, or at the larger root of ``(t − length)(t + knee) + pull``."""
-        pull, excess = step * weight * knee, length - knee
-        root = safe_sqrt((length + knee) ** 2 - 4 * pull)
+        """The minimum is at zero, or at the larger root of ``(t − length)(t + knee) + offset``."""
+        offset, excess = step * weight * knee, length - knee
+        root = safe_sqrt((length + knee) ** 2 - 4 * offset)
         # Below the knee the usual formula cancels, so the root is written as a quotient there.
-        quotient = 2 * (knee * length - pull) / torch.where(excess < 0, root - excess, 1.0)
+        quotient = 2 * (knee * length - offset) / torch.where(excess < 0, root - excess, 1.0)
         t = torch.where(excess < 0, quotient, (excess + root) / 2).clamp_min(0)
-        beats_zero = pull * (t / knee).log1p() < t * (length - t / 2)
+        beats_zero = offset * (t / knee).log1p() < t * (length - t / 2)
         return torch.where((length > step * weight) | beats_zero, t, 0.0)
 
     def value(self, x: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class Sparsity(Function):
         return self._once(self.weight * self.lengths(x)) + dot(x, self.ridge * x) / 2
 
     def conjugate(self, p: Tensor) -> Tensor:
-        """``f*(p)``, if there is a ridge."""
+        """``f*(p)``. It is finite only if there is a ridge."""
         return self._once((self.lengths(p) - self.weight).clamp_min(0) ** 2 / (2 * self.ridge))
 
     def form(self) -> Form | None:

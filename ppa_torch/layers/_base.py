@@ -54,7 +54,7 @@ class SolverLayer(nn.Module):
 
     raw_steps: nn.Parameter | None
     _scalars: tuple[str, ...] = ()
-    """The parameters that stand for one number, and have an axis only for FSDP's sake."""
+    """The parameters that stand for one number, and have an axis only because FSDP needs one."""
 
     def __init_subclass__(cls) -> None:
         """Makes ``help`` and ``inspect`` show the options that ``**options`` stands for."""
@@ -158,7 +158,7 @@ def working(x: Tensor) -> Tensor:
 
 
 def one_sample(x: Tensor) -> Tensor:
-    """Stands in for an empty batch, which FFTs refuse, and keeps it in the autograd graph."""
+    """One sample that stands in for an empty batch, which FFTs refuse. It stays in the graph."""
     return x.sum(0, keepdim=True) + 1 if x.shape[0] == 0 else x
 
 

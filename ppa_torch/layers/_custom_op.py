@@ -125,7 +125,9 @@ _numbers = itertools.count(1)
 
 
 def _with_autograd(like: Tensor, work: Callable[[], Any]) -> Any:
-    """Beneath a dispatch mode, autograd is off for the whole thread, so another one stands in."""
+    """Call with autograd on. Beneath a dispatch mode it is off for the whole thread, so another
+    thread makes the call.
+    """
     with torch.enable_grad():
         if (torch.zeros((), device="cpu", requires_grad=True) * 1).requires_grad:
             return work()
@@ -142,8 +144,9 @@ def _with_autograd(like: Tensor, work: Callable[[], Any]) -> Any:
 def _with_graph(
     tensors: Sequence[Tensor], wanted: Sequence[bool], recipe: str
 ) -> tuple[Tensor, list[Tensor]]:
-    """The graph has its own copies. It is hidden from the compiler, which reuses the memory of
-    each input that its own graph does not keep."""
+    """Run the layer on copies of its inputs, and keep its graph. The graph is hidden from the
+    compiler, which reuses the memory of each input that its own graph does not keep.
+    """
     with private_graph():
         pairs = zip(tensors, wanted, strict=True)
         leaves = [t.detach().clone().requires_grad_(flag) for t, flag in pairs]

@@ -10,7 +10,7 @@ from ._constraints import positive, raw_positive
 from ._weighted import stored
 
 _EXACT = Accuracy(1e-6, 0.0, 20_000)
-"""For signals, where there is no kernel to solve them directly."""
+"""The accuracy for 1-D signals, where no kernel solves them directly."""
 
 
 class FeatureTV(nn.Module):

@@ -261,7 +261,9 @@ class Lasso(WeightedLayer):
         )
 
     def _dictionary(self, A: Tensor, variant: Variant, step: int) -> Dictionary:
-        """Columns are evened out, except for fixed steps, whose outputs stored layers rely on."""
+        """The dictionary with columns of like lengths. With fixed steps it is left as it is, since
+        stored layers rely on those outputs.
+        """
         if A.layout != torch.strided:
             return _sparse_dictionary(A, variant.groups)
         A, scales = one_sample(A if A.ndim == 3 else A.unsqueeze(0)), None
@@ -272,7 +274,7 @@ class Lasso(WeightedLayer):
         return Dictionary(operator, operator._column_energy, scales)
 
     def _factorisation(self, A: Tensor) -> Factorisation | None:
-        """The last one, if ``A`` has the same values, so that it is never stale."""
+        """The factorisation of ``A``. The last one is reused only if ``A`` has the same values."""
         if self.tol == 0 or recorded() or not readable(A):
             return None
         known = self._factorised
@@ -284,10 +286,11 @@ class Lasso(WeightedLayer):
         return known[1]
 
     def _for_onnx(self, A: Tensor, step: int) -> Factorisation:
-        """ONNX cannot factorise, so the factors of the layer's own dictionary become constants."""
+        """The factors of the layer's own dictionary as constants, since ONNX cannot factorise."""
         real = self._own()
 
-        def factors() -> list[Any]:  # In another thread, which the exporter does not watch.
+        # This runs in another thread, which the exporter does not watch.
+        def factors() -> list[Any]:
             matrix = self._by_step(real.detach().to_dense(), "dictionary")[step]
             return [t.cpu().numpy() for t in factorise(with_axes(matrix, 3))]
 
@@ -295,8 +298,8 @@ class Lasso(WeightedLayer):
         return Factorisation(*(torch.tensor(t, dtype=A.dtype, device=A.device) for t in found))
 
     def _remember(self) -> None:
-        """An exporter swaps the dictionary for one without values, but cannot see this
-        reference."""
+        """Keep a reference to the dictionary that an exporter cannot swap for one without
+        values."""
         self._own = partial(identity, getattr(self, "dictionary", None))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:

@@ -78,7 +78,9 @@ class PlugAndPlay(SolverLayer):
         return LearnedPrior._loaded(path)
 
     def _method(self, problem: Problem) -> Method[Any, Any]:
-        """Over-relaxation is proved only for proximal maps, so a named method goes without."""
+        """The method. One given by name is not over-relaxed, as that is proved only for proximal
+        maps.
+        """
         method = as_method(self.method)
         changes: dict[str, Any] = {"unchecked": True}
         if isinstance(self.method, str) and "relaxation" in method.ranges:

@@ -57,14 +57,15 @@ with torch.device("cpu"):  # Each call brings its own operator and weight, so th
 
 
 def _span(x: Tensor, noise: Tensor) -> Tensor:
-    """From black to white in each sample, but enough that ``noise`` is one that was trained on."""
+    """Each sample's range from black to white, widened until ``noise`` is within the
+    trained range."""
     values = (torch.view_as_real(x) if x.is_complex() else x).detach().flatten(1)
     span = (values.amax(1) - values.amin(1)).maximum(noise.detach() / _MOST_NOISE)
     return span.where(span > 0, 1.0)
 
 
-def _scene(span: Tensor, noise: Tensor, gain: Tensor, doubt: float | Tensor = 0.0) -> Scene:
-    return Scene(span, (noise / (gain * span)).clamp_min(LEAST_NOISE), gain, 0 * span + doubt)
+def _scene(span: Tensor, noise: Tensor, gain: Tensor, uncertainty: float | Tensor = 0.0) -> Scene:
+    return Scene(span, (noise / (gain * span)).clamp_min(LEAST_NOISE), gain, 0 * span + uncertainty)
 
 
 def _tv_weight(scene: Scene) -> Tensor:
@@ -181,7 +182,8 @@ class LearnedPrior(PlugAndPlay):
         return snap(found, 32)
 
     def _denoise(self, y: Tensor, noise: Tensor, span: Tensor) -> Tensor:
-        """Noise below the trained range is removed at its own size, so 0 changes nothing."""
+        """Denoise. Noise below the trained range is removed at its own size, so 0 changes
+        nothing."""
         scene = _scene(span, noise, torch.ones_like(span))
         share = along(noise / (scene.noise * span), y) ** 2
         return y + share * (denoised(self.denoisers[0], y, scene) - y)  # type: ignore[arg-type]
@@ -192,7 +194,7 @@ class LearnedPrior(PlugAndPlay):
         A: Operator,
         noise: Tensor,
         span: Tensor | None,
-        doubt: float | Tensor = 0.0,
+        uncertainty: float | Tensor = 0.0,
         batch_shape: tuple[int, ...] | None = None,
         callback: Callback | None = None,
     ) -> Solution:
@@ -209,7 +211,7 @@ class LearnedPrior(PlugAndPlay):
                 rough = back_projection(A, y)
         gain = A.norm(rough).expand(len(y))
         span = snap(_span(rough, noise / gain), 32) if span is None else span
-        scene = _scene(span, noise, gain, doubt)
+        scene = _scene(span, noise, gain, uncertainty)
         start = _TV_STARTS["joint" if rough.shape[1] == 3 else "separate"]
         if isinstance(A, Diagonal) and not rough.is_complex():
             shares = A.weights.expand_as(y) / along(gain, y)
@@ -226,9 +228,10 @@ class LearnedPrior(PlugAndPlay):
         noise: Tensor,
         mask: Tensor | None,
         boundary: str,
-        doubt: bool,
+        uncertainty: bool,
     ) -> Tensor:
-        """For parts of images that span about 1, and kernels that sum to 1, with any boundary."""
+        """Deblur tiles of images that span about 1, under kernels that sum to 1, with any
+        boundary."""
         ones = torch.ones_like(noise)
         with full_precision(y):
             if kernels is None and mask is None:
@@ -236,7 +239,7 @@ class LearnedPrior(PlugAndPlay):
             if kernels is None:
                 assert mask is not None
                 return self._restore(y.where(mask > 0, 0.0) * mask, Diagonal(mask), noise, ones).x
-            scene = _scene(ones, noise, ones, doubt)
+            scene = _scene(ones, noise, ones, uncertainty)
             model = TVModel(boundary, channels="joint" if y.shape[1] == 3 else "separate")
             canvas, blur, data, x0 = filled(y, kernels, mask, model, _tv_weight(scene))
             return canvas.crop(self._from(x0, LeastSquares(data, blur), scene).x)

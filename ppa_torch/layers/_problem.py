@@ -19,7 +19,8 @@ def _as_tensor(value: float | Tensor) -> Tensor:
 
 
 def _as_stored(problem: Problem) -> Problem:
-    """Fixed steps give other outputs under other advice, so nothing is read off the parts."""
+    """The problem with no derived advice, which would change a stored layer's fixed-step
+    outputs."""
     if isinstance(problem, Composite) and problem._as_stored is not None:
         problem = problem._as_stored()
     advice = problem.advice or Advice()
@@ -34,7 +35,7 @@ class ProblemLayer(SolverLayer):
         free: Starting values of parameters to learn, by the name under which ``build`` takes them.
         positive: The same, for parameters that must stay positive.
         **options: `SolverOptions`. ``learn`` takes ``"steps"``. With ``tol=0``, a problem that has
-            no `Advice` of its own gets its steps from a pilot run, as stored layers expect.
+            no `Advice` of its own gets its steps from a warm-up run, as stored layers expect.
 
     Examples:
         >>> import torch, ppa_torch as ppa

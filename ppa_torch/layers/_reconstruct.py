@@ -131,7 +131,8 @@ class Reconstruct(ImageLayer):
         )
 
     def _method(self, problem: Problem) -> str | Method[Any, Any] | None:
-        """ADMM takes its proximal form wherever the exact one would need an inner loop."""
+        """The method. ADMM takes its proximal form wherever the exact one would need an
+        inner loop."""
         method = None if self.method is None else as_method(self.method)
         if type(method) is ADMM and problem.advice and problem.advice.method == "proximal-admm":
             return ProximalADMM(method.penalty, method.relaxation, unchecked=method.unchecked)
@@ -213,7 +214,9 @@ class Reconstruct(ImageLayer):
         mask: Tensor | None,
         batch_shape: tuple[int, ...],
     ) -> Any:
-        """TV with a plain blur is the problem of `TVDeblur`, which also has a duality gap."""
+        """The problem of each step. TV with a plain blur is that of `TVDeblur`, with its duality
+        gap.
+        """
         operator: Any = A
         if type(A) is Convolution:
             kernel = as_kernels(A.kernel, y)

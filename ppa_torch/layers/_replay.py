@@ -100,7 +100,7 @@ class _Recording:
                 self.grads = backward(self.grad)
         self.bytes = _reserved(tape.device) - before + sum(t.nbytes for t in inputs)
         self.owner: Any = None
-        """Whose forward pass has left its states here for the backward pass."""
+        """The call whose forward pass has left its states here for the backward pass."""
 
     def forward(self, tensors: Sequence[Tensor], owner: Any) -> bool:
         for held, given in zip(self.inputs, tensors, strict=True):
@@ -118,7 +118,9 @@ class _Recording:
 
 
 def _record(call: Call, tensors: Sequence[Tensor], wanted: Flags) -> _Recording | None:
-    """``None`` if this data is unusual. It raises if the graphs cannot be had, or are wrong."""
+    """Capture the call, or give ``None`` if this data fails a check that the graphs assume. It
+    raises if the capture fails, or if its results differ from the eager ones.
+    """
     tape, inputs = Tape(tensors[0].device), [t.detach().clone() for t in tensors]
     with tape.rehearsal():
         x, backward = _passes(call, inputs, wanted)
@@ -136,7 +138,9 @@ def _record(call: Call, tensors: Sequence[Tensor], wanted: Flags) -> _Recording 
 
 
 def _agree(found: Sequence[Any], expected: Sequence[Any], most: float) -> bool:
-    """A gradient that is next to nothing beside the others counts for little."""
+    """Whether the results and gradients match. A gradient that is tiny beside the others counts for
+    little.
+    """
     pairs = [(a, b) for a, b in zip(found, expected, strict=True) if b is not None]
     wide = [[t.to(torch.promote_types(t.dtype, torch.float64)) for t in pair] for pair in pairs]
     floor = 1e-3 * sum(b.norm() for _, b in wide)
@@ -151,8 +155,9 @@ class _Kind:
         self.lock, self.refused = threading.RLock(), False
         self.recording: _Recording | None = None
         self.missed = 0
-        """The calls that no replay has served. It is captured at each power of two, so that shapes
-        which never repeat, or graphs that crowd each other out, cost little."""
+        """How many calls no replay has served. A capture is tried at each power of two, so that
+        shapes which never repeat, or graphs that crowd each other out, cost little.
+        """
 
     def miss(self, tensors: Sequence[Tensor], first: int = 2) -> None:
         self.missed += 1
@@ -179,8 +184,9 @@ class _Kind:
 
 
 class _Replay(torch.autograd.Function):
-    """It saves only the inputs. If another call has used the graphs since, the backward pass first
-    repeats the forward one."""
+    """The autograd node of a replay, which saves only the inputs. If another call has used the
+    graphs since, the backward pass first repeats the forward one.
+    """
 
     @staticmethod
     def forward(ctx: Any, kind: _Kind, *tensors: Tensor) -> Tensor:
@@ -201,7 +207,7 @@ class _Replay(torch.autograd.Function):
 
 
 _kinds: dict[Hashable, _Kind] = {}
-"""From the least recently used on."""
+"""The kinds of call that have been seen, with the least recently used first."""
 _kinds_lock = threading.Lock()
 
 
@@ -228,7 +234,8 @@ def replayed(call: Call, tensors: Sequence[Tensor], recipe: str, unrolls: bool) 
         return call(tensors)
     if not any(wanted):
         return kind.result(tensors)
-    return _Replay.apply(kind, *[t.clone() for t in tensors])  # The caller may change its own.
+    # The caller may change its tensors afterwards.
+    return _Replay.apply(kind, *[t.clone() for t in tensors])
 
 
 def _stream(device: torch.device) -> Hashable:

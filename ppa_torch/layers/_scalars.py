@@ -29,7 +29,9 @@ def _convert_optimiser(optimiser: torch.optim.Optimizer, *_: Any) -> None:
 
 @functools.cache
 def _watch_optimisers() -> None:
-    """Torch loads an optimiser's state without looking at shapes, and fails at the next step."""
+    """Convert the state of optimisers too. Torch loads it without checking shapes, and would fail
+    at the next step.
+    """
     register_optimizer_step_pre_hook(_convert_optimiser)
 
 

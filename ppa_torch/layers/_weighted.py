@@ -53,8 +53,7 @@ class WeightedLayer(SolverLayer):
     """The settings as text, if they can be written so. A compiler could not write it itself."""
 
     _exact_lam: float | None = None
-    """A fixed number with all its digits. The buffer is rounded, since some devices lack
-    float64."""
+    """A fixed ``lam`` as a Python float. The buffer is rounded, since some devices lack float64."""
 
     _capturable = True
     """Whether a CUDA graph can hold its set-up."""
@@ -114,7 +113,7 @@ class WeightedLayer(SolverLayer):
         return run(tensors, recipe)
 
     def _tensor_names(self) -> list[str]:
-        """A replica's tensors are plain attributes, so they are found only by their names."""
+        """The names of the tensors that a call reads. In a replica they are plain attributes."""
         reparametrised = [
             f"raw_{name}" if name in self.learn else name for name in ("lam", "kernel")
         ]

@@ -18,7 +18,9 @@ from ._stages import Denoise, alternated
 
 TV_STEPS = 25
 _GUESSED = 1e-6
-"""The weight of a guess in a hole. It sways nothing, but the solve starts from it."""
+"""The weight of the interpolated values in a hole. It is too small to change the solution, but the
+solve starts from them.
+"""
 
 
 class Filled(NamedTuple):
@@ -55,7 +57,8 @@ def deblurred(model: Any, y: Tensor, kernels: Tensor, noise: Tensor, mask: Tenso
     that the kernel's errors count. It also sees the transposed problem.
     """
     if not model.training:
-        share = 0.85 * (noise / 0.015).clamp(1, 3) ** 0.115  # 0.92 at noise 0.03.
+        # The factor is 0.92 at a noise of 0.03.
+        share = 0.85 * (noise / 0.015).clamp(1, 3) ** 0.115
         noise = noise.clamp_max(0.005).maximum(share * noise)
     canvas, _, data, x0 = filled(y, kernels, mask, model._model, noise**1.5)
     x = _unrolled(model, data, kernels, noise, x0)

@@ -1,4 +1,4 @@
-"""The learned prior: one small denoiser for grey and colour, which is told what it is removing."""
+"""The network of the learned prior: a small denoiser, conditioned on the error that it removes."""
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ def _conv(inputs: int, outputs: int, size: int) -> nn.Conv2d:
 
 
 class NetworkBand(nn.Module):
-    """6×6 filters at every second pixel, and the way from their gated responses to the noise.
+    """6×6 filters at every second pixel, and the synthesis of the noise from their gated responses.
 
     Responses reach the trunk through ``asinh``, so that one network serves edges of any contrast.
     """
@@ -59,7 +59,7 @@ class NetworkBlock(nn.Module):
 
 
 class NetworkScale(nn.Module):
-    """What works at one resolution: a band for brightness, one for colour, and two blocks."""
+    """The layers at one resolution: a band for brightness, one for colour, and two blocks."""
 
     def __init__(self, filters: int, width: int) -> None:
         super().__init__()

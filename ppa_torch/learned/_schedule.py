@@ -1,4 +1,4 @@
-"""What the learned prior is told at each step, worked out from the operator and the noise."""
+"""The learned prior's penalty and conditioning at each step, from the operator and the noise."""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from ._network import Network
 from ._stages import Denoise
 
 LEAST_NOISE = 0.002
-"""Relative to the image's span. The prior was trained on no less."""
+"""The least noise in training, as a share of the image's range."""
 
 
 class Scene(NamedTuple):
@@ -24,7 +24,7 @@ class Scene(NamedTuple):
     """The noise in the measurements, over the operator's norm and the span."""
     gain: Tensor
     """The operator's norm."""
-    doubt: Tensor
+    uncertainty: Tensor
     """1 if the operator is only an estimate, and 0 if it is known."""
 
 
@@ -42,7 +42,7 @@ def _denoised(network: Network, v: Tensor, unit: Tensor, told: Tensor, views: ra
 
 
 def denoised(network: Network, y: Tensor, scene: Scene) -> Tensor:
-    """With no operator there is nothing to alternate with. Evaluation averages eight views."""
+    """Denoise in one step, as there is no operator to invert. Evaluation averages eight views."""
     level = (scene.noise / 0.01).log() / 2
     told = torch.cat(
         [level.unsqueeze(1), table_of(level, (0, -1, 0, 1, 0, 1)).expand(len(y), 6)], 1
@@ -53,8 +53,10 @@ def denoised(network: Network, y: Tensor, scene: Scene) -> Tensor:
 
 
 def _probed(A: Operator, like: Tensor, rho: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A data step at penalty ``rho`` keeps this share of an error, multiplies the noise by this,
-    and keeps an error that is this rough. One solve with white noise estimates all three."""
+    """For a data step at penalty ``rho``: the share of an error that it keeps, its gain on the
+    noise, and the roughness of the error that it keeps. One solve with white noise estimates all
+    three.
+    """
     white = seeded_noise(like)
     solve = NormalEquations([A, Identity()], like).solver([torch.ones_like(rho), rho])
     kept, size = solve(white * along(rho, white)), squared_norm(white)
@@ -76,7 +78,7 @@ def steps_for(
     steps: list[tuple[Tensor, Denoise]] = []
     for k in range(count):
         stage = torch.full_like(level, 2 * (k + 1) / count - 1)
-        told = torch.stack([*known, stage, scene.doubt, 0 * level], 1)
+        told = torch.stack([*known, stage, scene.uncertainty, 0 * level], 1)
         rho = middle * 4 ** (k / count - 0.5) * network.penalty_factor(told, colour)
         views = range(k, k + 1 + (k == count - 1 and not network.training) * 3, 3)
         steps.append((rho, partial(_denoised, network, unit=unit, told=told, views=views)))

@@ -17,7 +17,7 @@ Denoise = Callable[[Tensor], Tensor]
 
 @dataclass(eq=False)
 class _EndsDenoised(Composite):
-    """The answer is the next ``z`` of ADMM, not its ``x``."""
+    """A problem whose answer is ADMM's next ``z``, and not its ``x``."""
 
     last: Denoise = field(kw_only=True)
     level: Tensor | None = field(kw_only=True)
@@ -38,7 +38,8 @@ def alternated(
     callback: Callback | None = None,
     level: Tensor | None = None,
 ) -> Solution:
-    """From ``x0``, an exact data step at each ``(N,)`` penalty, and then its denoiser.
+    """Starting from ``x0``, take an exact data step at each ``(N,)`` penalty, and then its
+    denoiser.
 
     Each sample's ``level`` is added to the answer.
     """

@@ -39,7 +39,7 @@ from ..tuning import (
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from ._blocks import BlockADMM
 from ._fusion import Fusion
-from ._warm_up import discernible, pilot
+from ._warm_up import discernible, warm_up
 
 
 class ADMMState(NamedTuple):
@@ -168,7 +168,7 @@ def primal_of(method: Method[Any, Any], problem: Problem, state: Any) -> Any:
 
 
 class _Rearranged(Composite):
-    """A problem whose last term was once ``f``."""
+    """A problem whose ``f`` has been made its last term."""
 
 
 def f_as_term(problem: Composite) -> Recast:
@@ -195,7 +195,7 @@ def with_easy_subproblem(problem: Composite) -> Recast:
 def first_penalties(
     problem: Composite, given: Penalty, trial: Callable[[Tensor], Method[Any, Any]]
 ) -> tuple[Tensor, Ramp | None]:
-    """The ``given`` penalties, or else the advised ones and their ramp, or else a pilot's."""
+    """The ``given`` penalties, or else the advised ones and their ramp, or else a warm-up run's."""
     if given is not None:
         return per_term(given, len(problem.terms), problem.x0), None
     advice = hints_for(problem)
@@ -211,7 +211,7 @@ def first_penalties(
             sizes = torch.stack([scale_of(term, x) for term in problem.terms], 1) ** 2
         return (p.dots(p) / discernible(sizes, norms * squared_norm(x).unsqueeze(1))).sqrt()
 
-    return pilot(problem, per_term(1.0, len(problem.terms), problem.x0), trial, ratio), None
+    return warm_up(problem, per_term(1.0, len(problem.terms), problem.x0), trial, ratio), None
 
 
 def _rebalanced(state: ADMMState, Ax: Stack, before: Stack, z: Stack) -> ADMMState:

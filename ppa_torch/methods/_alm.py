@@ -142,8 +142,10 @@ class ProximalALM(SeparableMethod):
         def descend(old: tuple[Tensor, ...], images: list[Tensor], p: Tensor) -> list[Tensor]:
             x = []
             for i, block in enumerate(problem.blocks):
-                pull = p if self._is_balanced(i) else p - along(beta, p) * images[i]
-                x.append(solvers[i](block.A.adjoint(pull) - along(shifts[i], old[i]) * old[i]))
+                multiplier = p if self._is_balanced(i) else p - along(beta, p) * images[i]
+                x.append(
+                    solvers[i](block.A.adjoint(multiplier) - along(shifts[i], old[i]) * old[i])
+                )
             return x
 
         def step(state: BlockState) -> tuple[BlockState, Residual]:

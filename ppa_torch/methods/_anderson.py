@@ -91,7 +91,8 @@ class Anderson(Wrapper[AndersonState]):
         def step(state: AndersonState) -> tuple[AndersonState, Residual]:
             new, measure = inner_step(state.trial)
             fresh = state.known == 0
-            if hasattr(new, "schedule"):  # Other penalties make another map, with another history.
+            # New penalties change the map, so the history no longer applies.
+            if hasattr(new, "schedule"):
                 fresh = fresh | (new.schedule.penalty != state.trial.schedule.penalty).any(1)
             scales = _chosen(fresh, self._combine(scales_of(new)), state.scales)
             output = packed(new, scales)

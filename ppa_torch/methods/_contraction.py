@@ -118,5 +118,5 @@ class Contraction(PrimalDual):
         return tau * reached[:, 0] / sigma[:, 0], reached
 
     def settled(self, problem: Composite, state: PrimalDualState) -> Method[Composite, Any]:
-        """The step length is 0/0 at a solution. PDHG has the same state and the same solutions."""
+        """PDHG, which has the same state and solutions. This method's step length is 0/0 at one."""
         return PDHG(dual_step=state.schedule.penalty, _norms=self._norms).configure(problem)

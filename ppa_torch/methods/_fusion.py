@@ -37,10 +37,12 @@ class Fusion(NamedTuple):
     constant: bool
     """Whether every step has the same sizes."""
     around: Callable[[Any], Any] | None = None
-    """For a method that wraps another: it makes its own step from the inner one."""
+    """A method that wraps another gives here the function that makes its step from the inner one.
+    """
 
     @property
     def extrapolates(self) -> bool:
-        """If not, ``lead`` and ``carry`` are zero, and the kernels' gradients for them are
-        arbitrary."""
+        """Whether ``lead`` and ``carry`` are used. If not they are zero, and the kernels' gradients
+        for them are arbitrary.
+        """
         return self.scheme != "admm"

@@ -113,9 +113,9 @@ class BlockSplittingADMM(Method[Composite, Grid]):
             return Grid(x, tuple(v.y[i] - excess[i] for i in rows), (x,) * len(rows), local_y)
 
         def length(v: Grid) -> Tensor:
-            of_x = added(squared_norm(t) for t in tensors((v.x, v.local_x)))
-            of_y = [added(squared_norm(t) for t in (v.y[i], *v.local_y[i])) for i in rows]
-            return rho * of_x + (sigma * torch.stack(of_y, 1)).sum(1)
+            x_squares = added(squared_norm(t) for t in tensors((v.x, v.local_x)))
+            y_squares = [added(squared_norm(t) for t in (v.y[i], *v.local_y[i])) for i in rows]
+            return rho * x_squares + (sigma * torch.stack(y_squares, 1)).sum(1)
 
         def step(v: Grid) -> tuple[Grid, Residual]:
             half = separately(v)

@@ -28,7 +28,7 @@ def stacked_settings(methods: Sequence[Any], like: Tensor) -> dict[str, Tensor]:
 
 
 def restrained(raw: Tensor, ranges: dict[str, tuple[float, float]], convex: bool) -> Tensor:
-    """``raw`` for a run that must reach its tolerance: unchanged up to ±1, and within ±1.5.
+    """Limit ``raw`` for a run that must reach its tolerance: unchanged up to ±1, and within ±1.5.
 
     A step that is a thousand times off still converges in theory, but not in practice. Where the
     problem is not convex, the penalty selects the fixed point, and so stays free.

@@ -26,11 +26,13 @@ from ..tuning import Ramp, Schedule, first_schedule, hints_for, ramp_of, residua
 from ._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from ._fusion import Fusion
 from ._learning import moved
-from ._warm_up import pilot
+from ._warm_up import warm_up
 
 _IDENTITY = Identity()
 _START, _PACE = 0.7, 0.3
-"""These methods take more steps than ADMM, so their penalties start lower and grow more slowly."""
+"""Factors on ADMM's first penalty and its growth. These methods take more steps, so they start
+lower and grow more slowly.
+"""
 
 
 class PrimalDualState(NamedTuple):
@@ -66,7 +68,7 @@ def dual_steps(problem: Composite, norms: Tensor | None, steady_state: bool = Fa
     def trial(sigma: Tensor) -> PDHG:
         return PDHG(dual_step=sigma, _norms=bounds)
 
-    return pilot(problem, bounds.rsqrt(), trial, ratio)
+    return warm_up(problem, bounds.rsqrt(), trial, ratio)
 
 
 @dataclass(frozen=True, eq=False)

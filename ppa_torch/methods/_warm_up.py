@@ -1,4 +1,4 @@
-"""Steps for a problem that brings none: a short run shows the scales of its primal and dual."""
+"""Chooses the penalty for a problem without advice, from a short run that shows its scales."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,7 @@ def discernible(image: Tensor, largest: Tensor) -> Tensor:
     return image.maximum(10 * torch.finfo(image.dtype).eps * largest)
 
 
-def pilot(
+def warm_up(
     problem: Problem,
     penalty: Tensor,
     method: Callable[[Tensor], Method[Any, Any]],

@@ -1,4 +1,4 @@
-"""What a method that wraps another leaves to the one inside."""
+"""The base class of a method that wraps another, and hands most calls on to it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar

@@ -26,7 +26,7 @@ class _Support:
         columns = A.mT[samples, self.index] * used.unsqueeze(2)
         gram = columns @ columns.mT
         ridge = ridge.expand_as(signs).gather(1, self.index) if isinstance(ridge, Tensor) else ridge
-        # A trace more picks the least-norm answer when columns of the support are dependent.
+        # A tiny ridge picks the least-norm answer when columns of the support are dependent.
         ridge = ridge + 1e-11 * gram.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + tiny(gram)
         self.factor = torch.linalg.cholesky_ex(
             gram + torch.where(self.used, ridge, 1.0).diag_embed()

@@ -53,7 +53,7 @@ class ImageProblem(Composite):
     canvas: Canvas = field(kw_only=True)
     model: TVModel = field(kw_only=True)
     sample_shape: tuple[int, ...] = field(kw_only=True)
-    """That in which one answer is presented."""
+    """The shape in which one sample's answer is presented."""
     box: Box | None = field(kw_only=True)
     is_blur: bool = field(kw_only=True)
     """Whether it is TV under a blur or under none, for which a duality gap is known."""

@@ -17,18 +17,18 @@ from ._image_model import TVModel
 class Measured(NamedTuple):
     y: Tensor
     A: Operator
-    """It acts on the image, and not on the solver's variable."""
+    """The operator. It acts on the image, and not on the solver's variable."""
     mask: Tensor | None
     image: Tensor
-    """Shaped like a batch of the user's images."""
+    """A tensor shaped like a batch of the user's images."""
     x0: Tensor
     units: Units
-    """Those of the image."""
+    """The units of the image."""
     layout: Layout
     canvas: Canvas
     constraints: tuple[Term, ...] = ()
     norm: Tensor | None = None
-    """That of ``A``, if it is at hand."""
+    """The norm of ``A``, if it is at hand."""
 
 
 def mean_filled(y: Tensor, mask: Tensor | None) -> Tensor:
@@ -49,7 +49,7 @@ def _gains(total: Tensor, size: Tensor, norm: Tensor) -> tuple[Tensor, Tensor, T
 
 
 def blurred(y: Tensor, kernel: Tensor | None, mask: Tensor | None, model: TVModel) -> Measured:
-    """For real ``(N, C, *space)`` images under a blur, or under none. It copies what it keeps."""
+    """The measurements of real ``(N, C, *space)`` images under a blur, or none. They are copied."""
     reach = (1,) * model.ndim if kernel is None else tuple(kernel.shape[-model.ndim :])
     canvas, axes = make_canvas(y.shape[-model.ndim :], reach, model.boundary), last_axes(model.ndim)
     A: Operator = Identity() if kernel is None else Convolution(kernel, canvas.shape)
@@ -81,7 +81,9 @@ def blurred(y: Tensor, kernel: Tensor | None, mask: Tensor | None, model: TVMode
 def measured(
     y: Tensor, A: Operator, mask: Tensor | None, model: TVModel, parts: int, rescale: bool
 ) -> Measured:
-    """For any operator. ``parts`` is as in `Layout`, and ``rescale`` allows other units."""
+    """The measurements by any operator. ``parts`` is as in `Layout`; ``rescale`` allows other
+    units.
+    """
     y = y if mask is None else torch.where(mask > 0, y, 0.0)
     with torch.no_grad():
         image = A.adjoint(y)

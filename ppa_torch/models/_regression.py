@@ -209,7 +209,9 @@ def consensus_lasso(parts: Sequence[tuple[Operator | Tensor, Tensor]], lam: Scal
 
 
 def _constrained_fit(A: Operator | Tensor, b: Tensor, domain: Function) -> Composite:
-    """These heuristics settle only if the penalty is near the data term's curvature."""
+    """Least squares on a non-convex set. ADMM settles there only if the penalty is near the data
+    term's curvature.
+    """
     A, b, x0, shape = regression(A, b)
     advice = Advice((A.norm(x0) ** 2 / 2).expand(len(b)).unsqueeze(1))
     return ConstrainedFit(LeastSquares(b, A), [Term(domain)], x0, batch_shape=shape, advice=advice)

@@ -48,7 +48,7 @@ def column_scales(lengths: Tensor, groups: Tensor | None = None) -> Tensor:
 class SparseCode(Composite):
     f: LeastSquares
     step: Tensor = field(kw_only=True)
-    """Of the last thresholding."""
+    """The step size of the last thresholding."""
     scales: Tensor | None = field(kw_only=True)
 
     @property
@@ -76,7 +76,8 @@ class SparseCode(Composite):
         A, b = f.operator, f.target
         dual = residual = b - A(x)
         if hasattr(A, "matrix") and not h.positive and (h.weight == 0).any():
-            free = A.matrix * (h.weight == 0).unsqueeze(1)  # Feasible means orthogonal to these.
+            # A feasible dual point must be orthogonal to these columns.
+            free = A.matrix * (h.weight == 0).unsqueeze(1)
             dual = dual - times(times(dual, torch.linalg.pinv(free).mT), free.mT)
         lengths = h.lengths(A.adjoint(dual))
         binding = (lengths > h.weight) & ((h.weight > 0) | (dual is residual))
@@ -120,8 +121,8 @@ def lasso_family(
         units_of(b.abs(), b.ndim - 1, shiftable=False),
     )
     b = units.remove(b)
-    f, advise = LeastSquares(b, A), SparseTuner(A, b, column_energy, name)
-    x0 = torch.zeros_like(advise.correlations, dtype=b.dtype)
+    f, tuner = LeastSquares(b, A), SparseTuner(A, b, column_energy, name)
+    x0 = torch.zeros_like(tuner.correlations, dtype=b.dtype)
     ridge: float | Tensor = 0.0
     if variant.l2:
         ridge = constant(variant.l2, b).unsqueeze(1) / (1 if scales is None else scales**2)
@@ -129,11 +130,11 @@ def lasso_family(
     def problem(lam: Tensor) -> SparseCode:
         lam = units.of_weight(lam)
         if scales is not None:  # No correlation can reach this ceiling, so it changes no solution.
-            ceiling = (4 * x0[0].numel() * advise.column_energy * advise.energy).sqrt()
+            ceiling = (4 * x0[0].numel() * tuner.column_energy * tuner.energy).sqrt()
             lam = (lam / scales).minimum(along(snap(ceiling + tiny(b), 1), x0))
         h, advice = (
             Sparsity(lam, ridge, variant.positive, variant.groups),
-            advise(lam, scales is not None),
+            tuner(lam, scales is not None),
         )
         assert advice.penalties is not None
         last = (

@@ -50,9 +50,9 @@ def _deblurring_dual(
     symbol = 1 / (symbol + (symbol == 0))
     q0 = K(x) - f.target
     q0 = q0 - q0.mean(last_axes(ndim), keepdim=True)
-    pulled, v, best = K.adjoint(q0), p, torch.zeros_like(total(x))
+    adjoint_q, v, best = K.adjoint(q0), p, torch.zeros_like(total(x))
     for _ in range(_ROUNDS):
-        correction = filtered(pulled + D.adjoint(v), symbol, ndim)
+        correction = filtered(adjoint_q + D.adjoint(v), symbol, ndim)
         q, p = q0 - K(correction), v - ease.unsqueeze(1) * D(correction)
         sizes = squared(p, norm.dims).sqrt()
         room = torch.where(sizes > lam, lam / sizes, 1.0).flatten(1).amin(1)

@@ -38,7 +38,7 @@ def _of(solution: Solution, x: Tensor) -> _Found:
 
 
 def _columns(A: Tensor, columns: Tensor) -> Tensor:
-    """``(N, m, size)``."""
+    """The chosen columns of each sample, as ``(N, m, size)``."""
     return (
         A.gather(1, columns.view(1, -1).expand(len(A), -1))
         .unflatten(1, columns.shape)
@@ -55,10 +55,12 @@ def by_working_sets(
     solve: Callable[[SparseCode], Solution],
     whole: Callable[[Tensor, Tensor], Solution],
 ) -> tuple[_Found, Plan]:
-    """``A`` is ``(m, n)``. ``whole(b, lam)`` solves some samples with all the columns."""
+    """Solve for an ``(m, n)`` matrix ``A``. ``whole(b, lam)`` solves samples with all the
+    columns."""
     lam, count, fixed = lam.expand(len(b), -1), A.shape[1], A.detach()
     pending, done, parts, dense = torch.arange(len(b), device=b.device), [], [], []
-    some_rows = fixed[:: max(len(A) // 32, 1)]  # Enough to tell a column's unit, for the ranking.
+    # These rows are enough to tell a column's scale, for the ranking.
+    some_rows = fixed[:: max(len(A) // 32, 1)]
     units = column_scales((some_rows.conj() * some_rows).real.sum(0, keepdim=True).sqrt())
 
     def best(correlations: Tensor, x: Tensor, size: int) -> Tensor:
@@ -87,10 +89,10 @@ def by_working_sets(
                 found.x.detach(),
                 (b[pending] - times(solution.x, chosen.mT)) @ A.conj(),
             )
-            pull = (correlations if variant.positive else correlations.abs()).scatter(
+            outside = (correlations if variant.positive else correlations.abs()).scatter(
                 1, columns, 0.0
             )
-            entering = (pull > lam[pending] * (1 + tol)).sum(1)
+            entering = (outside > lam[pending] * (1 + tol)).sum(1)
             finished = entering == 0
             crowded = ~finished & (
                 ((x != 0).sum(1) > 0.75 * size) & (entering > _SIZES[-1]) | (size == _SIZES[-1])

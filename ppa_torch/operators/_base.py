@@ -36,7 +36,7 @@ class Operator(Node, ABC):
     """
 
     gram_scale: float | None = None
-    """``c`` if ``AᵀA = c·I``."""
+    """``c`` if ``AᵀA = c·I``, and otherwise ``None``."""
 
     _sources: ClassVar[tuple[str, ...]] = ()
     """The attributes that hold the tensors from which the operator was built."""

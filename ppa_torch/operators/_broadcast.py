@@ -28,7 +28,7 @@ class Repeated(Operator):
         return x.expand(len(x), *self.wide)
 
     def _summed(self, table: Tensor) -> Tensor:
-        """For a table that broadcasts against the copies."""
+        """Sum a table that broadcasts against the copies, over those copies."""
         table = with_axes(table, 1 + len(self.wide))
         uniform = math.prod(self.wide[k - 1] for k in self.axes if table.shape[k] == 1)
         table = table.sum(self.axes, keepdim=True)

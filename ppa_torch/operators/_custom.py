@@ -86,8 +86,9 @@ def is_foreign(A: Operator) -> bool:
 
 
 def _refuse_nonlinear(A: Operator, like: Tensor) -> None:
-    """The probes are positive, as images are. Their blend is not, and its weights do not add up
-    to one, so it also shows a clamp or an offset."""
+    """Raise unless ``A`` is linear. The probes are positive, as images are. Their blend is not, and
+    its weights do not add up to one, so it also shows a clamp or an offset.
+    """
     first, second = (seeded_noise(like, seed).abs().to(like.dtype) for seed in (1, 2))
     a, b = 2 * A(first), 3 * A(second)
     error, size = (

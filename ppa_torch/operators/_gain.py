@@ -27,7 +27,9 @@ class _Multiple(Operator):
 
 
 def _times(A: Operator, factor: float, y: Tensor) -> Operator:
-    """A built-in operator keeps its structure, since it is linear in each of its tensors."""
+    """``A`` times a factor. A built-in operator keeps its structure, as it is linear in each
+    tensor.
+    """
     if type(A) is Identity:
         return Identity(factor * A.scale)
     sources = {name: t for name in A._sources if (t := getattr(A, name)) is not None}

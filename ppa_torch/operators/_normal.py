@@ -42,7 +42,7 @@ class NormalEquations:
         self.general = [(index, A) for index, A in self.parts if A.gram_scale is None]
         self.grams: list[Tensor] | None = None
         self.name = "a dense inverse" if self._is_small else "conjugate gradients"
-        """Of the means by which they are solved."""
+        """How they are solved, as `Plan` reports it."""
         self.structured = self._structured()
 
     def scale(self, weights: Sequence[Tensor]) -> Tensor | None:
@@ -63,7 +63,7 @@ class NormalEquations:
                 symbol = combined(symbols, weights, shift)
                 inverse = 1 / (
                     symbol + (symbol == 0)
-                )  # A free direction gets no push; it stays at zero.
+                )  # The right-hand side is zero along a null direction, so x stays zero there.
                 return lambda rhs: filtered(rhs, inverse, ndim) if ndim else rhs * inverse
 
             return solver
@@ -145,7 +145,8 @@ class NormalEquations:
                 for _, A in self.general
             ]
         matrix = added(along(w, gram) * gram for w, gram in zip(weights, self.grams, strict=True))
-        if shift is None:  # Rounding-sized, in case the sum is singular.
+        # A ridge of the size of the rounding error is added, in case the sum is singular.
+        if shift is None:
             largest = matrix.detach().abs().flatten(1).amax(1)
             shift = 16 * torch.finfo(real_dtype(like)).eps * largest + tiny(like)
         inverse = torch.linalg.inv_ex(matrix + along(shift, matrix) * identity).inverse

@@ -62,7 +62,9 @@ class Wavelet(Operator):
         return self._analysed(x, self._on(x), self.levels)
 
     def _by_matrices(self, x: Tensor) -> bool:
-        """On a GPU, one product with a whole matrix costs less than the launches of a filter."""
+        """Whether to multiply by whole matrices, which on a GPU costs less than a filter's
+        launches.
+        """
         if _modes.on_host(x) or _modes.recorded() or not _modes.readable(x) or x.is_complex():
             return False
         return self.ndim == 2 and self.levels > 0 and max(x.shape[-2:]) <= _LARGEST_MATRIX

@@ -43,7 +43,7 @@ class TGV(Prior):
         return 1 + ndim
 
     def terms(self, grid: Grid, lam: Tensor) -> Terms:
-        orders = [(1.0, _Slopes(grid)), (self.ratio, _Bends(grid))]
+        orders = [(1.0, _FirstOrder(grid)), (self.ratio, _SecondOrder(grid))]
         return [(GroupNorm(w * lam.unsqueeze(1), grid.dims), A) for w, A in orders]
 
 
@@ -61,7 +61,7 @@ class _Order(Operator):
         parts = z.unflatten(1, (1 + self.ndim, -1))
         return parts[:, 0], parts[:, 1:]
 
-    def _kept(self, field: Tensor) -> Tensor:
+    def _counted(self, field: Tensor) -> Tensor:
         return field if self.counted is None else field * self.counted
 
     def _bound(self, like: Tensor, of_image: Tensor, of_slopes: Tensor) -> Tensor:
@@ -73,17 +73,17 @@ class _Order(Operator):
         return self.gram_bound(like).amax().sqrt().view(1)  # type: ignore[union-attr]
 
 
-class _Slopes(_Order):
+class _FirstOrder(_Order):
     """``∇x − v``."""
 
     _rule = "first order"
 
     def __call__(self, z: Tensor) -> Tensor:
         x, v = self._split(z)
-        return self._kept(self.D(x) - v)
+        return self._counted(self.D(x) - v)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        y = self._kept(y)
+        y = self._counted(y)
         return torch.cat([self.D.adjoint(y), -y.flatten(1, 2)], 1)
 
     def gram_bound(self, like: Tensor) -> Tensor:
@@ -93,18 +93,18 @@ class _Slopes(_Order):
     def _joint_solver(self, others: Sequence[Operator], like: Tensor) -> JointSolver | None:
         """At each frequency the gradient is a vector ``d``, and ``EᵀE = (|d|² + d·dᴴ) / 2``. So the
         part of ``v`` along ``d`` is coupled only to ``x``, and the part across it to nothing."""
-        if not self.direct or [type(B) for B in others] != [_Bends]:
+        if not self.direct or [type(B) for B in others] != [_SecondOrder]:
             return None
         axes, space, laplacian = last_axes(self.ndim), like.shape[2:], self.D.gram_spectrum(like)[0]
         d = _symbols(like, tuple(space), self.D.scales)
 
         def solver(weights: Sequence[Tensor], symbol: Tensor) -> Solver:
             first, second = (along(weight, like) for weight in weights)
-            of_x, of_v = self._split(symbol)
-            bent = torch.addcmul(of_v[:, 0], second, laplacian)
+            on_x, on_v = self._split(symbol)
+            bent = torch.addcmul(on_v[:, 0], second, laplacian)
             lengthwise = 1 / (first + bent)
-            across, share = 1 / (first + (bent + of_v[:, 0]) / 2), first * lengthwise
-            pivot = of_x + share * bent * laplacian
+            across, share = 1 / (first + (bent + on_v[:, 0]) / 2), first * lengthwise
+            pivot = on_x + share * bent * laplacian
             pivot, leak = 1 / (pivot + (pivot == 0)), second / 2 * lengthwise * across
 
             def solve(rhs: Tensor) -> Tensor:
@@ -112,8 +112,8 @@ class _Slopes(_Order):
                 pairs = list(zip(d, slopes.unbind(1), strict=True))
                 seen = added(a.conj() * part for a, part in pairs)
                 x = (r + share * seen) * pivot
-                pull = share * x - leak * seen
-                v = [(across * part).addcmul(a, pull) for a, part in pairs]
+                coupling = share * x - leak * seen
+                v = [(across * part).addcmul(a, coupling) for a, part in pairs]
                 return torch.fft.irfftn(torch.cat([x, *v], 1), space, axes)
 
             return solve
@@ -123,7 +123,7 @@ class _Slopes(_Order):
 
 @cached
 def _symbols(like: Tensor, space: tuple[int, ...], scales: tuple[float, ...]) -> list[Tensor]:
-    """Of the forward difference along each axis, for a half-spectrum."""
+    """The half-spectrum of the forward difference along each axis."""
     found = []
     for axis, size, scale in zip(last_axes(len(space)), space, scales, strict=True):
         turns = torch.arange(size // 2 + 1 if axis == -1 else size, device=like.device)
@@ -133,7 +133,7 @@ def _symbols(like: Tensor, space: tuple[int, ...], scales: tuple[float, ...]) ->
     return found
 
 
-class _Bends(_Order):
+class _SecondOrder(_Order):
     """``Ev``."""
 
     _rule = "second order"
@@ -160,10 +160,10 @@ class _Bends(_Order):
                 if i == j
                 else entry.add(self._step(v[:, i], j, -1), alpha=scales[j] * 0.5**0.5)
             )
-        return self._kept(torch.stack(entries, 1))
+        return self._counted(torch.stack(entries, 1))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        entries, slopes = self._kept(y).unbind(1), []
+        entries, slopes = self._counted(y).unbind(1), []
         for j in range(self.ndim):
             shares = []
             for i, scale in enumerate(self.D.scales):

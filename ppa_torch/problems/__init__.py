@@ -1,6 +1,6 @@
-"""The problem forms, and the advice that is read off their parts."""
+"""The problem forms, and the conversions between them."""
 
-from ._advice import Advice, Stop, following_weights
+from ._advice import Advice, Criterion, following_weights
 from ._bilinear import Bilinear
 from ._convert import (
     Back,

@@ -1,4 +1,4 @@
-"""What a model can tell the methods and the solver about itself."""
+"""The step sizes and the stopping criterion that a problem recommends to the methods."""
 
 import math
 from typing import NamedTuple
@@ -10,23 +10,24 @@ from .._batch import as_columns
 from .._modes import differentiated
 
 
-class Stop(NamedTuple):
-    """What the stop needs to estimate the objective's relative error; see `methods/_stop.py`."""
+class Criterion(NamedTuple):
+    """The inputs of the stopping criterion, which `tuning/_criterion.py` explains."""
 
     floor: Tensor
-    """``(N,)``: added to the objective. Unless ``evaluates``, it stands for ``f``."""
+    """An ``(N,)`` tensor that is added to the objective. Unless ``evaluates``, it stands for ``f``.
+    """
     evaluates: bool
     """Whether each test evaluates ``f``."""
     rounding: Tensor
     """``(N, terms)``: the squared size of the rounding error in each ``Aᵢx``."""
     margins: tuple[float, ...]
-    """The weights of the estimate's parts, from `_fitted.MARGINS`."""
+    """The weights of the estimate's parts, from `tuning/_constants.py`."""
     every: int
     """The steps between tests."""
     widest: int = 1
-    """The same after the first test, if a step costs far less than a test."""
+    """The steps between tests after the first, if a step costs far less than a test."""
     first: int = 0
-    """The steps before which a cold start is not tested, likewise."""
+    """A cold start on such a problem is not tested before this step."""
     ill_conditioned: bool = False
     """Whether a blur, a mask or the like lets ``x`` be far off while the objective is not."""
     follows: tuple[tuple[Tensor, float], ...] = ()
@@ -37,7 +38,7 @@ class Stop(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """How a problem is best solved. What is left out, the method finds by a short pilot run.
+    """How a problem is best solved. What is left out, the method finds by a short warm-up run.
 
     Attributes:
         penalties: ``(N, terms)``: each term's ADMM penalty at the first step. Every other method
@@ -51,8 +52,8 @@ class Advice(NamedTuple):
         stop: Makes ``tol`` refer to the objective, and not to the length of a step.
         divisible: Whether every tensor that the problem holds has the batch axis first, or an axis
             of length 1. Samples that have stopped can then leave the batch.
-        fixed_steps: Set by the solver if ``tol`` is 0. A pilot run then takes no account of offsets
-            or of the sizes of sets, so that stored layers keep their step sizes.
+        fixed_steps: Set by the solver if ``tol`` is 0. A warm-up run then takes no account of
+            offsets or of the sizes of sets, so that stored layers keep their step sizes.
 
     Examples:
         >>> import torch, ppa_torch as ppa
@@ -70,7 +71,7 @@ class Advice(NamedTuple):
     method: str | None = None
     tol: float = 1e-5
     implicit_tol: float = 1e-5
-    stop: Stop | None = None
+    stop: Criterion | None = None
     divisible: bool = False
     fixed_steps: bool = False
 

@@ -40,7 +40,9 @@ class Recast(NamedTuple):
 
 
 def for_other_terms(problem: Problem) -> Advice | None:
-    """Advice is about the terms that it was given for, so the method must find its own steps."""
+    """The problem's advice without what depends on its terms, so that the method finds its own
+    steps.
+    """
     return None if problem.advice is None else Advice(fixed_steps=problem.advice.fixed_steps)
 
 
@@ -67,7 +69,7 @@ def as_composite(problem: Problem) -> Recast:
 
 
 def without_smooth(problem: Composite) -> Recast:
-    """The smooth part becomes one more term."""
+    """The same problem, with its smooth part as one more term."""
     if problem.smooth is None:
         return Recast(problem)
     smooth, term = problem.smooth, Term(problem.smooth)

@@ -15,7 +15,7 @@ _USUAL_OFFSET = 4.0
 def constraints_of(problem: Problem) -> list[Term]:
     """The convex sets that a method meets only in the limit, and that the answer might miss."""
     if not isinstance(problem, Composite) or type(problem).objective is not Composite.objective:
-        return []  # Its answer is no point of its own variable.
+        return []  # Its answer is not a value of its variable, so it cannot be tested.
     sets = [term for term in problem.terms if isinstance(term.h, Set) and term.h.convex]
     return sets[: len(sets) - problem._sets_met]
 
@@ -29,16 +29,18 @@ def _centred(x: Tensor) -> Tensor:
 
 
 def signal_of(A: Operator, x: Tensor) -> Tensor:
-    """``‖Ax‖``, but less if it is mostly an offset, of ``x`` or of ``Ax``. The floor keeps a
-    constant point from asking for more than can be had."""
+    """The size of ``Ax`` apart from any offset of ``x`` or of ``Ax``. It has a floor, so that a
+    constant point does not demand more than the precision allows.
+    """
     whole = _length(image := A(x))
     spread = _length(_centred(image)).minimum(_length(A(_centred(x))))
     return (_USUAL_OFFSET * spread).clamp(1e-2 * whole, whole)
 
 
 def scale_of(term: Term, x: Tensor) -> Tensor:
-    """The distance that counts as large for a term: its signal, or the radius of its set if that
-    is less. A set with no interior again gets a floor."""
+    """The distance that counts as large for a term: `signal_of`, or its set's radius if that is
+    less. A set with no interior gets a floor.
+    """
     (h, A), signal = term, signal_of(term.A, x)
     if isinstance(h, Ball):
         radius = constant(h.radius, x).flatten()
@@ -51,7 +53,7 @@ def scale_of(term: Term, x: Tensor) -> Tensor:
 
 
 def violation(problem: Composite, x: Tensor) -> Tensor:
-    """For the answer ``x``: its largest relative distance from a constraint, less the rounding."""
+    """The largest relative distance of the answer ``x`` from a constraint, less the rounding."""
     x, worst = problem._units.remove(x), constant(0.0, x)
     for term in constraints_of(problem):
         image = term.A(x)

@@ -161,7 +161,9 @@ class Composite(Problem):
     _as_stored: Callable[[], Problem] | None = field(default=None, repr=False, kw_only=True)
     """Builds the same problem as format 1 posed it, for a stored layer with fixed steps."""
     _sets_met: int = field(default=0, repr=False, kw_only=True)
-    """How many of its last constraints the answer meets, or the advised stop has been fitted to."""
+    """How many of the last constraints need no recheck, since the answer meets them or the advised
+    criterion allows for them.
+    """
 
     def __post_init__(self) -> None:
         _function("f", self.f)

@@ -33,7 +33,9 @@ def check_kernel(kernel: Tensor, ndim: int) -> None:
 
 
 def as_kernels(kernel: Tensor, images: Tensor, boundary: str = "circular") -> Tensor:
-    """An open scene is larger than its image, so only there may a kernel be larger too."""
+    """The blur as ``(N or 1, C or 1, *size)``. It may be larger than the image only if the edges
+    are open.
+    """
     ndim = images.ndim - 2
     check_kernel(kernel, ndim)
     kernels = with_axes(kernel, images.ndim)
@@ -53,7 +55,9 @@ def as_kernels(kernel: Tensor, images: Tensor, boundary: str = "circular") -> Te
 
 
 def as_map(name: str, value: Tensor, images: Tensor, *, per_sample: bool) -> Tensor:
-    """``per_sample`` reads a vector as one number for each sample."""
+    """A weight that broadcasts against the images. With ``per_sample``, a vector has one number for
+    each sample.
+    """
     if per_sample and value.ndim == 1:
         if len(value) in (1, images.shape[0]):
             return value.reshape((len(value),) + (1,) * (images.ndim - 1))

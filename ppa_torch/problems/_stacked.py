@@ -12,7 +12,7 @@ from ._forms import Composite, Term
 
 
 def _aligned(a: Any, b: Any) -> Any:
-    """``a``, which if it has one axis has one number per sample, shaped to meet ``b``."""
+    """Shape ``a`` to broadcast against ``b``. A vector has one number per sample."""
     return along(a, b) if isinstance(a, Tensor) and a.ndim == 1 and isinstance(b, Tensor) else a
 
 

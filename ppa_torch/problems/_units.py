@@ -1,4 +1,4 @@
-"""Data of any size and offset, brought to where floating point works well.
+"""Rescales data of any size and offset to the range in which floating point works well.
 
 Sums of squares overflow or vanish far from 1, and an offset uses up digits. So a model solves for
 ``(x − offset) / scale``. The scale is a power of two, which changes no digit of the result.
@@ -34,7 +34,7 @@ class Units(NamedTuple):
     scale: Tensor | None = None
     """``(N,)``, or ``None`` if the data's own units are kept."""
     offset: Any = None
-    """Broadcasts against the variable."""
+    """What was subtracted. It broadcasts against the variable."""
     degree: int = 2
     """The power of the data's unit that the objective has."""
     gain: float = 1.0
@@ -90,9 +90,9 @@ def units_of(y: Tensor, ndim: int, shiftable: Tensor | bool) -> Units:
 def background(
     y: Tensor, A: Operator, like: Tensor, seen: Any, faint: float
 ) -> tuple[Tensor, Tensor]:
-    """The even image that fits ``y`` best where it is ``seen``, if it is ``faint`` times the rest.
+    """Split ``y`` into the constant image that fits it best where it is ``seen``, and the rest.
 
-    Returns its level, which is otherwise zero, and ``y`` without it.
+    The constant is zero unless it is at least ``faint`` times the rest.
     """
     even = A(torch.ones_like(like)) if seen is None else A(torch.ones_like(like)) * seen
     size = along(y.detach().abs().flatten(1).amax(1).clamp_min(torch.finfo(y.dtype).tiny), y)
@@ -104,8 +104,10 @@ def background(
 
 
 def for_counts(y: Tensor, mask: Tensor | None) -> Tensor:
-    """``y``, in double precision if a sample is a faint signal on an offset. Counts cannot shed
-    their offset, and its rounding would hide the last steps from the stop. It reads on the host."""
+    """``y``, in double precision if a sample is a faint signal on an offset. An offset cannot be
+    subtracted from counts, and its rounding would hide the last steps from the stopping criterion.
+    This reads a value on the host.
+    """
     if y.dtype != torch.float32 or y.is_mps or not readable(y):
         return y
     rows = (y if mask is None else y.where(mask > 0, torch.nan)).detach().flatten(1)

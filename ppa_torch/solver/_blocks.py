@@ -10,14 +10,14 @@ from ._recheck import Recheck
 from ._trouble import spacing_of
 
 _SPARE = 2
-"""The blocks cover this many times the steps of the rehearsal."""
+"""The blocks cover this many times the steps that the eager call before the capture took."""
 
 
 def in_blocks(
     tape: Tape, route: Route, run: Run, max_iter: int, tol: float,
     recheck: Recheck | None,
 ) -> Run:  # fmt: skip
-    """As `advance`. Every block writes into the same tensors, so that any may be the last."""
+    """Capture what `advance` does. All blocks write to the same tensors, so any may be the last."""
     route.prepare()
     spacing = spacing_of(route.stage(0))
     start, most = 0, min(_SPARE * tape.steps, max_iter)

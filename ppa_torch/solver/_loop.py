@@ -1,4 +1,4 @@
-"""The only loop."""
+"""The loop that takes any method's steps until each sample has stopped."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,11 +15,11 @@ from ..backends import Route
 from ..methods import Residual, primal_of
 from ..tuning import hints_for, left_by_sweep
 from ._recheck import Recheck
-from ._trouble import FIRST_LOOK, MANY_STEPS, Growth, spacing_of, warn_of_memory
+from ._trouble import FIRST_CHECK, MANY_STEPS, Growth, spacing_of, warn_of_memory
 from ._watching import report
 
 _WORTH_DROPPING = 20_000
-"""Entries; a smaller batch costs more to rebuild than to carry along."""
+"""A batch of fewer entries than this costs more to rebuild than to carry along."""
 _DROP_BELOW = 0.75
 """Stopped samples leave the batch once the share still running is this small."""
 
@@ -60,7 +60,7 @@ def advance(
 ) -> Run:
     """Take ``steps``. Each sample keeps the state at which its residual reached ``tol``.
 
-    Unless they are the ``whole`` rest of the solve, the caller has already seen to the memory.
+    If they are the ``whole`` rest of the solve, this also warns of a graph that grows too large.
     """
     state, size, k = run.state, run.running.shape[0], steps.start
     problem, spacing, take = route.stage(0).problem, spacing_of(route.stage(0)), route.steps(steps)
@@ -84,7 +84,7 @@ def advance(
             continue
         with torch.no_grad():
             residual, stage = measure().detach(), route.stage(k - 1)
-            if tol > 0 and k >= FIRST_LOOK:
+            if tol > 0 and k >= FIRST_CHECK:
                 if spacing.is_first_since_doubling(k):
                     growth = run.growth.seen(*stage, state)
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
@@ -96,13 +96,15 @@ def advance(
                 run = run._replace(paused=x.clone())
             if recheck and tol > 0 and (taped or any_true(run.running & (residual <= tol))):
                 residual = recheck(state, residual).detach().where(residual <= tol, residual)
-        if k == 1:  # A start, warm or cold, has not seen this problem's data: it proves nothing.
+        # The first step's residual proves nothing, since the start may be from other data.
+        if k == 1:
             residual = residual.clamp_min(1 + tol)
         if tol == 0:
             return Run(state, torch.full_like(run.iterations, k), residual, run.running, run.growth)
         if not taped:
             report(residual, tol)
-        going = residual.nan_to_num(0.0, 0.0) > tol  # A broken sample holds nobody up.
+        # A sample that is not finite stops too, so that the others need not wait for it.
+        going = residual.nan_to_num(0.0, 0.0) > tol
         before = alive
         alive = 0 if last else _count(going if alive == size else going & run.running)
         if alive is None or alive != before:
@@ -116,8 +118,9 @@ def advance(
 
 
 def _count(flags: Tensor) -> int | None:
-    """One read on the host, or ``None`` under a transform, which may hide further samples,
-    and in a capture."""
+    """The number of true entries, by one read on the host. It is ``None`` in a capture, and under a
+    transform, which may hide further samples.
+    """
     return int(flags.count_nonzero()) if readable(flags) and not on_tape() else None
 
 

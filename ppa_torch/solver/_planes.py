@@ -19,7 +19,7 @@ NO_TV_PROX = 'With backward="implicit", these small planes would take the faster
 def by_tv_prox(
     problem: Any, lams: Tensor, tol: float | None, max_iter: int
 ) -> tuple[Run, Tensor, Plan]:
-    """As a solve by ADMM would give them. A plane's duality gap proves its ``tol``."""
+    """The results in the form that ADMM gives them. A plane's duality gap proves its ``tol``."""
     like, tol = problem.like, tol or 1e-4
     y, isotropic = problem.f.form().data.expand_as(like), problem.terms[0].h._variation().isotropic
     accuracy = Accuracy(0.0, max(tol, 30 * torch.finfo(like.dtype).eps), max_iter)

@@ -1,4 +1,4 @@
-"""The iterations need every bit, so autocast and TF32 products are off while they run."""
+"""Turns autocast and TF32 products off while the iterations run, since they need full precision."""
 
 import threading
 from collections.abc import Callable
@@ -16,7 +16,9 @@ _WIDER: tuple[Any, ...] = (torch.backends, torch.backends.cudnn)
 
 
 class _ExactProducts:
-    """Torch's setting is one for the process, so it goes back when the last thread has left."""
+    """Counts the threads that need exact products. Torch has one setting for the whole process, so
+    it is restored when the last thread has left.
+    """
 
     def __init__(self) -> None:
         self.lock, self.depth = threading.Lock(), 0
@@ -48,7 +50,7 @@ def _own_settings(places: list[Any]) -> list[str]:
 
 
 def _switch_off() -> Callable[[], None] | None:
-    """If products are rounded, end that and return what undoes it. Torch has two interfaces."""
+    """Make products exact through either of torch's two interfaces, and return what undoes it."""
     places: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
     places = [place for place in places if hasattr(place, "fp32_precision")]
     try:

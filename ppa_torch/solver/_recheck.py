@@ -1,4 +1,4 @@
-"""A second look at a sample whose residual has reached ``tol``.
+"""Rechecks a sample whose residual has reached ``tol``, before it may stop.
 
 A step can be short beside the iterate although the answer is far off: a tight constraint, or a
 faint signal on a large offset, is small beside the iterate too.
@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..problems import Composite, constraints_of, violation
-from ..tuning import hints_for, second_look
+from ..tuning import hints_for, rechecked_residual
 
 
 class Recheck(NamedTuple):
     reader: Any
 
     def __call__(self, state: Any, residual: Tensor) -> Tensor:
-        """The residual, raised by whatever it has missed."""
+        """The residual, raised where a constraint is violated or an offset hid the step."""
         problem, (posed, method) = self.reader.problem, self.reader.stage
         if _has_plain_residual(posed, state):
             x, p = method.result(posed, state)
-            residual = second_look(residual, posed, x, p, state.schedule)
+            residual = rechecked_residual(residual, posed, x, p, state.schedule)
         if constraints_of(problem):
             residual = residual.maximum(violation(problem, self.reader.primal(state)).to(residual))
         return residual
@@ -33,8 +33,9 @@ def _has_plain_residual(problem: Any, state: Any) -> bool:
 
 
 def recheck_of(reader: Any, state: Any) -> Recheck | None:
-    """``None`` if there is nothing to look at. Processes that share a solve must all stop at the
-    same step, so none may look by itself."""
+    """The recheck for this problem, if it needs one. A distributed solve gets none, since its
+    processes must all stop at the same step.
+    """
     posed, method = reader.stage
     if getattr(getattr(method, "method", method), "group", None) is not None:
         return None

@@ -60,7 +60,7 @@ class Options:
     backward: str = "unrolled"
     backward_tol: float | None = None
     learns_lam: bool = False
-    """Whether a layer does. It then stops at the same step in training and in evaluation."""
+    """Whether a layer learns ``lam``. It then stops at the same step in training and evaluation."""
 
     def __post_init__(self) -> None:
         _checks.integer("max_iter", self.max_iter)
@@ -217,8 +217,10 @@ def _default_tol(advice: Advice, options: Options) -> float:
 
 
 def _for_this_run(problem: Problem, implicit: bool, warm: bool) -> Problem:
-    """A warm start is tested early, and an implicit gradient gets a short ramp. Large penalties
-    lower the objective soonest, but hold back the hidden detail on which that gradient depends."""
+    """Adapt the advice: a warm start is tested early, and an implicit gradient gets a short ramp.
+    Large penalties lower the objective soonest, but slow the convergence of the detail that the
+    blur hides, on which that gradient depends.
+    """
     advice = problem.advice
     if advice is not None and implicit and advice.ramp > _SHORT_RAMP:
         advice = advice._replace(ramp=_SHORT_RAMP)

@@ -1,4 +1,4 @@
-"""Noticing a run that will not converge, and saying why."""
+"""Detects a run that will not converge, and warns with the cause."""
 
 from typing import Any, NamedTuple
 
@@ -13,17 +13,19 @@ from ..backends import Stage
 from ..methods import end_of_sweeps
 from ..tuning import Spacing
 
-FIRST_LOOK = 32
-"""The size of the iterates is looked at after this many steps, and at each doubling of that."""
+FIRST_CHECK = 32
+"""The size of the iterates is checked after this many steps, and at each doubling of that."""
 MANY_STEPS = 1000
 
 _EXPLOSION = 100.0
-"""A non-expansive step can at most add its first length each time, which doubles the size."""
+"""Growth by this factor between two checks is divergence. A non-expansive step adds at most its
+first length each time, which only doubles the size.
+"""
 _DRIFT = 1.8
 
 
 class Growth(NamedTuple):
-    """The size of each sample's iterates at the last look, and its ratio to the one before."""
+    """The size of each sample's iterates at the last check, and its ratio to the one before."""
 
     size: Tensor
     ratio: Tensor
@@ -49,7 +51,7 @@ def spacing_of(stage: Stage) -> Spacing:
 
 
 def warn_of_memory(state: Any, max_iter: int) -> None:
-    """Called after `MANY_STEPS` steps of a run that stops by itself."""
+    """Warn if the graph is growing large. It is called after `MANY_STEPS` steps."""
     if any(part.requires_grad for part in tensors(state)):
         _checks.warn(
             f"{MANY_STEPS} steps are kept for the backward pass, and up to max_iter={max_iter} "
@@ -70,7 +72,7 @@ def _cause(problem: Any, method: Any) -> str:
 def warn_unless_converged(
     problem: Any, method: Any, run: Any, max_iter: int, tol: float, unfinished: bool
 ) -> None:
-    """One warning for each kind of failure; ``unfinished`` counts missing ``tol`` as one."""
+    """Give one warning for each kind of failure. With ``unfinished``, missing ``tol`` is one."""
     if not unusual(~(run.residual <= (tol if unfinished else torch.finfo(run.residual.dtype).max))):
         return
     broken = ~run.residual.isfinite()

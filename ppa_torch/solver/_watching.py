@@ -12,7 +12,8 @@ _watcher: ContextVar[Callable[[float], None] | None] = ContextVar("watcher", def
 
 @contextmanager
 def watched(watcher: Callable[[float], None]) -> Iterator[None]:
-    """``watcher`` gets shares that rise and stay below 1, however many solves run inside."""
+    """Report progress to ``watcher``, as shares that rise and stay below 1 over all
+    solves inside."""
     reached = 0.0
 
     def rise(share: float) -> None:
@@ -28,6 +29,8 @@ def watched(watcher: Callable[[float], None]) -> Iterator[None]:
 
 
 def report(residual: Tensor, tol: float) -> None:
-    """The residual falls about as the inverse square of the steps, which gives their share."""
+    """Estimate the share of the steps that is done. The residual falls about as their inverse
+    square.
+    """
     if (watcher := _watcher.get()) is not None:
         watcher(math.sqrt(tol / max(float(residual.max()), tol)))

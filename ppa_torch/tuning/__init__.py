@@ -5,8 +5,8 @@ from ._criterion import (
     measure_of,
     plain_residual,
     precision_of,
+    rechecked_residual,
     residual_of,
-    second_look,
     term_sums,
 )
 from ._hints import hints_for, is_divisible, prior_weights, with_hints

@@ -1,4 +1,4 @@
-"""Every fitted constant of the step sizes and of the stop.
+"""Every fitted constant of the step sizes and of the stopping criterion.
 
 `scripts/fit_constants.py` refits them on problems of its own making. Stored layers depend on
 `RULES`, `RAMPS` and `WIENER`, so an entry of those never changes once it is released.
@@ -39,19 +39,24 @@ RULES = {
     "convolutional code": Rule(4.2, 0.7, 0.12),
 }
 RAMPS = {"squares": 40.0, "poisson": 25.0, "absolute": 8.0}
-"""Penalties that grow for longer slow the tail, most of all where the problem is nearly linear."""
+"""The steps for which penalties grow. A longer ramp slows the tail, most of all where the problem
+is nearly linear.
+"""
 
 TRAINING_TOL = {"squares by a bound": 1e-4, "squares without blur": 1e-4}
-"""By the fit's rule. With these fits, ``x`` is still moving when its objective is within 1e-3. The
-loss then depends on the step at which the run stops, and no gradient can follow that."""
+"""The default ``tol`` when ``lam`` is trained, by the name of the fit's rule. With these fits,
+``x`` is still moving when its objective is within 1e-3. The loss then depends on the step at which
+the run stops, and no gradient can follow that.
+"""
 
 WIENER = (0.35, 2.0, 2.5)
-"""The solution's contrast is the first times the data's, plus the second times the slope of a
-Wiener filter's result. Its squared misfit is the third times that result's."""
+"""Three factors. The solution's contrast is the first times the data's, plus the second times the
+mean gradient of a Wiener filter's result. Its squared misfit is the third times that result's.
+"""
 
 
 class Margins(NamedTuple):
-    """The stop's estimate of the error; `methods/_stop.py` explains it."""
+    """The weights in the estimate of the error; `tuning/_criterion.py` explains them."""
 
     slack: float
     travel: float

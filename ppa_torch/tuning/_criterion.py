@@ -13,13 +13,13 @@ length ``‖p̃ − p‖ / ρ``, and after ``k`` steps about ``k`` more of them 
 The last factor is there because a large slack means a small penalty, under which the iterates
 are nearly in place. The margins ``a`` to ``d`` are fitted, as is a horizon at which ``k`` stops
 counting, for problems whose tail is linear. The primal-dual methods
-add their primal step's squared length to ``T``. The objective is the sum of the terms' values less
+add their x-step's squared length to ``T``. The objective is the sum of the terms' values less
 their slack, which the step has at hand, and of ``f``, which is evaluated or else estimated once.
 
 The residual equals this error from 1e-3 up. Below that, the part with ``T`` enters by about its
 square root, so that a small ``tol`` is a statement about ``x`` and not only about its objective. A
-problem whose advice has no `Stop` gets the *plain* residual: the step's length over the iterate's
-size.
+problem whose advice has no `Criterion` gets the *plain* residual: the step's length over the
+iterate's size.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,7 +40,7 @@ CHANGE, DUAL, IMAGE, SLACK, VALUE = range(SUMS := 5)
 
 _PIVOT, _ROOT = 1e-3, 0.45
 _SLACK_LIMIT = 6.0
-"""The slack counts for at most this many times the rest, since rounding keeps it from zero."""
+"""The slack counts for at most this many times the rest, since rounding keeps it above zero."""
 
 Measure = Callable[[Sequence[Tensor], Schedule, Any, Tensor], Tensor]
 """``(each term's sums, schedule, squared primal step, x) ↦ residual``."""
@@ -49,7 +49,8 @@ Measure = Callable[[Sequence[Tensor], Schedule, Any, Tensor], Tensor]
 def term_sums(
     terms: Sequence[Term], changes: Stack, duals: Stack, images: Stack, shares: bool = True
 ) -> Tensor:
-    """``(N, terms, SUMS)``; without ``shares``, the slack and the value are left at zero."""
+    """The ``(N, terms, SUMS)`` sums. Without ``shares``, the slack and the value are left
+    at zero."""
     rows = []
     for (h, _), change, p, image in zip(
         terms, changes.parts, duals.parts, images.parts, strict=True
@@ -63,17 +64,20 @@ def term_sums(
 def plain_residual(
     sums: Tensor, penalty: Tensor, primal_change: Any = 0.0, rounding: Any = 0.0
 ) -> Tensor:
-    """``rounding`` is the squared rounding error of each ``Aᵢx``, which is no part of the step."""
+    """The step's length over the iterate's size. ``rounding`` is the squared rounding error of each
+    ``Aᵢx``, which is not counted as part of the step.
+    """
     size = (sums[..., DUAL] / penalty + penalty * sums[..., IMAGE]).sum(1)
     change = (sums[..., CHANGE] / penalty - penalty * rounding).clamp_min(0)
     return relative(change.sum(1) + primal_change, size)
 
 
-def second_look(
+def rechecked_residual(
     residual: Tensor, problem: Composite, x: Tensor, p: Sequence[Tensor], schedule: Schedule
 ) -> Tensor:
-    """The plain ``residual``, relative to the signal where an offset or a small set has made it too
-    small. It is also held above the share of the gap that the constraints leave."""
+    """The plain ``residual``, taken relative to the signal where an offset or a small set has made
+    it too small. It is also kept above the constraints' share of the duality gap.
+    """
     duals, rho, terms = Stack(p).dots(Stack(p)), schedule.penalty, problem.terms
     images, scales = [A(x) for _, A in terms], torch.stack([scale_of(t, x) for t in terms], 1)
     squares = torch.stack([squared_norm(image) for image in images], 1), scales**2

@@ -1,4 +1,4 @@
-"""Reads a problem's advice off its parts, whoever assembled it."""
+"""Derives a problem's `Advice` from its functions and operators, whoever assembled it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -29,7 +29,8 @@ def with_hints(problem: T) -> T:
         exact = equations_of(f, [A for _, A in terms], like).structured is not None
         if not exact:
             if roles.place is None and not is_circulant(roles.operator, like, roles.ndim):
-                return problem  # A method will make the fit a term, and ask again.
+                # A method will turn the smooth part into a term, and call this again.
+                return problem
             terms = tuple(Term(h, probed(A, like, roles.ndim)) for h, A in terms)
         advice = ImageTuner(f, terms, like, roles, exact)(prior_weights(terms, roles.priors, like))
     elif _is_sparse_code(problem):
@@ -37,8 +38,8 @@ def with_hints(problem: T) -> T:
         A, form = f.operator, terms[0].h.form()
         assert isinstance(A, Matrix)
         assert form is not None
-        advisor = SparseTuner(A, f.target.expand(len(like), -1), A._column_energy)
-        advice = advisor(constant(form.weight, like))._replace(tol=1e-5, implicit_tol=1e-5)
+        tuner = SparseTuner(A, f.target.expand(len(like), -1), A._column_energy)
+        advice = tuner(constant(form.weight, like))._replace(tol=1e-5, implicit_tol=1e-5)
     else:
         return problem
     divisible = type(problem) is Composite and is_divisible(problem)
@@ -46,7 +47,9 @@ def with_hints(problem: T) -> T:
 
 
 def _with_whole_penalties(problem: Any, advice: Advice) -> Any:
-    """The kernels read one for each sample and term, in the variable's precision."""
+    """Expand the penalties to one per sample and term, in the variable's precision, as the kernels
+    read them.
+    """
     given, like = advice.penalties, problem.x0
     shape = like.shape[0], len(problem.terms)
     if given is None or (given.shape == shape and given.dtype == real_dtype(like)):

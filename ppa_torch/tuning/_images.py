@@ -1,4 +1,4 @@
-"""Advice for an image that is fitted to data, under priors and constraints."""
+"""Chooses the `Advice` for an image that is fitted to data, under priors and constraints."""
 
 import math
 from collections.abc import Sequence
@@ -30,14 +30,14 @@ from ..operators import (
     rank_of,
     spectrum_of,
 )
-from ..problems import Advice, Stop, Term
+from ..problems import Advice, Criterion, Term
 from ._constants import MARGINS, RAMPS, RULES, TRAINING_TOL
 from ._penalties import Wiener, first_penalty, penalties_and_floor, scales_of, wiener_filter
 
 _TINY = 32**2
-"""Pixels, on which a compiled step takes a tenth of the time of a test."""
+"""On up to so many pixels, a compiled step takes a tenth of the time of a stopping test."""
 _AT_ONCE = 2**18
-"""Entries of a temporary tensor that stays in the cache."""
+"""A temporary tensor of up to so many entries stays in the cache."""
 
 
 class Roles(NamedTuple):
@@ -45,7 +45,7 @@ class Roles(NamedTuple):
 
     fit: Form
     operator: Operator
-    """The fit's."""
+    """The forward operator of the data fit."""
     place: int | None
     """The fit's index among the terms, or ``None`` if it is ``f``."""
     priors: list[int]
@@ -104,7 +104,7 @@ def _squared_distance(y: Tensor, middle: Tensor) -> Tensor:
 
 
 def _statistics(y: Tensor, weight: float | Tensor, ndim: int, gain: Scalar = 1.0) -> _Statistics:
-    """``gain`` multiplies the mean and the spread."""
+    """Measure them on ``y``. ``gain`` multiplies the mean and the spread."""
     count: Any
     weights = with_axes(constant(weight, y).detach(), y.ndim)
     if weights.numel() == len(weights):
@@ -153,7 +153,9 @@ def _rule_names(terms: Sequence[Term], roles: Roles, A: Operator, exact: bool) -
 
 
 def _is_polyhedral(h: Function) -> bool:
-    """A sum of absolute values makes a nearly linear problem, on which the tail is slow."""
+    """Whether ``h`` is a sum of absolute values. The problem is then nearly linear, and its tail
+    slow.
+    """
     form = h.form()
     if isinstance(h, TVNorm):
         return not (h.isotropic or h.joint)
@@ -225,7 +227,9 @@ class ImageTuner:
             self.pixels = math.prod(like.shape[-A.ndim :])
 
     def _wiener(self, rho: Tensor) -> Wiener:
-        """Rows of ``rho`` are taken a few at a time, since each needs a spectrum's memory."""
+        """The `Wiener` sums. Rows of ``rho`` are taken a few at a time, as each needs a spectrum's
+        memory.
+        """
         assert self.spectra is not None
         energy = self.spectra[0]
         pieces = rho.split(max(_AT_ONCE // energy.numel(), 1)) if rho.ndim > 1 else [rho]
@@ -237,12 +241,14 @@ class ImageTuner:
         return Wiener(rho, slope, misfit, self.pixels)
 
     def _follows(self, weights: Sequence[Tensor]) -> tuple[tuple[Tensor, float], ...]:
-        """A term that is no prior follows the first that is."""
+        """`Criterion.follows`. A term that is no prior takes the weight of the first that is."""
         own = dict(zip(self.roles.priors, weights, strict=True))
         return tuple((own.get(i, weights[0]), rule.power) for i, rule in enumerate(self.rules))
 
     def __call__(self, weights: Sequence[Tensor]) -> Advice:
-        """If the weights have a further first axis, so have the penalties and the floor."""
+        """The advice. If the weights have a further first axis, so have the penalties and the
+        floor.
+        """
         roles, wiener = self.roles, None
         given = tuple(zip(roles.priors, (w.detach() for w in weights), strict=True))
         rules = self.scales, self.rules, given
@@ -253,7 +259,7 @@ class ImageTuner:
         every = 4 if evaluates and not is_identity(roles.operator) else 2
         ill_conditioned = roles.place is not None or not is_identity(roles.operator)
         first = 2 * self.widest if self.widest > 1 and self.spectra is not None else 0
-        stop = Stop(
+        stop = Criterion(
             floor,
             evaluates,
             self.rounding,

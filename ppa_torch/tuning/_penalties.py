@@ -14,14 +14,14 @@ Weights = tuple[tuple[int, Tensor], ...]
 
 
 class Scales(NamedTuple):
-    """Tensor for each sample. The tuples have an entry for each term."""
+    """What `ImageTuner` measured, with one number per sample. The tuples have an entry per term."""
 
     gain: Tensor
     spread: Tensor
     curvature: Tensor
-    """The fit's."""
+    """The curvature of the data fit."""
     steepness: tuple[Scalar, ...]
-    """A gradient in two dimensions, of norm √8, has steepness 1."""
+    """The operator's norm over √8, which is that of a gradient in two dimensions."""
     units: tuple[Tensor, ...]
     rounding: tuple[Tensor, ...]
 
@@ -52,9 +52,9 @@ def scales_of(
 def _penalties(
     contrast: Tensor, scales: Scales, rules: tuple[Rule, ...], weights: Weights
 ) -> list[Tensor]:
-    """A term that is no prior takes the strength of the first that is."""
-    pulls = {i: w * scales.steepness[i] / (scales.gain * scales.curvature) for i, w in weights}
-    strengths = {i: (pull / contrast).clamp(1e-6, 1e3) for i, pull in pulls.items()}
+    """Each term's penalty. A term that is no prior takes the strength of the first that is."""
+    scaled = {i: w * scales.steepness[i] / (scales.gain * scales.curvature) for i, w in weights}
+    strengths = {i: (weight / contrast).clamp(1e-6, 1e3) for i, weight in scaled.items()}
     first = strengths[weights[0][0]]
     return [
         rule.scale * strengths.get(i, first) ** rule.power * scales.units[i] * scales.curvature
@@ -66,7 +66,7 @@ def _penalties(
 def first_penalty(
     spread: Tensor, scales: Scales, rules: tuple[Rule, ...], weights: Weights
 ) -> Tensor:
-    """The first prior's, if the solution has the data's contrast."""
+    """The first prior's penalty, supposing that the solution has the data's contrast."""
     return _penalties(spread, scales, rules, weights)[weights[0][0]]
 
 
@@ -99,7 +99,7 @@ def penalties_and_floor(
     wiener: Wiener | None,
     count: int,
 ) -> tuple[tuple[Tensor, ...], Tensor]:
-    """Each term's penalty, and `Stop.floor`."""
+    """Each term's penalty, and `Criterion.floor`."""
     contrast, floor = spread, 1e-7 * count * scales.curvature * (spread * spread)
     if wiener is not None:
         slope = torch.sqrt(2 * wiener.slope / (count * wiener.pixels))

@@ -11,16 +11,17 @@ from ..problems import Advice, Stack
 
 _BALANCING_STEPS = 200
 _FIRST_SWEEP, _LAST_SWEEP = 64, 4096
-"""Steps. A sweep starts after a power of two, is as long again, and ends with a pause. It must be
-slow for its span: one of 96 steps over four decades amplifies errors, and repeating it never
-converges."""
+"""The lengths of the first and the last sweep, in steps. A sweep starts after a power of two, is as
+long again, and ends with a pause. It must be slow for its span: one of 96 steps over four decades
+amplifies errors, and repeating it never converges.
+"""
 FIRST_PAUSE = 2 * _FIRST_SWEEP
 _BELOW, _ABOVE = 0.55, 1.22
-"""A sweep spans these powers of its length."""
+"""A sweep of ``n`` steps scales the penalty from ``n**-_BELOW`` to ``n**_ABOVE``."""
 _MOVING = 7 / 8
-"""The share of a sweep that is no pause."""
-_TELLING = 512
-"""The age at which the last sweep's move is a fair bound on what is left."""
+"""The share of a sweep in which the penalty moves. The rest is the pause."""
+_RELIABLE_AGE = 512
+"""From this step on, the last sweep's change in ``x`` is a fair bound on the error left."""
 
 
 class Schedule(NamedTuple):
@@ -43,7 +44,7 @@ def _grown(age: Tensor, first: Tensor, growth: Tensor, length: float) -> Tensor:
 
 
 def _swept(age: Tensor, penalty: Tensor, growth: Tensor, end: int) -> Tensor:
-    """From its rest the penalty falls to the least, jumps to the largest, and falls back."""
+    """The penalty in a sweep. It falls to its least value, jumps to its largest, and falls back."""
     length = torch.exp2((age + 0.5).log2().floor()).round()
     phase, span = (age / length - 1) / _MOVING, _BELOW + _ABOVE
     active = (age >= _FIRST_SWEEP) & (age < end) & (phase < 1) & (growth > 0)
@@ -56,7 +57,7 @@ def left_by_sweep(x: Tensor, earlier: Tensor | None, age: int) -> Tensor:
     if earlier is None:
         return constant(1.0, x)
     moved = relative(squared_norm(x - earlier), squared_norm(x))
-    return (moved - 4 * torch.finfo(x.dtype).eps) * (_TELLING / age) ** 2
+    return (moved - 4 * torch.finfo(x.dtype).eps) * (_RELIABLE_AGE / age) ** 2
 
 
 class Ramp(NamedTuple):
@@ -78,7 +79,7 @@ class Ramp(NamedTuple):
         return _swept(age, penalty, self.growth, self.swept) if self.swept else penalty
 
     def sweeping(self, steps: int) -> "Ramp":
-        """With the sweeps that fit into so many steps."""
+        """This ramp, with as many sweeps as fit into so many steps."""
         end = min(1 << steps.bit_length() - 1, 2 * _LAST_SWEEP)
         return self._replace(swept=end if end > FIRST_PAUSE else 0)
 

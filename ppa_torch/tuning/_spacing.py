@@ -1,4 +1,4 @@
-"""When the stop is tested."""
+"""Decides after which steps the stopping criterion is tested."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from ._hints import hints_for
 from ._schedule import FIRST_PAUSE
 
 _STEPS_BETWEEN_READS = 8
-"""On a GPU, since each test waits for all the work that is queued there."""
+"""Tests on a GPU are this far apart, since each waits for all the queued work."""
 
 
 class Spacing(NamedTuple):
@@ -21,7 +21,7 @@ class Spacing(NamedTuple):
     swept: int = 0
     """Up to here, tests come only after powers of two."""
     ill_conditioned: bool = False
-    """Whether those tests also look at how far ``x`` has moved; see `Stop.ill_conditioned`."""
+    """Whether those tests also look at how far ``x`` has moved; see `Criterion.ill_conditioned`."""
 
     @classmethod
     def of(cls, problem: Problem, swept: int) -> "Spacing":

@@ -1,11 +1,11 @@
-"""Advice for a sparse code: a squared error through a dictionary, and an ℓ1 norm."""
+"""Chooses the `Advice` for a sparse code: a squared error through a dictionary, and an ℓ1 norm."""
 
 import torch
 from torch import Tensor
 
 from .._batch import snap, squared_norm, tiny, total, with_axes
 from ..operators import Operator
-from ..problems import Advice, Stop
+from ..problems import Advice, Criterion
 from ._constants import MARGINS, RAMPS, RULES
 
 
@@ -28,8 +28,9 @@ class SparseTuner:
         self.rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * self.energy / self.column_energy
 
     def __call__(self, weight: Tensor, uneven: bool = False) -> Advice:
-        """If the weights are ``uneven``, the large ones, which only keep entries at zero, do not
-        count."""
+        """The advice. Among ``uneven`` weights the large ones are ignored, as they only keep
+        entries at zero.
+        """
         given, rule = with_axes(weight, self.correlations.ndim), RULES[self.name]
         weight = given.detach()
         if weight.numel() == weight.shape[0]:
@@ -46,7 +47,7 @@ class SparseTuner:
         penalty = snap(rule.scale * self.column_energy * strength**rule.power).unsqueeze(1)
         reach = reach.clamp(torch.finfo(weight.dtype).eps ** 1.5, 1.0)
         least = (reach - reach**2 / 2) * self.energy  # The dual value at a multiple of b.
-        stop = Stop(least, False, self.rounding.unsqueeze(1), self.margins, every=3)
+        stop = Criterion(least, False, self.rounding.unsqueeze(1), self.margins, every=3)
         stop = stop._replace(follows=((mean, rule.power),))
         growth = torch.full_like(penalty[:1], rule.growth) if rule.growth else None
         return Advice(penalty, growth, RAMPS["squares"], "admm", 1e-3, 1e-6, stop, divisible=True)

@@ -83,8 +83,8 @@ class _Smoother(torch.nn.Module):
 
     def forward(self, v: Tensor) -> Tensor:
         responses = torch.nn.functional.conv2d(v, self.filters, padding=2)
-        pull = 0.003 * torch.tanh(responses / 0.003)
-        return v - torch.nn.functional.conv_transpose2d(pull, self.filters, padding=2)
+        clipped = 0.003 * torch.tanh(responses / 0.003)
+        return v - torch.nn.functional.conv_transpose2d(clipped, self.filters, padding=2)
 
 
 def equilibrium(args: Namespace) -> None:

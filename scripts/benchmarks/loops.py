@@ -92,8 +92,8 @@ def _denoising_step(
 ) -> State:
     down, right = slopes(x)
     (a, b), (c, d) = _shrunk((a, b), (rows * down, columns * right), limit)
-    pull = divergence(c + (1 - rows) * down, d + (1 - columns) * right)
-    return irfft2(_affine(rfft2(pull), *solve), x.shape[-2:]), a, b
+    adjoint = divergence(c + (1 - rows) * down, d + (1 - columns) * right)
+    return irfft2(_affine(rfft2(adjoint), *solve), x.shape[-2:]), a, b
 
 
 def denoising(y: Tensor, lam: float, rho: float) -> Loop:
@@ -205,9 +205,9 @@ def _tgv_step(z: Tensor, *rest: Tensor) -> State:
     (first, second), (limit, inverse, offset) = _orders(z), rest[5:]
     near, first = _shrunk(rest[:2], first, limit)
     far, second = _shrunk(rest[2:5], second, 2 * limit / _STIFFER)
-    pull = rfft2(_orders_adjoint(first, [_STIFFER * each for each in second]))
+    adjoint = rfft2(_orders_adjoint(first, [_STIFFER * each for each in second]))
     for k in range(3):
-        offset = torch.addcmul(offset, inverse[k], pull[:, k : k + 1])
+        offset = torch.addcmul(offset, inverse[k], adjoint[:, k : k + 1])
     return irfft2(offset, z.shape[-2:]), *near, *far
 
 

@@ -1,4 +1,4 @@
-"""The primal step for `Downsampling`: its elimination among aliases, in one pass over the FFT."""
+"""The x-step for `Downsampling`: its elimination among aliases, in one pass over the FFT."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Primal steps that couple a sample's planes: `_spectral`'s first and last phase, around another.
+"""The x-steps that couple a sample's planes: `_spectral`'s first and last phase, around another.
 
 In the middle phase a task takes one strip of all the planes that are coupled.
 """

@@ -16,7 +16,7 @@ class Plan(NamedTuple):
     """An in-place transform by decimation in frequency, which leaves the result out of order."""
 
     passes: Any
-    """One row for each, with the columns that `_fft` names."""
+    """One row for each pass, with the columns that `_fft` names."""
     factors: Any
     """Each stage's ``(stride, radix)`` twiddles, and then a corner of its DFT matrix."""
     slots: Any
@@ -42,7 +42,7 @@ def _roots(rows: Any, columns: int, order: int) -> Any:
 
 @functools.lru_cache(maxsize=32)
 def plan(shape: tuple[int, ...], dtype: Any) -> Plan:
-    """For slots that form an array of ``shape``, transformed along every axis."""
+    """The transform, along every axis, of slots that form an array of ``shape``."""
     stages, factors, slots = [], np.empty(0), np.zeros(1, np.int64)
     stride = total = math.prod(shape)
     for size in shape:

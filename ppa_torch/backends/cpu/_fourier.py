@@ -1,4 +1,4 @@
-"""Hands the primal step to `_spectral`, for the shapes on which that beats torch's FFT."""
+"""Hands the x-step to `_spectral`, for the shapes on which that beats torch's FFT."""
 
 import math
 from collections.abc import Sequence
@@ -16,9 +16,10 @@ from ._spectral import WHOLE_PLANES, solve
 from ._threads import launch, workers
 
 _PRIME_LIMIT = 1000
-"""The work per pixel follows the sum of the sides' prime factors, as it does not in torch."""
+"""The largest sum of the sides' prime factors. Our work per pixel grows with it; torch's does not.
+"""
 _FITS_CACHE = 2**18
-"""Bytes; a batch of planes this small is solved one whole plane at a time."""
+"""A batch of planes of up to so many bytes each is solved one whole plane at a time."""
 
 
 def suits(like: Tensor) -> bool:
@@ -92,7 +93,9 @@ class Fourier:
     def arguments(
         self, images: Any, strips: Any, offset: Any, symbols: Any, weights: Any
     ) -> tuple[Any, ...]:
-        """The kernel's. ``images`` is ``(w, u, x, blur ∗ x)``; they and ``strips`` are flat."""
+        """The kernel's arguments. ``images`` is ``(w, u, x, blur ∗ x)``; they and ``strips`` are
+        flat.
+        """
         tables = self.blur, offset, symbols
         return *images, strips, *tables, weights, self.along, self.across, self.shape
 
@@ -107,8 +110,8 @@ class Fourier:
     def solve(
         self, w: Tensor, u: Tensor | None, weights: Tensor, with_offset: bool, reuse: bool
     ) -> tuple[Tensor, Tensor | None]:
-        results, *outputs = kept = (reuse and self.last) or self._outputs(w, u)
-        self.last, given = kept if reuse else None, flat(w)
+        results, *outputs = cached = (reuse and self.last) or self._outputs(w, u)
+        self.last, given = cached if reuse else None, flat(w)
         images = given, given if u is None else flat(u), *outputs
         try:
             strips = self.spare.pop()

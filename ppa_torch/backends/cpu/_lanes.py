@@ -16,15 +16,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 
 def _vector_bytes() -> int:
-    """Of the processor that Numba compiles for. With wider values the FFT runs out of registers,
-    and takes two to three times as long."""
+    """The size of a register on the processor that Numba compiles for. With wider values the FFT
+    runs out of registers, and takes two to three times as long.
+    """
     named = config.CPU_FEATURES
     return 64 if "+avx512f" in (codegen.get_host_cpu_features() if named is None else named) else 32
 
 
 LINE, WIDE = _vector_bytes(), 64
-"""Bytes. A loop with few values in hand runs faster on wide ones, even if each is two registers.
-Only real values may be wide."""
+"""The two sizes of a value, in bytes. A loop with few values in hand runs faster on wide ones, even
+if each is two registers. Only real values may be wide.
+"""
 _FAST = ("contract", "nsz", "arcp")
 INT = ir.IntType(32)
 
@@ -136,7 +138,7 @@ def _of_parts(change: Callable[[Any, Any, Any], Sequence[Any]]) -> Any:
 
 conjugate = _of_parts(lambda builder, re, im: (re, builder.fneg(im)))
 turned = _of_parts(lambda builder, re, im: (im, builder.fneg(re)))
-"""Times ``−i``."""
+"""Multiply by ``−i``."""
 
 
 def call(builder: Any, name: str, result: Any, arguments: Sequence[Any], **options: Any) -> Any:
@@ -181,7 +183,7 @@ def above(typing: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def inverse_root(typing: Any, x: Any) -> Any:
-    """Right to about the last bit for positive ``x``, and arbitrary at zero."""
+    """``1 / √x``, right to about the last bit for positive ``x``, and arbitrary at zero."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         flags = (*_FAST, "afn", "ninf")

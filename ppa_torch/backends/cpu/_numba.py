@@ -18,7 +18,8 @@ from ..._checks import pass_on_signals, warn
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz", "arcp"},  # All that vectorising needs; NaN survives.
+    # These flags are all that vectorising needs, and they leave NaN intact.
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
 }
 
@@ -63,7 +64,7 @@ class _Fragment(_Whole):
 
 
 class _QuickCompiler(compiler.Compiler):
-    """Whatever Python can call is a kernel."""
+    """Compiles what Python can call as a `_Whole`, and the rest as a `_Fragment`."""
 
     def define_pipelines(self) -> Any:
         kind = _Fragment if self.state.flags.no_cpython_wrapper else _Whole
@@ -97,9 +98,9 @@ def _fragment(**options: Any) -> dict[str, Any]:
 
 
 class _Announcer(event.Listener):
-    """Says on a terminal, once, why the program pauses. Loading from the cache is no event.
+    """Says on a terminal, once, that kernels are compiling. A load from the cache is silent.
 
-    It also holds the garbage collector meanwhile. Compiling makes so many objects that the
+    It also pauses the garbage collector meanwhile. Compiling makes so many objects that the
     collector would walk through all of torch's several times.
     """
 
@@ -137,8 +138,9 @@ def _sources_checksum() -> int:
 
 
 def _cached(decorator: Callable[..., Any], function: Any) -> Any:
-    """Numba renews cached code only when the function's own file changes, and a kernel built from
-    older helpers could write out of bounds. So the name in the cache covers them too."""
+    """Cache ``function`` under a name that covers all the kernels' files. Numba looks only at the
+    function's own file, and a kernel built from older helpers could write out of bounds.
+    """
     function.__qualname__ += f"_{_sources_checksum():08x}"
     try:
         return decorator(cache=True)(function)

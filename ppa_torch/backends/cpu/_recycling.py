@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 _LEAST, _MOST = 2**17, 2**28
-"""Bytes: the smallest block that is worth keeping, and all that may be kept."""
+"""In bytes, the smallest block that is worth keeping, and the most that may be kept in all."""
 _ALIGNMENT = 64
 
 _idle: dict[int, list[Any]] = {}
-"""By size. A block may come back at any moment and in any thread, so each access is atomic."""
+"""The free blocks by size. One may come back at any moment in any thread, so each access is atomic.
+"""
 
 
 def _keep(block: Any) -> None:

@@ -1,4 +1,4 @@
-"""The stop's few dozen tiny operations, which take a tenth of the time in NumPy."""
+"""The stopping criterion in NumPy, where its few dozen tiny operations take a tenth of the time."""
 
 from collections.abc import Callable, Sequence
 from itertools import cycle

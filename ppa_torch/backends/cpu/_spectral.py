@@ -1,4 +1,4 @@
-"""The CPU kernel for the primal step: FFT, division and inverse FFT, each piece while it is cached.
+"""The CPU kernel for the x-step: FFT, division and inverse FFT, each piece while it is cached.
 
 A *plane* is one channel of one sample, as ``(rows, width)``. Its half-spectrum is kept as *strips*:
 one slot per row, whose lanes are neighbouring frequencies along the width. There are three phases.
@@ -86,7 +86,8 @@ def _divide(
         for term in range(1, terms):
             symbol = symbol + load(symbols, (term + 1) * apart + at, lanes) * weights[term]
         value = get(x, slot)
-        inverse = -scale / above(symbol, 0, symbol, 1)  # A free direction stays at zero.
+        # Where the symbol is zero, the solution is set to zero.
+        inverse = -scale / above(symbol, 0, symbol, 1)
         if shifts:
             value = value - load(known, at, lanes)
         if blurs:
@@ -138,13 +139,13 @@ def solve_tasks(
                 top = 2 * lanes * piece
                 at, rows = (plane * height + top) * width, height - top
                 for k in range(inputs):
-                    kept = pointer(own, k * spectrum + 2 * lanes * top)
+                    spectra = pointer(own, k * spectrum + 2 * lanes * top)
                     if now == INTO_STRIPS:
                         image = pointer(u, at) if k else pointer(w, at)
-                        _into_strips(image, rows, width, kept, entries, along, z, spare)
+                        _into_strips(image, rows, width, spectra, entries, along, z, spare)
                     else:
                         image = pointer(blurred, at) if k else pointer(x, at)
-                        _from_strips(image, rows, width, kept, entries, along, z, spare)
+                        _from_strips(image, rows, width, spectra, entries, along, z, spare)
             piece += 1
             if piece == (count if now == DIVIDE else groups):
                 now, piece = now + 1, 0

@@ -48,7 +48,7 @@ def tv(stencil: Stencil, like: Tensor, extrapolates: bool) -> Any:
 
 
 def _bands(x: Tensor) -> int:
-    """Of each sample."""
+    """The number of bands of rows in each sample."""
     return x.shape[1] * -(-x.shape[2] // _tv_2d.BAND)
 
 

@@ -25,7 +25,7 @@ from .._layout import attempt
 from ._numba import body, kernel
 
 _LEAST_PER_THREAD = 20_000
-"""Elements; less work than this does not pay for waking a thread."""
+"""Work on fewer elements than this does not pay for waking a thread."""
 _PIECES_PER_THREAD = 12
 """Threads claim pieces as they go, so one that is held up delays the rest less."""
 

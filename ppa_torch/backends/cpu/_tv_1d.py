@@ -15,7 +15,7 @@ from ._threads import spread
 
 Array = Any
 STRETCH = 2**14
-"""Samples. The threads share a longer signal."""
+"""The samples in one task. The threads share a longer signal."""
 
 
 @inner

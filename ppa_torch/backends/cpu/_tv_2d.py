@@ -18,7 +18,7 @@ from ._threads import spread
 
 Array = Any
 BAND = 32
-"""Rows."""
+"""The rows in one task."""
 GENERAL, COUNT, DOWN, ACROSS = range(4)
 """``where`` a laneful is: whether it may need ``scales``, ``lead`` or ``carry``, which a *simple*
 term never does; how many pixels its row has left; and how many differences count on each axis."""

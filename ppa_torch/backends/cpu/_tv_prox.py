@@ -1,4 +1,4 @@
-"""Hands the tensors of `planes` to the CPU's kernels."""
+"""Hands the tensors of the TV prox to its CPU kernels."""
 
 import math
 from typing import Any

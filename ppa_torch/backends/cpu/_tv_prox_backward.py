@@ -1,4 +1,4 @@
-"""The backward pass of `planes` on the CPU, with the layout of `_planes_forward`.
+"""The backward pass of the TV prox on the CPU, with the layout of `_tv_prox_forward.py`.
 
 The row of ``x`` holds whatever `_rise` is to take the differences of.
 """
@@ -80,7 +80,7 @@ def _step(
     Returns its length and the residual's new energy.
     """
     (start, size, pitch, _), lanes = shape, WIDE // memory.itemsize
-    pulled = bent = energy = load(memory, 0, 0)
+    adjoint_energy = bent = energy = load(memory, 0, 0)
     for at in range(start, start + size, lanes):
         r = _field(memory, at + RESIDUAL * pitch, pitch, deep)
         p = _field(memory, at + DIRECTION * pitch, pitch, deep)
@@ -92,10 +92,10 @@ def _step(
         if isotropic:
             bent = bent + _dot(p, p) * load(memory, at + BEND * pitch, WIDE)
     for at in range(start, start + size, lanes):
-        pull = _divergence(memory, at + DIRECTION * pitch, shape, deep)
-        store(memory, at + X * pitch, WIDE, pull)
-        pulled = pulled + pull * pull
-    step = memory.dtype.type(before / (total(pulled) / (12 if deep else 8) + total(bent)))
+        adjoint = _divergence(memory, at + DIRECTION * pitch, shape, deep)
+        store(memory, at + X * pitch, WIDE, adjoint)
+        adjoint_energy = adjoint_energy + adjoint * adjoint
+    step = memory.dtype.type(before / (total(adjoint_energy) / (12 if deep else 8) + total(bent)))
     for at in range(start, start + size, lanes):
         v = load(memory, at + V * pitch, WIDE) + load(memory, at + X * pitch, WIDE) * step
         store(memory, at + V * pitch, WIDE, v)

@@ -1,4 +1,4 @@
-"""The forward pass of `planes` on the CPU: one task takes every step of one plane, in the cache.
+"""The TV prox's forward pass on the CPU: one task takes every step of one plane, in the cache.
 
 A plane is flat, and its neighbours lie at fixed ``offsets``. ``sizes`` holds each direction's step
 size, or zero where a difference would cross the edge. Scratch holds rows of ``pitch`` entries,
@@ -110,8 +110,9 @@ def _step(memory: Array, sizes: Array, shape: Any, k: int, deep: bool, isotropic
 def _steps(
     memory: Array, sizes: Array, shape: Any, span: Any, deep: bool, isotropic: bool, halt: Array
 ) -> None:
-    """Constant flags compile to loops without the other cases. Afterwards ``x`` is that of
-    ``u``."""
+    """Take some steps, after which ``x`` is that of ``u``. Constant flags compile to loops with no
+    branch.
+    """
     for k in range(span[0] + 1, span[1] + 1):
         if halt[0]:
             return
@@ -128,7 +129,7 @@ def _gap(memory: Array, sizes: Array, shape: Any, deep: bool, isotropic: bool) -
     start, size, pitch, _ = shape
     value = pairing = misfit = left = load(memory, 0, 0)
     for i in range(start, start + size, WIDE // memory.itemsize):
-        g, pull = (
+        g, adjoint = (
             _rise(memory, sizes, i, shape, deep),
             load(memory, i, WIDE) - load(memory, i + X * pitch, WIDE),
         )
@@ -140,7 +141,7 @@ def _gap(memory: Array, sizes: Array, shape: Any, deep: bool, isotropic: bool) -
                 value = value + above(part, 0, part, 0 - part)
         pairing, misfit = (
             pairing + _dot(g, _field(memory, i + U * pitch, pitch, deep)),
-            misfit + pull * pull,
+            misfit + adjoint * adjoint,
         )
         left = left + load(memory, i + X * pitch, WIDE) * load(memory, i + X * pitch, WIDE)
     scale = 12.0 if deep else 8.0
@@ -170,8 +171,8 @@ def _forward(
         if steps == most or left < goal or not gap > goal + share * objective:
             break
     for i in range(0, size, WIDE // y.itemsize):
-        pull = load(memory, start + i, WIDE) - load(memory, start + i + X * pitch, WIDE)
-        store(x, i, size - i, load(y, i, size - i) - pull * lam)
+        adjoint = load(memory, start + i, WIDE) - load(memory, start + i + X * pitch, WIDE)
+        store(x, i, size - i, load(y, i, size - i) - adjoint * lam)
     if overrun:
         span = steps, min(PLANE_OVERRUN * steps, most)
         _steps(memory, sizes, shape, span, deep, isotropic, halt)

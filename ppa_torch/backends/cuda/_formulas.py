@@ -20,7 +20,7 @@ from . import _launch
 
 @triton.jit
 def _log1p(x: tl.tensor) -> Any:
-    """Triton has none. The quotient makes up for the rounding of ``1 + x``."""
+    """``log(1 + x)``, which Triton lacks. The quotient makes up for the rounding of ``1 + x``."""
     rounded = 1 + x
     return tl.where(
         rounded == 1, x, tl.log(rounded) * (x / tl.where(rounded == 1, 1.0, rounded - 1))
@@ -39,7 +39,8 @@ class Program(NamedTuple):
     kernel: Any
     """Takes the inputs, the outputs, ``numbers``, the common shape and each input's strides."""
     numbers: tuple[int, ...]
-    """As the bits of doubles, since Triton would round a float to single precision."""
+    """The constants as the bits of doubles, since Triton would round a float to single precision.
+    """
     result: Any
     """A stand-in, which has the result's structure."""
 

@@ -21,7 +21,9 @@ from ._tv_kernels import coefficients, store_sums
 
 @functools.cache
 def _compiled(rule: Rule) -> Any:
-    numbers = [f'c{k} = zero + xp.full([], float("{c}"), x0.dtype)' for k, c in enumerate(rule.numbers)]
+    numbers = [
+        f'c{k} = zero + xp.full([], float("{c}"), x0.dtype)' for k, c in enumerate(rule.numbers)
+    ]
     outputs = ", ".join(f"{name} + zero" for name in rule.outputs)
     lines = [*PRELUDE, *numbers, *rule.lines, f"return {outputs}"]
     return triton.jit(defined("x0, x1, x2, x3, x4", lines, SCOPE))

@@ -18,7 +18,9 @@ from ._launch import blocks_in, strides
 
 @cached
 def _numbers(like: Tensor, *values: float) -> Tensor:
-    """Filled in on the device, since a CUDA graph cannot capture a copy from the host."""
+    """The kernel's constants. They are filled in on the device, since a CUDA graph cannot capture a
+    copy from the host.
+    """
     return torch.cat([constant(value, like) for value in values])
 
 

@@ -1,4 +1,4 @@
-"""The Triton twin of `planes`: one program keeps one plane in registers for all its steps.
+"""The TV prox in Triton: one program keeps one plane in registers for all its steps.
 
 A plane is flat, and neighbours are fetched within the block. In 2-D the depth is 1.
 """
@@ -15,7 +15,7 @@ from ..._batch import constant
 from .. import _layout
 
 LARGEST = 4096
-"""Entries; a larger plane would spill out of the registers, and takes the plain path."""
+"""A plane of more entries would spill out of the registers, and takes the plain path."""
 _TESTS, _OVERRUN = tl.constexpr(_layout.PLANE_TESTS), tl.constexpr(_layout.PLANE_OVERRUN)
 _ADJOINT_TESTS = tl.constexpr(_layout.ADJOINT_TESTS)
 
@@ -26,7 +26,7 @@ def _moved(x: tl.tensor, index: tl.tensor, offset: tl.tensor, on: tl.tensor) -> 
 
 
 @triton.jit
-def _pull(
+def _adjoint(
     a: tl.tensor,
     b: tl.tensor,
     c: tl.tensor,
@@ -35,10 +35,10 @@ def _pull(
     X: tl.tensor,
     DEEP: tl.constexpr,
 ) -> Any:
-    pull = _moved(b, index, -X, index >= X) + _moved(c, index, -1, index >= 1) - b - c
+    adjoint = _moved(b, index, -X, index >= X) + _moved(c, index, -1, index >= 1) - b - c
     if DEEP:
-        pull += _moved(a, index, -X * Y, index >= X * Y) - a
-    return pull
+        adjoint += _moved(a, index, -X * Y, index >= X * Y) - a
+    return adjoint
 
 
 @triton.jit
@@ -80,7 +80,7 @@ def forward(
     a, b, c, qa, qb, qc, k, limit, answered = zero, zero, zero, zero, zero, zero, 0 * most, most, 0
     while k < limit:
         k += 1
-        ga, gb, gc = _slopes(z - _pull(qa, qb, qc, index, Y, X, DEEP), index, Y, X, size, DEEP)
+        ga, gb, gc = _slopes(z - _adjoint(qa, qb, qc, index, Y, X, DEEP), index, Y, X, size, DEEP)
         wa, wb, wc = qa + tau * ga, qb + tau * gb, qc + tau * gc
         sa, sb, sc = _lengths(wa, wb, wc, ISOTROPIC)
         wa, wb, wc = wa / tl.maximum(sa, 1.0), wb / tl.maximum(sb, 1.0), wc / tl.maximum(sc, 1.0)
@@ -88,7 +88,7 @@ def forward(
         qa, qb, qc = wa + momentum * (wa - a), wb + momentum * (wb - b), wc + momentum * (wc - c)
         a, b, c = wa, wb, wc
         if (answered == 0) & ((k % _TESTS == 0) | (k == most)):
-            taken = _pull(a, b, c, index, Y, X, DEEP)
+            taken = _adjoint(a, b, c, index, Y, X, DEEP)
             ga, gb, gc = _slopes(z - taken, index, Y, X, size, DEEP)
             sa, sb, sc = _lengths(ga, gb, gc, ISOTROPIC)
             value = tl.sum(sa if ISOTROPIC else sa + sb + sc)
@@ -99,7 +99,7 @@ def forward(
                 tl.store(steps + n, k)
                 answered = 1
                 limit = tl.where(overrun > 0, tl.minimum(k * _OVERRUN, most), k)
-    ea, eb, ec = _slopes(z - _pull(a, b, c, index, Y, X, DEEP), index, Y, X, size, DEEP)
+    ea, eb, ec = _slopes(z - _adjoint(a, b, c, index, Y, X, DEEP), index, Y, X, size, DEEP)
     field = t + (n * (2 + DEEP) + DEEP) * size + index
     tl.store(field - size, a + tau * ea, index < size * DEEP)
     tl.store(field, b + tau * eb, on)
@@ -144,11 +144,16 @@ def backward(
     k, limit, gained = 0 * most, tl.where(energy > rounding * tau, most, 0), 0 * energy
     while k < limit:
         k += 1
-        pull = _pull(pa, pb, pc, index, Y, X, DEEP)
-        pull, ba, bb, bc = tl.where(on, pull, 0.0), (la - 1) * pa, (lb - 1) * pb, (lc - 1) * pc
-        step = energy / tl.sum(tau * pull * pull + pa * ba + pb * bb + pc * bc)
-        v, gained = v - step * pull, gained + step * energy / tau
-        wa, wb, wc = _slopes(tau * pull, index, Y, X, size, DEEP)
+        adjoint = _adjoint(pa, pb, pc, index, Y, X, DEEP)
+        adjoint, ba, bb, bc = (
+            tl.where(on, adjoint, 0.0),
+            (la - 1) * pa,
+            (lb - 1) * pb,
+            (lc - 1) * pc,
+        )
+        step = energy / tl.sum(tau * adjoint * adjoint + pa * ba + pb * bb + pc * bc)
+        v, gained = v - step * adjoint, gained + step * energy / tau
+        wa, wb, wc = _slopes(tau * adjoint, index, Y, X, size, DEEP)
         wa, wb, wc = _tangential(wa, wb, wc, na, nb, nc, ISOTROPIC)
         ra, rb, rc = ra - step * (wa + ba), rb - step * (wb + bb), rc - step * (wc + bc)
         after = tl.sum(ra * ra / la + rb * rb / lb + rc * rc / lc)

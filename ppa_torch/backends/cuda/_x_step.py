@@ -1,4 +1,4 @@
-"""The primal steps: one kernel between two FFTs."""
+"""The x-steps: one kernel between two FFTs."""
 
 import math
 from collections.abc import Callable, Sequence

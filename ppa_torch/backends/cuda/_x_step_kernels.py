@@ -1,4 +1,4 @@
-"""The kernels between the two FFTs of a primal step.
+"""The kernels between the two FFTs of an x-step.
 
 Complex numbers are pairs, and the capitals are strides. Each result is divided by the ``pixels``,
 which saves the inverse FFT a pass of its own.
@@ -41,7 +41,9 @@ def _weighted(
 
 @triton.jit
 def _inverse(symbol: tl.tensor) -> Any:
-    """A free direction gets no push, so any finite number does for it."""
+    """The reciprocal. Where the symbol is zero the right-hand side is too, so any finite number
+    does.
+    """
     return 1 / tl.where(symbol == 0, 1.0, symbol)
 
 

@@ -1,4 +1,4 @@
-"""The blur of a photograph, found from the photograph alone."""
+"""Blind deconvolution: estimates a photograph's blur from the photograph alone."""
 
 from ._critic import BLOCK, KERNEL_ERROR, Critic, trial
 from ._curve import straightened

@@ -1,4 +1,4 @@
-"""The paper behind print, or the night behind lights."""
+"""Estimates a uniform background, such as the paper behind print or the night behind lights."""
 
 from typing import NamedTuple
 
@@ -7,19 +7,22 @@ from torch.nn import functional as F  # noqa: N812
 
 _CELL = 24
 _EVEN = {1: 0.075, -1: 0.03}
-"""How much an even ground may vary. A dark one is held closer, since most scenes have shadows."""
+"""How much a uniform background may vary. A dark one may vary less, since most scenes have shadows.
+"""
 
 
-class Ground(NamedTuple):
-    """Of a grey ``(1, 1, H, W)`` image that spans about 0 to 1."""
+class Background(NamedTuple):
+    """The background of a grey ``(1, 1, H, W)`` image that spans about 0 to 1."""
 
     image: Tensor
     sign: int
-    """1 if it is brighter than the marks on it, and -1 if it is darker."""
+    """1 if the background is brighter than the foreground, and -1 if it is darker."""
 
     @classmethod
-    def of(cls, image: Tensor) -> "Ground":
-        """Dense print, once blurred, shows no paper. So each cell also looks to its neighbours."""
+    def of(cls, image: Tensor) -> "Background":
+        """Estimate it cell by cell. Neighbouring cells count too, since dense print shows no paper
+        once it is blurred.
+        """
         sign = 1 if image.median() > 0.5 else -1
         cells = [max(side // _CELL, 1) for side in image.shape[2:]]
         extremes = F.adaptive_max_pool2d(F.avg_pool2d(sign * image, 2), cells)

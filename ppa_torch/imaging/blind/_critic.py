@@ -1,7 +1,7 @@
-"""A small network that looks at a trial restoration, and says whether it beats the photograph.
+"""A small network that predicts whether a trial restoration is better than the photograph.
 
-A false kernel can explain a photograph well, if it has taken up some of the scene, such as an eye
-or a few long lines. But the picture that it gives has echoes and troughs that no scene has.
+A wrong kernel can fit a photograph well if it has absorbed part of the scene, such as an eye or a
+few long lines. But restoring with it causes ringing, which the network is trained to see.
 """
 
 import functools
@@ -24,11 +24,11 @@ _FORMAT = "ppa_torch.Critic/1"
 BLOCK = 8
 """The side in pixels of the squares that are judged."""
 _FAINT = 0.02
-"""Differences enter linearly up to this share of the span, and beyond it by their root."""
+"""Differences are passed on linearly up to this share of the range, and by their root beyond."""
 _LONGEST = 12.0
-"""The radius of the longest blur that the network knows. A longer one is shown to it reduced."""
+"""The radius of the longest blur in training. An image with a longer one is scaled down."""
 _WORST = 0.15
-"""A share of the image."""
+"""The share of the image that is reported as harmed most."""
 
 
 def trial(image: Tensor, seen: Tensor, kernel: Tensor) -> Tensor:
@@ -63,8 +63,9 @@ class Critic(nn.Module):
         self.head = nn.Sequential(nn.Linear(48, 32), nn.ReLU(), nn.Linear(32, 1))
 
     def forward(self, trials: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-odds that each restoration is the better picture; and, as an aid to training,
-        the logarithm of each picture's error in each block."""
+        """The log-odds that each restoration is the better picture, and the logarithm of each
+        picture's error in each block, which is an auxiliary target for training.
+        """
         slopes = (F.pad(trials.diff(dim=2), (0, 0, 0, 1)), F.pad(trials.diff(dim=3), (0, 1)))
         inputs = torch.cat([*slopes, trials.diff(dim=1), (-trials[:, 1:]).relu()], 1) / _FAINT
         features = self.body(inputs * (inputs.abs() + 1).rsqrt())
@@ -87,17 +88,17 @@ def _shipped(device: torch.device) -> Critic:
     return critic.eval().requires_grad_(False).to(device)
 
 
-class Opinion(NamedTuple):
+class Assessment(NamedTuple):
     odds: float
-    """The logarithm of the odds that undoing the kernel does good."""
+    """The log-odds that deconvolving by the kernel improves the image."""
     worst: Tensor
-    """The pixels around which it does most harm."""
+    """The pixels around which it does the most harm."""
     breadth: float
-    """The number of blocks over which its change is, in effect, spread."""
+    """The effective number of blocks that it changes."""
 
 
-def opinion_of(image: Tensor, seen: Tensor, kernel: Tensor) -> Opinion:
-    """For a grey ``(1, 1, H, W)`` image. It is the mean over the four ways to turn the image."""
+def assess(image: Tensor, seen: Tensor, kernel: Tensor) -> Assessment:
+    """Rate ``kernel`` on a grey ``(1, 1, H, W)`` image, averaged over its four rotations."""
     change = _change(pair := trial(image, seen, kernel))
     breadth = float(change.sum() ** 2 / change.square().sum())
     pair = F.avg_pool2d(pair, math.ceil(radius(kernel) / _LONGEST))
@@ -106,4 +107,4 @@ def opinion_of(image: Tensor, seen: Tensor, kernel: Tensor) -> Opinion:
     errors = torch.stack([view[1].rot90(-k, (2, 3)) for k, view in enumerate(views)]).mean(0).exp()
     harm = F.avg_pool2d(errors.diff(dim=1), 3, 1, 1)
     worst = F.interpolate((harm > harm.quantile(1 - _WORST)).to(image), image.shape[2:]) > 0
-    return Opinion(float(sum(view[0] for view in views)) / 4, worst, breadth)
+    return Assessment(float(sum(view[0] for view in views)) / 4, worst, breadth)

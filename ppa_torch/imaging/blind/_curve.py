@@ -1,7 +1,7 @@
-"""Blur acts on light, but a photograph stores a power of it, the sRGB curve.
+"""Corrects for the sRGB curve: blur acts on light, but a photograph stores a power of it.
 
-Noise is even in the stored values, and both models expect it so. They therefore keep those values,
-and the data are corrected by what the curve does to a first restoration (Tai et al. 2013).
+Noise is uniform in the stored values, as both models expect. So they work on those values, and the
+data are corrected by what the curve does to a first restoration (Tai et al. 2013).
 """
 
 import torch
@@ -38,14 +38,14 @@ def straightened(y: Tensor, kernels: Tensor, mask: Tensor | None, noise: Tensor)
 
 
 def _ringing(y: Tensor, kernels: Tensor, mask: Tensor, noise: Tensor) -> Tensor:
-    """TV's objective at its solution."""
+    """A measure of ringing: the TV objective at its solution."""
     canvas, blur, data, x = filled(y, kernels, mask, _OPEN, noise**1.5)
     slopes = canvas.crop(torch.linalg.vector_norm(Gradient()(x), dim=1))
     return squared_norm(blur(x) - data) / 2 + total(along(noise**1.5, x) * slopes)
 
 
 def acts_on_light(y: Tensor, kernels: Tensor, mask: Tensor, noise: Tensor) -> bool:
-    """Whether the correction leaves less ringing. It does not in a blur that a program made."""
+    """Whether the correction reduces ringing, which it does not for a synthetic blur."""
     plain, curved = (
         float(_ringing(each, kernels, mask, noise))
         for each in (y, straightened(y, kernels, mask, noise))

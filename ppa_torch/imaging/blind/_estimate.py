@@ -1,4 +1,4 @@
-"""From a photograph to its kernel, or to the reason why there is none."""
+"""Estimates a photograph's kernel, or gives the reason why none was found."""
 
 from typing import NamedTuple
 
@@ -9,21 +9,21 @@ from torch.nn import functional as F  # noqa: N812
 from ...estimation import finest_noise
 from ...kernels import disk
 from ...learned import patched
-from ._background import Ground
-from ._critic import opinion_of
+from ._background import Background
+from ._critic import assess
 from ._curve import acts_on_light
 from ._pyramid import Pyramid
 from ._region import best_part, bounds_of
-from ._search import best_shake, finished
+from ._search import best_motion_kernel, finished
 from ._support import centred, likeness
 from ._verdict import CONVINCING, Guess
 
 LARGEST_PART = 1152
 _LEAST_SIDE, _LARGEST_KERNEL = 48, 111
 _SURE_ALONE, _SURE, _PLAUSIBLE, _HOPELESS = 2.0, 1.25, -1.0, -2.5
-"""The critic's odds. The first is for a kernel that has no evidence on its side."""
+"""Thresholds on the critic's log-odds. The first is for a kernel whose `Evidence` is weak."""
 _AMPLE = 12.0
-"""Evidence times breadth. A false kernel rests on a few edges, and seldom has so much."""
+"""A threshold on evidence times breadth. A wrong kernel rests on few edges, and seldom passes."""
 _SAME = 0.8
 """The `likeness` at which a second search has found the same kernel."""
 FRAME = 3
@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
     linear: bool = False
     """Whether the blur acted on the light, before the sRGB curve."""
     objection: str | None = None
-    """Why there is no kernel but the identity."""
+    """If no kernel was found, the reason. The kernel is then the identity."""
 
 
 def _grey(image: Tensor, seen: Tensor) -> Tensor:
@@ -49,8 +49,8 @@ def _grey(image: Tensor, seen: Tensor) -> Tensor:
 
 def _is_background(white: Tensor, grey: Tensor) -> bool:
     """Whether the ``white`` pixels are paper or sky, whose edges are needed, and not highlights."""
-    ground = Ground.of(grey)
-    return bool(white.float().mean() > 0.3) or (ground.sign > 0 and ground.is_even)
+    background = Background.of(grey)
+    return bool(white.float().mean() > 0.3) or (background.sign > 0 and background.is_even)
 
 
 def _has_structure(grey: Tensor, seen: Tensor) -> bool:
@@ -67,22 +67,26 @@ def _searched(image: Tensor, seen: Tensor, size: int | None) -> Guess | str:
         return "it has too little structure to show a blur"
     side = min(image.shape[2:]) + 2 * FRAME
     largest = min(size or min(side // 5, _LARGEST_KERNEL), side // 2)
-    scope = largest if size is None else min(2 * size, side // 2)  # A given size is mostly filled.
+    # A kernel of a given size mostly fills its window, so the search starts wider.
+    scope = largest if size is None else min(2 * size, side // 2)
     pyramid = Pyramid(grey, seen, largest, scope)
-    judge, guess = best_shake(pyramid)
+    scorer, guess = best_motion_kernel(pyramid)
     if guess.is_worth_finishing:
-        guess = finished(pyramid, judge, guess)
+        guess = finished(pyramid, scorer, guess)
     with guess.kernel.device:
-        defocus = disk(judge.fine.likeliest_disk(max(largest / 2, 2))).to(guess.kernel)
-    if (score := judge.of_disk(defocus)) > max(guess.score, CONVINCING):
+        defocus = disk(scorer.fine.likeliest_disk(max(largest / 2, 2))).to(guess.kernel)
+    if (score := scorer.of_disk(defocus)) > max(guess.score, CONVINCING):
         guess = guess._replace(score=score, kernel=defocus)
     return "it looks sharp, or sharp in parts" if guess.is_no_blur else guess
 
 
-def _vetted(image: Tensor, seen: Tensor, first: Guess, size: int | None) -> Tensor | None:
-    """A kernel that the critic doubts is looked for again, without the places that it harms. A true
-    one is found again. A false one came from those places, and may now give way to the true one."""
-    odds, worst, breadth = opinion_of(image, seen, first.kernel)
+def _verified(image: Tensor, seen: Tensor, first: Guess, size: int | None) -> Tensor | None:
+    """The kernel if the critic accepts it, and ``None`` if it rejects it.
+
+    In between, the search is repeated without the regions that the kernel harms. A true kernel is
+    found again. A wrong one came from those regions, and may now give way to the true one.
+    """
+    odds, worst, breadth = assess(image, seen, first.kernel)
     if first.score < CONVINCING:
         return first.kernel if odds > _SURE_ALONE else None
     if odds > (_PLAUSIBLE if first.score * breadth > _AMPLE else _SURE):
@@ -92,7 +96,7 @@ def _vetted(image: Tensor, seen: Tensor, first: Guess, size: int | None) -> Tens
     second = _searched(image, seen & ~worst, size)
     if isinstance(second, str):
         return None
-    second_odds = opinion_of(image, seen, second.kernel).odds
+    second_odds = assess(image, seen, second.kernel).odds
     if second_odds > _SURE:
         return second.kernel
     agree = second.score > CONVINCING and likeness(second.kernel, first.kernel) > _SAME
@@ -103,10 +107,9 @@ def _vetted(image: Tensor, seen: Tensor, first: Guess, size: int | None) -> Tens
 def estimated(
     image: Tensor, seen: Tensor, white: Tensor, size: int | None, with_curve: bool
 ) -> Estimate:
-    """The blur of ``(1, C, H, W)``, from its ``seen`` pixels; no wider than ``size`` if given.
+    """Estimate the blur of ``(1, C, H, W)`` from its ``seen`` pixels, at most ``size`` wide.
 
-    ``white`` marks what is clipped in every channel.
-    Without ``with_curve``, nothing is found out about the sRGB curve.
+    ``white`` marks what is clipped in every channel. The sRGB curve is tested only ``with_curve``.
     """
     none, used = image.new_ones(1, 1).float(), bounds_of(seen)
     image, seen, white = image[used], seen[used], white[used]
@@ -121,12 +124,12 @@ def estimated(
     stored = (image / image.abs().max()).mean(1, keepdim=True).float()
     if isinstance(guess := _searched(image, seen, size), str):
         return Estimate(none, objection=guess)
-    kernel = _vetted(*best_part(stored, seen, 400 + 2 * max(guess.kernel.shape)), guess, size)
+    kernel = _verified(*best_part(stored, seen, 400 + 2 * max(guess.kernel.shape)), guess, size)
     if kernel is None:
         return Estimate(none, objection="no one kernel explains it")
     kernel = centred(kernel)
     if not with_curve or image.min() < 0:
         return Estimate(kernel)
-    part, sound = best_part(stored, seen, min(192 + 2 * max(kernel.shape), 384))
+    part, valid = best_part(stored, seen, min(192 + 2 * max(kernel.shape), 384))
     noise = finest_noise(part).clamp_min(0.01)
-    return Estimate(kernel, acts_on_light(part, kernel[None, None], sound.to(part), noise))
+    return Estimate(kernel, acts_on_light(part, kernel[None, None], valid.to(part), noise))

@@ -1,10 +1,9 @@
-"""How well a kernel explains a photograph, with no sharp image to compare.
+"""The *evidence* for a kernel: how well it explains a photograph, with no sharp image at hand.
 
-Undoing the right blur leaves edges that are sparse. So does undoing none, if the blur is left out
-of the account, and that is why the fit of the cartoon cannot judge. This is a likelihood instead:
-an invertible filter takes the photograph to a field whose local variance is free, and the filter's
-determinant is paid for. Every kernel also gets a smooth spectrum, by radius and by direction, for
-nothing, so softness, coloured noise and a scene of stripes are no evidence for any.
+The fit of the latent image cannot tell this, since the identity kernel fits well too. So this is a
+likelihood: an invertible filter maps the photograph to a field whose local variance is free, and
+the filter's determinant is included. Every kernel is also allowed a smooth spectrum, by radius and
+by direction, at no cost. So softness, coloured noise and stripes favour no kernel.
 """
 
 import math
@@ -21,17 +20,23 @@ from ._support import in_window, radius, speck_count
 
 _KNOTS = 8
 _LEAST_NOISE = 0.008
-"""Noise is made up to this. Compression leaves flat blocks, which any filter makes less sparse."""
+"""Noise is added up to this level. Compression leaves flat blocks, which any filter makes less
+sparse.
+"""
 _NOISE_RATIOS = (3e-4, 3e-3, 3e-2)
 _FLAT_LOSS, _WIDE = 0.06, 4.0
-"""Noise is not blurred, so even the true kernel loses about this much on each flat pixel. A greater
-loss counts, and so does any by a kernel of a wide radius: it may only have moved energy there."""
+"""Noise is not blurred, so even the true kernel loses about this much on each flat pixel, which is
+not counted. A kernel of a wider radius gets no such allowance, since it may only have moved energy
+to the flat pixels.
+"""
 _SPECK_PRICE, _FREE_SPECKS = 15.0, 8
-"""A cloud of specks can fit any scene. So each pays this much log-likelihood, but for a few."""
+"""A kernel of many isolated entries can fit any scene. So each costs this much log-likelihood,
+except for the first few.
+"""
 
 
 class _Cost(NamedTuple):
-    busy: float
+    textured: float
     everywhere: float
 
 
@@ -39,9 +44,10 @@ def _fast_below(size: int) -> int:
     return next(side for side in range(size, 0, -1) if fast_size(side) == side)
 
 
-def _is_busy(slopes: Tensor, noise: float) -> Tensor:
-    """Where the slopes are more than noise, or else the steepest. Flat sky shows no blur, and
-    would outvote the few edges that do."""
+def _is_textured(slopes: Tensor, noise: float) -> Tensor:
+    """Where the gradient exceeds the noise, or else is steepest. Flat sky shows no blur, and would
+    outweigh the few edges that do.
+    """
     energy = F.avg_pool2d(slopes, 3, 1).square().sum(0, keepdim=True)
     for window in (9, 1), (1, 9):
         energy = F.avg_pool2d(energy, window, 1, [side // 2 for side in window])
@@ -50,18 +56,18 @@ def _is_busy(slopes: Tensor, noise: float) -> Tensor:
 
 
 class Evidence:
-    """For one grey ``(1, 1, H, W)`` image, of which the ``seen`` pixels are sound."""
+    """Scores kernels on the ``seen`` pixels of one grey ``(1, 1, H, W)`` image."""
 
     def __init__(self, image: Tensor, seen: Tensor) -> None:
         height, width = self.shape = tuple(_fast_below(size - 1) for size in image.shape[2:])
         D, own = Gradient(), finest_noise(image)
         image = image + (_LEAST_NOISE**2 - own**2).relu().sqrt() * seeded_noise(image)
         slopes = D(image)[0, :, 0, :height, :width]
-        busy = _is_busy(slopes, max(float(own), _LEAST_NOISE))
-        sound = seen[0, 0, 1 : height - 1, 1 : width - 1]
-        counted = torch.stack([sound & busy, sound]).flatten(1).to(image)
+        textured = _is_textured(slopes, max(float(own), _LEAST_NOISE))
+        valid = seen[0, 0, 1 : height - 1, 1 : width - 1]
+        counted = torch.stack([valid & textured, valid]).flatten(1).to(image)
         counts = counted.sum(1, keepdim=True).clamp_min(1)
-        (self.busy, self.sound), self.shares = counts[:, 0].tolist(), counted / counts
+        (self.textured, self.valid), self.shares = counts[:, 0].tolist(), counted / counts
         self.spectrum, self.laplacian = torch.fft.rfft2(slopes), D.gram_spectrum(slopes)[0]
         self.power = power_of(self.spectrum).sum(0)
         rows, columns = (
@@ -91,14 +97,15 @@ class Evidence:
         return _Cost(*torch.stack(costs).amin(0).tolist())
 
     def __call__(self, kernel: Tensor, fitted: bool = True) -> float:
-        """The gain in log-likelihood for each busy pixel, over no blur at all. A kernel that was
-        ``fitted`` entry by entry pays for its specks."""
+        """The gain in log-likelihood per textured pixel, over no blur at all. A kernel that was
+        ``fitted`` entry by entry is penalised for its isolated entries.
+        """
         price = fitted * _SPECK_PRICE * max(speck_count(kernel) - _FREE_SPECKS, 0)
         cost = self._cost(kernel, _NOISE_RATIOS)
-        forgiven = _FLAT_LOSS * (self.sound - self.busy) * (radius(kernel) <= _WIDE)
-        on_busy = self.busy * (self.none.busy - cost.busy) / 2
-        on_all = self.sound * (self.none.everywhere - cost.everywhere) / 2
-        return (min(on_busy, on_all + forgiven) - price) / self.busy
+        forgiven = _FLAT_LOSS * (self.valid - self.textured) * (radius(kernel) <= _WIDE)
+        on_texture = self.textured * (self.none.textured - cost.textured) / 2
+        on_all = self.valid * (self.none.everywhere - cost.everywhere) / 2
+        return (min(on_texture, on_all + forgiven) - price) / self.textured
 
     def likeliest_disk(self, largest: float) -> float:
         """The radius of the defocus whose rings of zeros best match the spectrum's."""

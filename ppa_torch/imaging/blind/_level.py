@@ -1,7 +1,7 @@
-"""One resolution of blind deblurring: a cartoon of the scene and a kernel, improved in turn.
+"""Blind deblurring at one resolution, by alternating between a latent image and the kernel.
 
-The cartoon has few and sharp edges (Xu, Zheng and Jia 2013), so all the blur that they show in the
-photograph must be the kernel's.
+The latent image has few and sharp edges (Xu, Zheng and Jia 2013), so all the blur that those edges
+show in the photograph is attributed to the kernel.
 """
 
 from typing import NamedTuple
@@ -11,33 +11,34 @@ from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
 from ...operators import Convolution, Gradient, fast_size, filtered, pad_end, power_of
-from ._background import Ground
+from ._background import Background
 from ._support import cleaned, in_window
 
-_GROWTH, _INK_COST = 2.8, 1.5
+_GROWTH, _INTENSITY_COST = 2.8, 1.5
 _FIT_STEPS = 14
 
 
-class Manner(NamedTuple):
+class Regularisation(NamedTuple):
     last_penalty: float
-    """Where the cartoon's splitting ends. A lower one keeps fewer edges."""
+    """The penalty at which half-quadratic splitting ends. A lower one keeps fewer edges."""
     sparsity: float
-    """The share of a typical entry that is taken from each entry of the kernel."""
-    relief: float
-    """How much less is taken along the kernel's path."""
+    """The kernel's soft threshold, as a share of a typical entry."""
+    path_relief: float
+    """How much that threshold is lowered along the kernel's path."""
     floor: float
     """Entries under this share of a typical one are dropped."""
     ridge: float = 0.03
     roughness: float = 0.05
-    """These two are what the kernel pays for its squared entries and for its squared slopes."""
+    """This and ``ridge`` weigh the kernel's squared gradient and its squared entries."""
 
 
-SEARCHING, POLISHING = Manner(8.0, 0.02, 0.0, 0.04), Manner(2.0, 0.0, 20.0, 0.025)
-FINISHING = Manner(2.0, 0.0, 13.0, 0.025, 0.01, 0.01)
+SEARCHING, POLISHING = Regularisation(8.0, 0.02, 0.0, 0.04), Regularisation(2.0, 0.0, 20.0, 0.025)
+FINISHING = Regularisation(2.0, 0.0, 13.0, 0.025, 0.01, 0.01)
 
 
 def _periodic(image: Tensor, margin: int) -> Tensor:
-    """``(1, 1, H, W)`` on a larger canvas, on which each edge fades into the opposite one."""
+    """Extend ``(1, 1, H, W)`` to a larger canvas, on which each edge fades into the
+    opposite one."""
     for axis in (2, 3):
         size = image.shape[axis]
         gap = fast_size(size + margin) - size
@@ -50,26 +51,37 @@ def _periodic(image: Tensor, margin: int) -> Tensor:
 
 
 class Level:
-    """A grey ``(1, 1, H, W)`` image that spans about 1, of which the ``seen`` pixels are sound.
+    """One level of the pyramid: a grey ``(1, 1, H, W)`` image that spans about 1.
 
-    What is not seen, beyond the frame too, is filled in from the last cartoon. With ``ink``, a
-    pixel of the cartoon also pays for being a mark on the ground, and none lies beyond it.
+    Pixels that are not ``seen``, or lie beyond the frame, are filled in from the last latent image.
+    An ``intensity_weight`` also penalises each latent pixel that differs from the background, and
+    none may pass beyond the background's level.
     """
 
     def __init__(
-        self, image: Tensor, seen: Tensor, margin: int, ink: float, manner: Manner
+        self,
+        image: Tensor,
+        seen: Tensor,
+        margin: int,
+        intensity_weight: float,
+        regularisation: Regularisation,
     ) -> None:
-        self.y, self.D, self.manner = _periodic(image, margin), Gradient(), manner
-        self.ink, self.ground = ink, Ground.of(image) if ink else None
-        if self.ground is not None:
-            self.ground = self.ground._replace(image=_periodic(self.ground.image, margin))
+        self.y, self.D, self.regularisation = _periodic(image, margin), Gradient(), regularisation
+        self.intensity_weight, self.background = (
+            intensity_weight,
+            Background.of(image) if intensity_weight else None,
+        )
+        if self.background is not None:
+            self.background = self.background._replace(
+                image=_periodic(self.background.image, margin)
+            )
         self.shape = self.y.shape[2:]
         self.seen = pad_end(seen, self.shape)
         self.slopes_seen = torch.stack([self.seen & self.seen.roll(-1, axis) for axis in (2, 3)], 1)
         self.slopes, self.laplacian = self.D(self.y), self.D.gram_spectrum(self.y)[0]
-        self.sharp, self.stiffness = self.y, self.laplacian + ink
+        self.sharp, self.stiffness = self.y, self.laplacian + intensity_weight
 
-    def _cartoon(self, blur: Convolution, lam: float) -> Tensor:
+    def _latent(self, blur: Convolution, lam: float) -> Tensor:
         """The gradient of ``argmin ‖k∗x − y‖² + lam·‖∇x‖₀``, by half-quadratic splitting."""
         x = self.y.where(self.seen, blur(self.sharp))
         data, penalty = torch.fft.rfft2(x) * blur.spectrum.conj(), 2 * lam
@@ -77,21 +89,24 @@ class Level:
             edges = self.D(x)
             strength = edges[:, 0].square().addcmul_(edges[:, 1], edges[:, 1])
             edges *= strength.gt_(lam / penalty)
-            if penalty > self.manner.last_penalty:
+            if penalty > self.regularisation.last_penalty:
                 self.sharp = x
                 return edges
-            pull = self.D.adjoint(edges)
-            if self.ground is not None:
-                ground, sign = self.ground
-                marked = (ground - x).mul_(sign) > (_INK_COST * lam / (self.ink * penalty)) ** 0.5
-                pull.add_(x.where(marked, ground), alpha=self.ink)
-            spectrum = torch.fft.rfft2(pull).mul_(penalty).add_(data)
+            rhs = self.D.adjoint(edges)
+            if self.background is not None:
+                background, sign = self.background
+                foreground = (background - x).mul_(sign) > (
+                    _INTENSITY_COST * lam / (self.intensity_weight * penalty)
+                ) ** 0.5
+                rhs.add_(x.where(foreground, background), alpha=self.intensity_weight)
+            spectrum = torch.fft.rfft2(rhs).mul_(penalty).add_(data)
             spectrum *= torch.add(blur._power, self.stiffness, alpha=penalty).reciprocal_()
             x, penalty = torch.fft.irfft2(spectrum, self.shape), penalty * _GROWTH
 
     def contrast(self, kernel: Tensor) -> float:
-        """How steep the scene's stronger edges are, where 1 is usual. It scales the cartoon's
-        weight, so that a soft scene keeps enough edges and a busy one does not keep all."""
+        """How steep the scene's stronger edges are, where 1 is usual. It scales the L0 weight, so
+        that a soft scene keeps enough edges and a detailed one does not keep all.
+        """
         blur = Convolution(kernel, self.shape)
         x = filtered(self.y, blur.spectrum.conj() / (blur._power + 0.02 * self.laplacian), 2)
         squares = (self.D(x).square() * self.slopes_seen).sum(1).flatten()[::3]
@@ -99,8 +114,9 @@ class Level:
         return min(max((steep / 0.01) ** 0.7, 0.25), 3.0)
 
     def _whitening(self, misfit: Tensor, kernel: Tensor) -> Tensor:
-        """A weight for each frequency. Where the cartoon misses much, such as at the rhythm of
-        lines of print, the photograph says little about the kernel."""
+        """A weight for each frequency. It is low where the latent image fits badly, such as at the
+        spacing of lines of print, since the photograph says little about the kernel there.
+        """
         down, across = (
             (
                 1 - torch.fft.fftfreq(size, 1 / size, device=kernel.device).abs().to(kernel) / reach
@@ -111,13 +127,13 @@ class Level:
         smooth = torch.fft.rfft2(auto * down.outer(across)).real.relu() / (auto[0, 0] + 1e-20)
         return smooth.add_(0.2) ** -1.2
 
-    def improved(self, kernel: Tensor, lam: float, caution: float) -> Tensor:
-        """The kernel, of the same size, that best takes the cartoon's gradient to the image's.
+    def improved(self, kernel: Tensor, lam: float, significance: float) -> Tensor:
+        """The kernel of the same size that best maps the latent image's gradient to the image's.
 
-        An entry must exceed ``caution`` times what the image's texture would give it by chance.
+        An entry must exceed ``significance`` times what the texture would give it by chance.
         """
         blur = Convolution(kernel, self.shape)
-        edges = torch.fft.rfft2(self._cartoon(blur, lam))
+        edges = torch.fft.rfft2(self._latent(blur, lam))
         guessed = torch.fft.irfft2(edges * blur.spectrum, self.shape)
         misfit = torch.fft.rfft2((self.slopes - guessed).mul_(self.slopes_seen))
         weights = self._whitening(misfit, kernel)
@@ -128,13 +144,13 @@ class Level:
             for each in (power, left + power * blur.spectrum, left)
         )
         energy, typical = auto[0, 0].clamp_min(1e-12), kernel.square().sum()
-        hurdle = caution * left.std() / energy + self.manner.sparsity * typical
-        hurdle = hurdle / (
-            1 + self.manner.relief * F.avg_pool2d(kernel[None], 3, 1, 1)[0] / typical
+        threshold = significance * left.std() / energy + self.regularisation.sparsity * typical
+        threshold = threshold / (
+            1 + self.regularisation.path_relief * F.avg_pool2d(kernel[None], 3, 1, 1)[0] / typical
         )
-        cross = _around_zero(cross, tuple(size // 2 for size in kernel.shape)) / energy - hurdle
-        fit = _non_negative_fit(auto / energy, cross, kernel, self.manner)
-        return in_window(cleaned(fit, self.manner.floor), fit.shape)
+        cross = _around_zero(cross, tuple(size // 2 for size in kernel.shape)) / energy - threshold
+        fit = _non_negative_fit(auto / energy, cross, kernel, self.regularisation)
+        return in_window(cleaned(fit, self.regularisation.floor), fit.shape)
 
 
 def _around_zero(table: Tensor, reach: tuple[int, ...]) -> Tensor:
@@ -143,8 +159,10 @@ def _around_zero(table: Tensor, reach: tuple[int, ...]) -> Tensor:
     return table
 
 
-def _non_negative_fit(auto: Tensor, cross: Tensor, start: Tensor, manner: Manner) -> Tensor:
-    """Least squares, from its correlations, by accelerated projected gradients.
+def _non_negative_fit(
+    auto: Tensor, cross: Tensor, start: Tensor, regularisation: Regularisation
+) -> Tensor:
+    """Solve non-negative least squares from its correlations, by accelerated projected gradients.
 
     The normal matrix is Toeplitz, so a product costs only an FFT of twice the kernel's size.
     """
@@ -152,12 +170,12 @@ def _non_negative_fit(auto: Tensor, cross: Tensor, start: Tensor, manner: Manner
     grid = fast_size(2 * height), fast_size(2 * width)
     symbol = Convolution(_around_zero(auto, (height - 1, width - 1)), grid).spectrum.real
     laplacian = Gradient().gram_spectrum(start.new_empty(1, *grid))[0]
-    symbol = symbol + manner.ridge + manner.roughness * laplacian
+    symbol = symbol + regularisation.ridge + regularisation.roughness * laplacian
     step = 1 / symbol.amax()
-    kept, target = 1 - step * symbol, step * cross
+    decay, target = 1 - step * symbol, step * cross
     kernel = ahead = start
     for k in range(_FIT_STEPS):
-        moved = torch.fft.irfft2(torch.fft.rfft2(ahead, grid) * kept, grid)[:height, :width]
+        moved = torch.fft.irfft2(torch.fft.rfft2(ahead, grid) * decay, grid)[:height, :width]
         kernel, before = (moved + target).relu_(), kernel
         ahead = torch.lerp(before, kernel, 1 + k / (k + 3))
     return kernel

@@ -1,10 +1,9 @@
-"""A kernel that is nearly right, corrected by the photograph that it blurred.
+"""Corrects the phase of a kernel that is nearly right, from the photograph that it blurred.
 
-An error in the kernel leaves a misfit that follows the restored edges. So does the prior's own
-smoothing, but that is the same on both sides of an edge. Only the lopsided part is therefore used,
-which is the error in the kernel's phase. A scene can be lopsided too, as shadows and relief are.
-So the frequencies that the blur leaves strong have little say, and the parts of the frame must
-agree on a correction.
+An error in the kernel leaves a residual along the restored edges. So does the prior's smoothing,
+but that is symmetric about an edge. Only the antisymmetric part is therefore used, which is the
+error in the kernel's phase. Shadows and relief make a scene antisymmetric too. So frequencies that
+the blur leaves strong get little weight, and the correction must be consistent across the frame.
 """
 
 import torch
@@ -19,16 +18,16 @@ from ._region import best_part
 
 _ROUNDS, _MOST_ENTRIES = 3, 1024
 _WEAK = 0.03
-"""A frequency has its say if the blur leaves less than about this share of its power."""
+"""A frequency is used if the blur leaves less than about this share of its power."""
 _PARTS = 4
-"""Along each side of the frame."""
+"""The frame is divided into this many parts along each side."""
 _TO_START, _TO_GO_ON = 1.6, 1.1
-"""How far the parts must agree. By chance they do so by 1, and if all are alike, by 16."""
+"""The consistency that the parts must have. It is 1 by chance, and 16 if all agree."""
 _ERROR, _STRAY = 0.15, 0.05
 """The error expected of a typical entry, and of an empty one beside it as a share of that."""
 
 
-def _doubts(kernel: Tensor) -> Tensor:
+def _prior_variances(kernel: Tensor) -> Tensor:
     """The variance of each entry's error. It is zero away from the kernel's path."""
     typical = kernel.square().sum()
     with kernel.device:
@@ -47,9 +46,9 @@ def _parts(like: Tensor) -> Tensor:
 
 
 def _newton_step(
-    y: Tensor, seen: Tensor, kernel: Tensor, doubts: Tensor, noise: float
+    y: Tensor, seen: Tensor, kernel: Tensor, variances: Tensor, noise: float
 ) -> tuple[Tensor, float]:
-    """The likeliest change to ``kernel``, and how far the parts of the frame agree on it."""
+    """The likeliest change to ``kernel``, and its consistency across the parts of the frame."""
     mask, lam = None if seen.all() else seen.to(y), y.new_full((1,), 1.5 * noise**1.5)
     _, blur, data, x = filled(y, kernel[None, None], mask, TVModel("open"), lam)
     D, shape, phase = Gradient(), x.shape[2:], blur.spectrum.sgn()
@@ -63,8 +62,8 @@ def _newton_step(
     penalty = 0.015 * (noise / 0.01) ** 1.3 * (laplacian + 0.04)
     weights = power_of(torch.fft.rfft2(x)) * (laplacian > 0) * penalty / (blur._power + penalty)
 
-    doubts = doubts.flatten().cpu().double()
-    doubts, entries = doubts.topk(min(int(doubts.count_nonzero()), _MOST_ENTRIES))
+    variances = variances.flatten().cpu().double()
+    variances, entries = variances.topk(min(int(variances.count_nonzero()), _MOST_ENTRIES))
     height, width = kernel.shape
     rows, columns = entries // width - height // 2, entries % width - width // 2
 
@@ -72,28 +71,29 @@ def _newton_step(
         table = torch.fft.irfft2(spectrum, shape).cpu().view(-1, *shape)
         return table[:, rows % shape[0], columns % shape[1]].double()
 
-    pulls = at(1j * lopsided * phase, rows, columns).T
+    gradients = at(1j * lopsided * phase, rows, columns).T
     apart = at(weights, rows[:, None] - rows, columns[:, None] - columns)
     mirrored = at(weights * phase**2, rows[:, None] + rows, columns[:, None] + columns)
-    steps = torch.linalg.solve((apart - mirrored)[0] / 2 + (noise**2 / doubts).diag(), pulls)
-    agreement = steps.sum(1) @ pulls.sum(1) / (steps * pulls).sum()
+    steps = torch.linalg.solve((apart - mirrored)[0] / 2 + (noise**2 / variances).diag(), gradients)
+    consistency = steps.sum(1) @ gradients.sum(1) / (steps * gradients).sum()
     step = steps.new_zeros(height * width).index_copy(0, entries, steps.sum(1))
-    return step.to(kernel).view_as(kernel), float(agreement.nan_to_num(0.0))
+    return step.to(kernel).view_as(kernel), float(consistency.nan_to_num(0.0))
 
 
 @torch.no_grad()
 def rephased(grey: Tensor, seen: Tensor, kernel: Tensor, noise: float) -> Tensor:
-    """The ``(h, w)`` blur of a ``(1, 1, H, W)`` image that spans about 1, judged on its ``seen``
-    pixels. ``kernel`` itself is returned unless the image plainly disagrees with it."""
+    """Correct the ``(h, w)`` blur of a ``(1, 1, H, W)`` image that spans about 1, from its ``seen``
+    pixels. ``kernel`` itself is returned unless the image plainly disagrees with it.
+    """
     width = max(kernel.shape)
     if width < 3 or min(grey.shape[2:]) < max(96, 3 * width):
         return kernel
     y, seen = best_part(grey.where(seen, 0.0), seen, 256 + 2 * width)
-    doubts = _doubts(kernel)
+    variances = _prior_variances(kernel)
     for k in range(_ROUNDS if seen.float().mean() > 0.5 else 0):
-        step, agreement = _newton_step(y, seen, kernel, doubts, max(noise, LEAST_NOISE))
-        if agreement < (_TO_GO_ON if k else _TO_START):
+        step, consistency = _newton_step(y, seen, kernel, variances, max(noise, LEAST_NOISE))
+        if consistency < (_TO_GO_ON if k else _TO_START):
             break
-        kernel = kernel + (1 - 1 / agreement) * step
+        kernel = kernel + (1 - 1 / consistency) * step
         kernel = kernel / kernel.sum()
     return kernel

@@ -15,10 +15,10 @@ def structure(image: Tensor, seen: Tensor) -> Tensor:
     Slopes are taken at a quarter of the resolution, where noise and fine texture have gone, and a
     strong one counts for less than its square, so that many edges outweigh one.
     """
-    small, sound = (F.avg_pool2d(each.to(image), 4, ceil_mode=True) for each in (image, seen))
+    small, valid = (F.avg_pool2d(each.to(image), 4, ceil_mode=True) for each in (image, seen))
     small = F.pad(small, (0, 1, 0, 1), "replicate")
     down, across = small.diff(dim=2)[..., :-1], small.diff(dim=3)[..., :-1, :]
-    weight = F.max_pool2d(-sound, 3, 1, 1).lt(-0.99) / torch.hypot(down, across).sqrt().clamp_min(
+    weight = F.max_pool2d(-valid, 3, 1, 1).lt(-0.99) / torch.hypot(down, across).sqrt().clamp_min(
         1e-9
     )
     products = torch.cat([down * down, across * across, down * across], 1) * weight
@@ -26,8 +26,9 @@ def structure(image: Tensor, seen: Tensor) -> Tensor:
 
 
 def best_window(blocks: Tensor, shape: tuple[int, ...], side: int) -> tuple[slice, slice]:
-    """At most ``side`` pixels each way, with strong edges in every direction, for which the middle
-    of the frame is mildly preferred: a turning camera blurs each corner in its own way."""
+    """A window of at most ``side`` pixels each way that has strong edges in every direction. The
+    middle of the frame is mildly preferred, since a turning camera blurs each corner differently.
+    """
     spans = [min(max(side // _BLOCK, 1), size) for size in blocks.shape[2:]]
     a, b, c = F.avg_pool2d(F.avg_pool2d(blocks, (spans[0], 1), 1), (1, spans[1]), 1)[0]
     score = (a * b - c * c).clamp_min(0).sqrt()
@@ -44,7 +45,7 @@ def best_window(blocks: Tensor, shape: tuple[int, ...], side: int) -> tuple[slic
 
 
 def greatest_within(values: Tensor, reach: int) -> Tensor:
-    """Each pass doubles the distance that is covered, which is much faster than pooling."""
+    """A maximum filter. Each pass doubles its reach, which is much faster than pooling."""
     for axis in (2, 3):
         values, covered = values.clone(), 0
         while (step := min(covered + 1, reach - covered, values.shape[axis] - 1)) > 0:

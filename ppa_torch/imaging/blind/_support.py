@@ -1,4 +1,4 @@
-"""Which pixels belong to a kernel, and the window that holds them."""
+"""Cleans, centres, resizes and measures kernels."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,8 +10,9 @@ from torch.nn import functional as F  # noqa: N812
 
 
 def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
-    """Without light specks, or pixels under ``floor`` times a typical one. They fit the image's
-    texture, and not its blur."""
+    """``kernel`` without faint specks, or entries under ``floor`` times a typical one. Those fit
+    the image's texture, and not its blur.
+    """
     from scipy import ndimage
 
     if not kernel.max() > 0:
@@ -27,13 +28,15 @@ def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
 
 
 def speck_count(kernel: Tensor) -> int:
-    """The entries that stand out from their neighbours. A camera's path has only a few."""
+    """How many entries stand out from their neighbours. A camera's path has only a few."""
     most, mean = (pool(kernel[None], 3, 1, 1)[0] for pool in (F.max_pool2d, F.avg_pool2d))
     return int(((kernel == most) & (kernel > 1.15 * mean + 0.03 * kernel.square().sum())).sum())
 
 
 def framed(kernel: Tensor, margin: int, largest: int) -> Tensor:
-    """In the middle of a window with odd sides, ``margin`` beyond it but ``largest`` at most."""
+    """Put the kernel in the middle of a window with odd sides, ``margin`` beyond it but at most
+    ``largest`` wide.
+    """
     for axis in (0, 1):
         used = kernel.any(1 - axis).nonzero()[:, 0].tolist()
         middle = (used[0] + used[-1] + (used[0] + used[-1] < kernel.shape[axis])) // 2
@@ -50,8 +53,9 @@ def centre(kernel: Tensor) -> list[float]:
 
 
 def centred(kernel: Tensor, power: int = 1) -> Tensor:
-    """In the least window with its centre of mass in the middle, so that nothing seems to move.
-    A higher ``power`` of its entries moves that centre towards its brightest part."""
+    """Put the kernel's centre of mass in the middle of the least window, so that it shifts nothing.
+    A higher ``power`` of its entries moves that centre towards its brightest part.
+    """
     kernel = framed(kernel, 0, 2 * max(kernel.shape))
     for axis, middle in enumerate(centre(kernel**power / (kernel**power).sum())):
         shift = 2 * round(middle - kernel.shape[axis] // 2)
@@ -61,8 +65,9 @@ def centred(kernel: Tensor, power: int = 1) -> Tensor:
 
 
 def on_grid(kernel: Tensor) -> Tensor:
-    """Moved by under a pixel, so that its centre of mass is a pixel's. A kernel that straddles
-    two pixels is softer than the blur, and the cartoon would make up for that."""
+    """Shift the kernel by under a pixel, so that its centre of mass lies on one. A kernel that
+    straddles two pixels is softer than the blur, and the latent image would make up for that.
+    """
     for middle in centre(kernel):
         places = torch.arange(len(kernel), device=kernel.device).to(kernel)
         apart = places - places.unsqueeze(1) - (middle - round(middle))
@@ -71,7 +76,7 @@ def on_grid(kernel: Tensor) -> Tensor:
 
 
 def in_window(kernel: Tensor, shape: Sequence[int]) -> Tensor:
-    """Padded or cut to ``shape``, with its centre at ``size // 2`` as before."""
+    """Pad or crop the kernel to ``shape``, keeping its centre at ``size // 2``."""
     (top, bottom), (left, right) = (
         (new // 2 - old // 2, (new - 1) // 2 - (old - 1) // 2)
         for new, old in zip(shape, kernel.shape, strict=True)
@@ -96,7 +101,7 @@ def enlarged(kernel: Tensor, factor: float) -> Tensor:
 
 
 def halved(kernel: Tensor) -> Tensor:
-    """The same blur at half the resolution. Only a sinc adds none of its own."""
+    """The same blur at half the resolution. A sinc filter is used, since it adds no blur."""
     for _ in range(2):
         size, reach = len(kernel), len(kernel) // 4 + 4
         coarse = torch.arange(-reach, reach + 1, device=kernel.device).to(kernel).unsqueeze(1)
@@ -153,11 +158,14 @@ class Shape(NamedTuple):
 
     @property
     def is_point(self) -> bool:
-        """Faint arms do not count, since a sharp scene of straight lines gives them."""
+        """Whether it is one pixel. Faint arms do not count, since straight lines in a sharp scene
+        cause them.
+        """
         return self.peak < min(0.7, 0.36 * self.radius)
 
     @property
     def has_halo(self) -> bool:
-        """A scene's own lines and rhythms put light on all sides of one peak. Where a camera
-        rests, the rest of its path lies to one side."""
+        """Whether it has weight on all sides of one peak, which a scene's lines and repeats cause.
+        Where a camera rests, the rest of its path lies to one side.
+        """
         return self.radius > 1.5 and self.is_peaked and self.offset < 0.42 * self.radius

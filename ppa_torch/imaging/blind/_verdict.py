@@ -1,19 +1,19 @@
-"""What a guess at the kernel is worth."""
+"""Scores a candidate kernel, and decides whether it is a blur at all."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ._evidence import Evidence
-from ._pyramid import Temper
+from ._pyramid import Preset
 from ._support import Shape, halved, radius
 
 CONVINCING, CERTAIN = 0.004, 0.02
-"""The evidence that a kernel needs, for each pixel, and what puts it beyond doubt."""
+"""The evidence per pixel at which a kernel is accepted, and at which it is certain."""
 _SHARP, SOFT = 1.0, 1.3
-"""Radii. Any lens blurs by the first, and many a sharp photograph by the second."""
+"""Any lens blurs by the first radius, and many a sharp photograph by the second."""
 _STREAK = 0.6
-"""The least streak that no lens makes."""
+"""A `Shape.streak` from this size on cannot come from a lens."""
 _LEAST_PEAK = 0.35
 """A kernel whose brightest part has a smaller radius is one pixel."""
 _HALO_SHARE = 0.3
@@ -23,10 +23,10 @@ _HALO_SHARE = 0.3
 class Guess(NamedTuple):
     score: float
     kernel: Tensor
-    temper: Temper
+    preset: Preset
 
     @property
-    def promise(self) -> float:
+    def discounted_score(self) -> float:
         return self.score - _HALO_SHARE * abs(self.score) * Shape.of(self.kernel).has_halo
 
     @property
@@ -39,9 +39,10 @@ class Guess(NamedTuple):
         return (shape.radius < least and shape.streak < _STREAK) or shape.is_point
 
 
-class Judge(NamedTuple):
-    """A camera's noise can drown the evidence at full resolution, and a small kernel has none at
-    half. So each resolution may speak for a kernel, and neither against it."""
+class Scorer(NamedTuple):
+    """Adds the evidence at full and at half resolution, where each is positive. Noise can hide it
+    at full resolution, and a small kernel has none at half.
+    """
 
     fine: Evidence
     coarse: Evidence
@@ -53,6 +54,7 @@ class Judge(NamedTuple):
         return max(self.fine(kernel), 0) + self._at_half(kernel)
 
     def of_disk(self, disk: Tensor) -> float:
-        """It must show at full resolution, and its rim does not count as specks."""
+        """The score of a defocus. It needs evidence at full resolution, and its rim costs
+        nothing."""
         fine = self.fine(disk, fitted=False)
         return fine + self._at_half(disk, fitted=False) if fine > 0 else 0.0

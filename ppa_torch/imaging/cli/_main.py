@@ -22,14 +22,14 @@ from ._tasks import Task, tasks_of, unfinished
 
 
 def _write(line: str, stream: TextIO) -> None:
-    """A file's name may hold what the terminal cannot print, or would obey."""
+    """Print ``line`` safely. A file's name may hold control or unprintable characters."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], line)
     encoding = getattr(stream, "encoding", None) or "utf-8"
     tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
 
 
 def _out_of_memory(error: object) -> bool:
-    """torch's allocator for the CPU raises a plain ``RuntimeError``."""
+    """Whether memory ran out. torch's CPU allocator raises a plain ``RuntimeError`` then."""
     said = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
     return said or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
@@ -50,14 +50,14 @@ def _say(message: object, about: Path | None = None) -> None:
 
 
 def _say_warnings(caught: Sequence[warnings.WarningMessage], about: Path) -> None:
-    """One line for each kind, however many volumes or tiles gave it."""
+    """Print one line for each kind of warning, however many volumes or tiles gave it."""
     kinds = {re.sub(r"[-\d.e+]*\d", "", str(each.message)): each.message for each in caught}
     for message in kinds.values():
         _say(f"warning: {message}", about)
 
 
 def _run_all(restorer: Restorer, tasks: Sequence[Task], quiet: bool, rank: int) -> int:
-    """The number of files that failed."""
+    """Restore every file, and return the number that failed."""
     failures, shape = 0, "{l_bar}{bar}| {elapsed}<{remaining}"
     with tqdm(
         total=len(tasks), disable=quiet or None, position=rank, bar_format=shape, leave=False

@@ -31,7 +31,7 @@ _MODEL_OPTIONS = ("model", "lam", "noise_std", "fidelity", "boundary", "bounds",
 _PASSED_ON = (*_MODEL_OPTIONS, "method", "tol", "max_iter", "tile", "dtype", "adjust_kernel")
 
 Advance = Callable[[float], None]
-"""Takes the share that is done."""
+"""A callback that is given the share of the work that is done."""
 
 
 def _device(name: str) -> torch.device:
@@ -48,7 +48,7 @@ def _device(name: str) -> torch.device:
 
 
 class Restorer:
-    """What all files share."""
+    """Restores files with the options and the kernel that they all share."""
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.overwrite, self.axes = args.overwrite, args.axes
@@ -155,7 +155,8 @@ class Restorer:
             first.extend([volume.pixels, pixels] if shown else [])
             return pixels
 
-        with guarded_file(task.target, self.overwrite) as file:  # The target appears last.
+        # The target is written last, so that its presence means that the task is complete.
+        with guarded_file(task.target, self.overwrite) as file:
             self._rewrite(task, file, restore)
             file.flush()
             if task.kernel is not None:

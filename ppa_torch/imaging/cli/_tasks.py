@@ -61,14 +61,16 @@ def _listed(args: argparse.Namespace) -> list[Task]:
 
 
 def _identity(path: Path) -> object:
-    """The same for every name of one file."""
+    """A key that is the same for every name of one file."""
     if os.path.exists(path) and (found := path.stat()).st_ino:
         return found.st_dev, found.st_ino
     return os.path.realpath(path)
 
 
 def tasks_of(args: argparse.Namespace) -> list[Task]:
-    """A picture may replace the file that it came from. No other output may replace an input."""
+    """Pair inputs with outputs. A picture may replace the file that it came from, but no other
+    output may replace an input.
+    """
     tasks = _listed(args)
     given = [*(task.source for task in tasks), args.mask, *(getattr(args, "kernel", None) or ())]
     inputs = {_identity(Path(path)): path for path in filter(None, given)}
@@ -90,7 +92,7 @@ def tasks_of(args: argparse.Namespace) -> list[Task]:
 
 
 def unfinished(tasks: list[Task], args: argparse.Namespace) -> list[Task]:
-    """What an earlier run over several files has left. A task's target is the last to appear."""
+    """The tasks that an earlier run has not completed. A task's target is written last."""
     if args.overwrite or _one_file(args):
         return tasks
 

@@ -1,4 +1,4 @@
-"""Writing a file all at once."""
+"""Writes a file atomically: it appears complete, or not at all."""
 
 import io
 import os
@@ -16,8 +16,9 @@ _drafts: dict[Path, int] = {}
 
 
 class _Guarded(io.BufferedRandom):
-    """Keeps its descriptor to itself. Pillow and NumPy would write straight to that, and both
-    overlook a write that a full disk cuts short."""
+    """A file that hides its descriptor. Pillow and NumPy would write straight to that, and both
+    overlook a write that a full disk cuts short.
+    """
 
     def fileno(self) -> int:
         raise io.UnsupportedOperation("fileno")
@@ -71,7 +72,7 @@ def _whole(
         if not overwrite:
             try:
                 os.link(draft, path)  # Unlike a rename, this fails if another process came first.
-            except OSError:  # Or if the file system has no hard links.
+            except OSError:  # This also happens if the file system has no hard links.
                 refuse_existing(path)
             else:
                 return
@@ -98,7 +99,7 @@ def atomic_file(path: str | os.PathLike[str], *, overwrite: bool = False) -> Ite
     """
     with _whole(Path(path), overwrite, io.BufferedRandom) as file:
         yield file
-        # A writer that used the descriptor may have overlooked a full disk. One more byte tells.
+        # A writer that used the descriptor may have overlooked a full disk, so try one more byte.
         file.flush()
         size = file.raw.seek(0, os.SEEK_END)
         file.raw.write(b"\0")

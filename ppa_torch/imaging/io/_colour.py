@@ -1,4 +1,4 @@
-"""What colours mean, where one format says it in a way that another cannot."""
+"""Converts colour information that one format can hold and another cannot."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,7 +23,7 @@ def coded_colour(primaries: int, transfer: int) -> dict[str, Any]:
 
 
 def _rgb(picture: Picture) -> Picture:
-    """From YCbCr, by section 21 of the TIFF 6.0 specification."""
+    """Convert from YCbCr, by section 21 of the TIFF 6.0 specification."""
     top, coding = np.iinfo(picture.pixels.dtype).max, picture.extras.get("ycbcr", {})
     red, green, blue = coding.get("weights", (0.299, 0.587, 0.114))
     middle = (top + 1) // 2

@@ -33,7 +33,7 @@ _OTHERS = {
     "SVG": rb"(<\?xml.*)?<svg",
     "MP4 or QuickTime video": rb"....ftyp",
 }
-"""Those that Pillow does not know."""
+"""The signatures of formats that Pillow does not know."""
 
 
 def _matching(signatures: dict[str, bytes], start: bytes) -> str | None:

@@ -15,10 +15,12 @@ _LARGEST_SEGMENT = 65500
 
 
 class _File(JpegImagePlugin.JpegImageFile):
-    """`Image.open` would apply Pillow's own size limit, which is below what cameras make."""
+    """Opens a JPEG without `Image.open`, whose size limit is below what cameras make."""
 
     def getexif(self) -> Image.Exif:
-        """Pillow looks here for the resolution as it opens a file, and fails if that is odd."""
+        """Tolerate odd EXIF data. Pillow reads the resolution from it as it opens a file, and would
+        fail.
+        """
         return Image.Exif()
 
 

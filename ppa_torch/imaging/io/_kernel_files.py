@@ -49,7 +49,7 @@ def _from_spec(name: str, arguments: str) -> Tensor:
             int(word) if word.strip().isdigit() else float(word) for word in arguments.split(",")
         ]
         if len(numbers) in counts:
-            with torch.device("cpu"):  # As a kernel from a file is.
+            with torch.device("cpu"):  # It gets the precision that a kernel from a file has.
                 return build(*numbers)
         reason = f"it has {len(numbers)} numbers"
     except (TypeError, ValueError) as error:

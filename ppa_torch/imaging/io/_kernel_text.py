@@ -1,4 +1,4 @@
-"""A table of numbers, as people and spreadsheets save it."""
+"""Parses a table of numbers as text editors and spreadsheets save it."""
 
 import codecs
 import csv
@@ -23,7 +23,9 @@ _SPELLINGS = str.maketrans(
 
 
 def _decode(data: bytes) -> str:
-    """Only titles can differ between code pages, so an unknown one does no harm."""
+    """The text in any encoding. Only titles differ between code pages, so an unknown one does no
+    harm.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -34,7 +36,7 @@ def _decode(data: bytes) -> str:
 
 
 def _is_title(line: str) -> bool:
-    """A line of words. One that starts with a number is data, however broken."""
+    """Whether it is a line of words. One that starts with a number is data, however broken."""
     first = re.split(r"[\s;,|]+", line.replace('"', " ").strip(" \t;,|"))[0]
     return not (_NUMBER.fullmatch(first) or re.match(r"[+-]?\.?\d", first))
 
@@ -68,7 +70,8 @@ def _cells(lines: list[str]) -> list[list[str]]:
 
 
 def parse_table(data: bytes) -> NDArray[Any]:
-    """Separators may be spaces, tabs, commas or semicolons; decimal commas need another one.
+    """The table as an array. Separators may be spaces, tabs, commas or semicolons, and decimal
+    commas need one of the others.
 
     Blank lines, ``#`` comments and titles above the numbers are passed over.
     """

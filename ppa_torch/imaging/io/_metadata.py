@@ -1,4 +1,4 @@
-"""EXIF, XMP and resolution, which every format shares. Odd metadata never stops the pixels."""
+"""EXIF, XMP and resolution, which all formats share. Odd metadata never makes a read fail."""
 
 import re
 import struct
@@ -26,7 +26,7 @@ def note_loss(what: str, why: object) -> None:
 
 
 def note_companions(headers: bytes) -> None:
-    """Name what a phone has stored beside its photograph, by the marks in the file's headers."""
+    """Record the extra images that a phone has stored in the file, from marks in its headers."""
     for what, mark in _COMPANIONS.items():
         if re.search(mark, headers, re.S):
             note_loss(what, "only the main image is read")
@@ -53,7 +53,8 @@ def parsed(block: bytes | None) -> Image.Exif:
 
 
 def _upright_exif(block: bytes, orientation: int) -> bytes | None:
-    """Only the orientation's bytes change: a maker note points into the block, and cannot move."""
+    """Reset the orientation in place. A maker note points into the block, so nothing else
+    may move."""
     order = "<" if block.removeprefix(EXIF_PREFIX).startswith(b"II") else ">"
     for kind, code in ((3, "H"), (4, "I")):
         old, new = (

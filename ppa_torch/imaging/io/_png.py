@@ -91,7 +91,7 @@ def objection(picture: Picture) -> str | None:
 
 
 def _straight(picture: Picture) -> Picture:
-    """PNG's colours are never multiplied by alpha."""
+    """The colours with any premultiplied alpha divided out, as PNG needs them."""
     if picture.alpha is None or not picture.extras.get("premultiplied"):
         return picture
     top = np.iinfo(picture.pixels.dtype).max

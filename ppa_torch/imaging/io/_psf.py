@@ -39,7 +39,8 @@ def normalised(kernel: Tensor, ndim: int) -> Tensor:
 
 
 def _without_pedestal(kernel: Tensor) -> Tensor:
-    """A pedestal is a level that a peaked kernel reaches at its sides and keeps to its corners.
+    """Subtract a pedestal, which is a level that a peaked kernel keeps from its sides to its
+    corners.
 
     A box has no peak, the corners of a disk are zero, and true tails are still falling there.
     """
@@ -74,7 +75,9 @@ def _without_pedestal(kernel: Tensor) -> Tensor:
 
 
 def _resampled(kernels: Tensor, axis: int, scale: float) -> Tensor:
-    """Each new pixel gets the light that falls on it, from a smooth curve through the old sums."""
+    """Resample the kernel so that light is conserved, by a smooth curve through its cumulative
+    sums.
+    """
     from scipy.interpolate import PchipInterpolator
 
     old = kernels.detach().movedim(axis, 0).cpu().numpy()
@@ -109,7 +112,7 @@ def _middle(kernels: Tensor, axis: int, size: int) -> Tensor:
 
 
 def _fitted(kernels: Tensor, shape: Sequence[int], boundary: str) -> Tensor:
-    """An open scene goes on past the image, so there the kernel may stay up to twice as large."""
+    """Crop the kernel to the image. With open edges it may stay up to twice as large."""
     before = kernels.shape[2:]
     if all(width <= size for width, size in zip(before, shape, strict=True)):
         return kernels

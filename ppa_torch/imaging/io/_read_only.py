@@ -41,7 +41,7 @@ def _deep_avif(path: Path) -> NDArray[Any] | None:
 
 
 def _by_pillow(path: Path, name: str) -> tuple[NDArray[Any], dict[Any, Any]]:
-    """`Image.open` would apply Pillow's own size limit, which is below what cameras make."""
+    """Decode without `Image.open`, whose size limit is below what cameras make."""
     kind = getattr(importlib.import_module(f"PIL.{_PLUGINS[name]}Plugin"), f"{_PLUGINS[name]}File")
     with kind(path) as image:
         check_size(image.size)

@@ -19,7 +19,9 @@ def _named(image: Any, names: tuple[str, ...]) -> int | None:
 
 
 def told_channel_axis(image: Any, channel_axis: int | str | None) -> int | str | None:
-    """Counted from the end. It stays ``"auto"`` if neither the caller nor the image says."""
+    """The channel axis, counted from the end, or ``"auto"`` if neither the caller nor the image's
+    labels give it.
+    """
     if isinstance(channel_axis, str):
         _checks.one_of("channel_axis", channel_axis, ("auto",))
         channel_axis = _named(image, _CHANNEL_NAMES)
@@ -34,7 +36,7 @@ def told_channel_axis(image: Any, channel_axis: int | str | None) -> int | str |
 
 
 def spatial_axes(image: Any, kernel: Any, channel_axis: int | str | None) -> int:
-    """As many as the kernel has, less those of its axes that match the image's channels."""
+    """The number of spatial axes: the kernel's, less those that match the image's channels."""
     if channel_axis is None or kernel.ndim < 3 or image.ndim < 3:
         return min(max(kernel.ndim, 1), 3 if channel_axis is None else 2)
     axis = channel_axis if isinstance(channel_axis, int) else _usual_axis(image, 2)
@@ -73,7 +75,7 @@ def _warn_if_doubtful(image: Any, axis: int) -> None:
 
 
 class Axes(NamedTuple):
-    """The way between an image's own layout and ``(N, C, *space)``."""
+    """Converts between an image's own layout and ``(N, C, *space)``."""
 
     shape: tuple[int, ...]
     space: tuple[int, ...]
@@ -130,7 +132,9 @@ class Axes(NamedTuple):
         return as_map("mask", mask, images, per_sample=False).expand(images.shape)
 
     def kernel(self, value: Any) -> Tensor:
-        """With its channels, if it has any, before space. They may lie where the image's do."""
+        """The kernel with any channels before space. It may be given with them where the image has
+        them.
+        """
         ndim, kernel = len(self.space), as_tensor("kernel", value)
         if self.channel is None and not self.guessed and kernel.ndim > ndim:
             return kernel.unsqueeze(-ndim - 1)

@@ -1,4 +1,4 @@
-"""An image as its user holds it: its type and units, and the way back to them."""
+"""Reads an image of any type and unit as floats, and writes the result back in the same form."""
 
 from typing import Any, NamedTuple
 

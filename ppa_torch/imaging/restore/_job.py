@@ -23,19 +23,22 @@ _TILE = {1: 2**20, 2: 640, 3: 192}
 _TOL = 3e-3
 """Looser than the layers' default: closer to the optimum, the picture no longer changes."""
 _TRAINED_CONTRAST, _TRAINED_NOISE = 0.85, 0.12
-"""The learned models know photographs of about this contrast, and bear noise up to this level."""
+"""The learned models were trained on photographs of about this contrast, with up to this noise."""
 _CAUTION = 1.6
-"""They know mostly white noise, and take the coarser grain of a camera for detail."""
+"""How far coarse noise is extrapolated for those models. They were trained mostly on white noise,
+and mistake a camera's grain for detail.
+"""
 _SEEN_BY_NETWORK = 17
 
 Restore = Callable[[Tensor, Tensor | None, list[int]], Tensor]
-"""Takes a tile, its mask and its corner."""
+"""Restores one tile, given its pixels, its mask and its corner."""
 Learned = LearnedDeblur | LearnedPrior
 
 
 class Blur(NamedTuple):
     kernels: Tensor
-    """With a ``varying`` blur, the one by which noise and weight are judged."""
+    """The blur. If that is ``varying``, a typical kernel, from which noise and weight are chosen.
+    """
     varying: VaryingConvolution | None = None
     estimate: Estimate | None = None
     inexact: bool = False
@@ -43,7 +46,9 @@ class Blur(NamedTuple):
 
 
 class Job:
-    """Each model returns ``(N, C, *space)`` in the units of `Held.read`."""
+    """An image and its options. Each model's method returns ``(N, C, *space)`` in the units of
+    `Held.read`.
+    """
 
     def __init__(
         self,
@@ -97,7 +102,8 @@ class Job:
         joint = options.get("channels", defaults["channels"]) == "joint"
         survey = self._survey(joint or isinstance(lam, Tensor))
         if self.ndim == 3 and self.kernels is not None and (survey.low >= 0).all():
-            defaults["bounds"] = (0.0, None)  # A stack is mostly dark, so this says a great deal.
+            # A stack is mostly dark, so non-negativity is a strong constraint there.
+            defaults["bounds"] = (0.0, None)
         kind = TVDenoise if self.kernels is None else TVDeblur
         layer: Any = kind(ndim=self.ndim, **{**defaults, **options})
         survey.check_bounds(*layer._model.limits)
@@ -168,8 +174,9 @@ class Job:
         return self._by_tiles(self._as_photograph(restore, survey), local, _SEEN_BY_NETWORK)
 
     def _as_photograph(self, restore: Restore, survey: Survey) -> Restore:
-        """``restore``, with what a camera does to a blurred image: it curves and clips the light.
-        A mask of the caller's own replaces the guess at what is clipped."""
+        """Wrap ``restore`` to allow for a camera's tone curve and its clipping of highlights. A
+        mask from the caller replaces the guess at what is clipped.
+        """
         kernels = self.kernels
         if kernels is None or self.ndim != 2 or self.varying is not None:
             return restore

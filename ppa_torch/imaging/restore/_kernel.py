@@ -1,4 +1,4 @@
-"""The blur of a photograph as its user holds it."""
+"""`estimate_kernel`: blind estimation for an image of any type and layout."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _BAND = 256
 
 
 def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: Any) -> Estimate:
-    """For one image. Only a band of it is held in floating point at a time."""
+    """Estimate one image's blur. Only a band of it is held in floating point at a time."""
 
     def read(rows: slice, columns: slice = slice(None)) -> tuple[Tensor, Tensor | None]:
         y = held.read((..., rows, columns), device).detach()
@@ -40,7 +40,7 @@ def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: A
     seen = (y.isfinite() if part is None else part != 0).all(1, keepdim=True)
     plateaus = clipped(y, white, white - low)
     blown = torch.zeros_like(seen) if plateaus is None else with_rim(plateaus.all(1, keepdim=True))
-    with full_precision(y), torch.inference_mode():  # A tenth faster than with no_grad alone.
+    with full_precision(y), torch.inference_mode():  # This is a tenth faster than no_grad alone.
         found = estimated(y, seen, blown, *options)
     return found._replace(kernel=found.kernel.clone())
 
@@ -52,7 +52,7 @@ def estimates(
     size: int | None = None,
     with_curve: bool = True,
 ) -> list[Estimate]:
-    """One for each image, with a warning for each that has no kernel."""
+    """An estimate for each image, with a warning for each that has no kernel."""
     held.check_finite(mask)
     device, found = torch.device(device or held.images.device), []
     for k in range(count := len(held.images)):
@@ -72,7 +72,7 @@ def estimates(
 
 
 def estimate_of(pixels: NDArray[Any], mask: Any = None, device: Any = None) -> Estimate:
-    """For one ``(H, W, C)`` array. `deblur` takes it in place of a kernel."""
+    """The estimate for one ``(H, W, C)`` array. `deblur` takes it in place of a kernel."""
     held = Held.of(pixels, Axes.of(pixels, 2, -1), None)
     return estimates(held, held.mask(mask), device)[0]
 

@@ -1,4 +1,4 @@
-"""Pixels whose values fit no blur of any scene, above all highlights that the sensor clipped."""
+"""Handles pixels that the blur model cannot explain, above all highlights that were clipped."""
 
 from collections.abc import Callable
 
@@ -30,7 +30,8 @@ def clipped(y: Tensor, white: Tensor, span: Tensor) -> Tensor | None:
 
 
 def with_rim(blown: Tensor) -> Tensor:
-    """The pixels beside a highlight are so steep that a kernel's least error rings from them."""
+    """Widen a highlight. The pixels beside it are so steep that a kernel's least error
+    rings there."""
     return greatest_within(blown, _RIM)
 
 
@@ -66,8 +67,9 @@ def _frame_lines(grey: Tensor, span: Tensor) -> Tensor:
 def sparing_sharp(
     restore: Restore, y: Tensor, mask: Tensor | None, kernels: Tensor, span: Tensor
 ) -> Tensor:
-    """``restore(y, mask)``, but the few pixels that are too sharp for the blur stay as they are:
-    a frame, a date stamp, a dead pixel."""
+    """Run ``restore(y, mask)``, but keep the few pixels that are too sharp to have been blurred,
+    such as a frame, a date stamp or a dead pixel.
+    """
     grey, wiener = y.detach().mean(1, keepdim=True), _Wiener(y, kernels)
     misfit = wiener.through(grey, 1 - wiener.inverse * wiener.blur.spectrum).abs()
     limit = (_MISFIT * span).maximum(12 * medians(misfit.flatten(1)))
@@ -98,10 +100,10 @@ def _blown(y: Tensor, kernels: Tensor, white: Tensor, span: Tensor) -> tuple[Ten
 def sparing_highlights(
     restore: Restore, y: Tensor, kernels: Tensor, white: Tensor, span: Tensor
 ) -> Tensor:
-    """``restore(y, mask)`` with the highlights left out, and then drawn in.
+    """Run ``restore(y, mask)`` with the highlights masked, and then paint them back in.
 
-    A pixel is a lamp if nearly all of its light lands on blown pixels, so a clipped streak shrinks
-    to the point that drew it.
+    A pixel counts as a light source if nearly all of its light lands on blown pixels, so a clipped
+    streak shrinks to the point that drew it.
     """
     found = _blown(y.detach(), kernels.detach(), white, span)
     if found is None:

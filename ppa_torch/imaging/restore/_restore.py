@@ -136,7 +136,7 @@ def _chosen(
     boundary: str,
     options: dict[str, Any],
 ) -> Callable[[Job], Tensor]:
-    """The ``model``'s way to do a job, once it is known to take these options."""
+    """The method of `Job` that runs ``model``, after checking that it takes these options."""
     if not isinstance(model, Learned):
         _checks.one_of("model", model, ("tv", "learned"))
     if model == "tv":

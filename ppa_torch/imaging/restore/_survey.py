@@ -38,7 +38,7 @@ def _read(held: Held, mask: Tensor | None, index: tuple[Any, ...]) -> Tensor:
 
 
 def _unclipped(rows: Tensor) -> Tensor:
-    """NaN at clipped highlights, whose sharp edges would pass for noise."""
+    """Put NaN at clipped highlights, whose sharp edges would pass for noise."""
     ones = rows.new_ones(len(rows))
     if rows.ndim != 4 or (plateaus := clipped(rows, ones, ones)) is None:
         return rows

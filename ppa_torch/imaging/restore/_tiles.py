@@ -22,14 +22,17 @@ class Span(NamedTuple):
 
 
 def _spans(size: int, side: int, reach: int) -> list[Span]:
-    """Next to its edge a tile lacks data, for about a kernel's width; that part gets no weight."""
+    """The tiles along one axis. A tile lacks data for about a kernel's width from its edge, so that
+    part gets no weight.
+    """
     overlap = 2 * (reach + 8) + _FADE
     side = max(side, 3 * overlap)
     if size <= side:
         return [Span(slice(0, size), torch.ones(size, device="cpu"))]
     count = math.ceil((size - overlap) / (side - overlap))
     least = math.ceil((size - overlap) / count) + overlap
-    length = min(fast_size(least + reach - 1) - reach + 1, size)  # Fills its canvas exactly.
+    # A tile of this size fills its FFT canvas exactly.
+    length = min(fast_size(least + reach - 1) - reach + 1, size)
     starts = [round(k * (size - length) / (count - 1)) for k in range(count)]
     seams = [(after + before + length) / 2 for before, after in itertools.pairwise(starts)]
     spans = []

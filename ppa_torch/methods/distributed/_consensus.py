@@ -20,7 +20,7 @@ from ...problems import (
 )
 from .._base import POSITIVE, RELAXATION, Method, Penalty, Residual, Setting, Step, per_term
 from .._separable import BlockState, SeparableMethod, images_of, require_easy
-from .._warm_up import pilot
+from .._warm_up import warm_up
 from ._ranks import Ranks
 
 
@@ -80,7 +80,7 @@ class AgentMethod(Networked, Method[Composite, Any]):
             return replace(self, penalty=per_term(self.penalty, 1, problem.x0)[:, 0])
         first = per_term(1.0, 1, problem.x0)[:, 0]
         return replace(
-            self, penalty=pilot(problem, first, lambda rho: replace(self, penalty=rho), ratio)
+            self, penalty=warm_up(problem, first, lambda rho: replace(self, penalty=rho), ratio)
         )
 
     @property
@@ -186,7 +186,7 @@ class ExchangeADMM(Networked, SeparableMethod):
 
         first = per_term(1.0, 1, problem.b)[:, 0]
         return replace(
-            self, penalty=pilot(problem, first, lambda rho: replace(self, penalty=rho), ratio)
+            self, penalty=warm_up(problem, first, lambda rho: replace(self, penalty=rho), ratio)
         )
 
     def init(self, problem: Separable) -> BlockState:

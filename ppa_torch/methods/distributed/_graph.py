@@ -20,7 +20,8 @@ class Agent(NamedTuple):
     shared: Tensor
     """Its second copy, from its share of ``f``. This one is reported."""
     targets: tuple[Tensor, ...]
-    """Where each link pulls ``x``: one per neighbour, then the link to the second copy."""
+    """The point towards which each link draws ``x``: one per neighbour, and then the second copy.
+    """
     shared_target: Tensor
 
 

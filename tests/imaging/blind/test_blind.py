@@ -119,7 +119,7 @@ def test_false_arms_are_told_from_a_true_path_that_rings_on_black():
         (5, 0), "white print\non a black\nground", 255, font_size=36
     )
     false, true = (
-        _critic.opinion_of(*as_grey(image), torch.from_numpy(rested).float()).odds
+        _critic.assess(*as_grey(image), torch.from_numpy(rested).float()).odds
         for image in (sharp, taken(np.asarray(page) / 255, rested, 0.01))
     )
     assert false < _estimate._HOPELESS
@@ -197,20 +197,20 @@ def test_the_critic_knows_a_true_kernel_from_a_false_one_in_a_scene_that_it_neve
         torch.get_rng_state(),
     )
     _critic._shipped.cache_clear()
-    assert _critic.opinion_of(*photo, true).odds > _estimate._SURE
+    assert _critic.assess(*photo, true).odds > _estimate._SURE
     assert torch.equal(state, torch.get_rng_state())
     for false in other, cloud / cloud.sum():
-        assert _critic.opinion_of(*photo, false).odds < 0
+        assert _critic.assess(*photo, false).odds < 0
 
 
 def test_a_doubtful_kernel_gives_way_to_that_of_a_second_search():
     shake, photo = torch.from_numpy(SHAKE), as_grey(taken(SCENE, SHAKE))
     doubtful = torch.lerp(shake, shake.T, 0.45)
-    assert _estimate._HOPELESS < _critic.opinion_of(*photo, doubtful).odds < _estimate._SURE
-    found = _estimate._vetted(*photo, _verdict.Guess(0.01, doubtful, None), None)
+    assert _estimate._HOPELESS < _critic.assess(*photo, doubtful).odds < _estimate._SURE
+    found = _estimate._verified(*photo, _verdict.Guess(0.01, doubtful, None), None)
     assert likeness(found.numpy(), SHAKE) > 0.95 > likeness(doubtful.numpy(), SHAKE)
-    assert _estimate._vetted(*photo, _verdict.Guess(0.0, doubtful, None), None) is None
-    assert _estimate._vetted(*photo, _verdict.Guess(0.0, shake, None), None) is shake
+    assert _estimate._verified(*photo, _verdict.Guess(0.0, doubtful, None), None) is None
+    assert _estimate._verified(*photo, _verdict.Guess(0.0, shake, None), None) is shake
 
 
 def test_thin_streaks_of_light_do_not_pass_for_a_short_blur(data):
@@ -227,8 +227,8 @@ def test_the_rim_of_a_wide_defocus_is_not_taken_for_specks():
 
 @pytest.mark.parametrize("score", [-0.01, 0.01])
 def test_a_halo_never_raises_a_guess(score):
-    assert _verdict.Guess(score, CROSS, None).promise < score
-    assert _verdict.Guess(score, ppa.kernels.disk(3), None).promise == score
+    assert _verdict.Guess(score, CROSS, None).discounted_score < score
+    assert _verdict.Guess(score, ppa.kernels.disk(3), None).discounted_score == score
 
 
 @pytest.mark.parametrize("turns", range(4))
@@ -260,13 +260,13 @@ def test_details_that_a_specked_kernel_cannot_have_blurred_are_left_out():
     specks = torch.rand(21, 21, generator=torch.Generator().manual_seed(0)) ** 8
     kernel = specks / specks.sum()
     grey, seen = as_grey(taken(0.5 * SCENE.mean(2), kernel.numpy()))
-    assert _critic.opinion_of(grey, seen, kernel).odds > _estimate._SURE
+    assert _critic.assess(grey, seen, kernel).odds > _estimate._SURE
     grey[..., 100:103, 60:63] = 1
-    odds, worst, _ = _critic.opinion_of(grey, seen, kernel)
+    odds, worst, _ = _critic.assess(grey, seen, kernel)
     assert odds < 0
     assert worst[..., 95:108, 55:68].all()
     assert worst.float().mean() < 0.2
-    assert _critic.opinion_of(grey, ~worst, kernel).odds > _estimate._SURE
+    assert _critic.assess(grey, ~worst, kernel).odds > _estimate._SURE
 
 
 def test_autocast_does_not_reach_the_estimate():

@@ -87,7 +87,7 @@ def objection(picture: Picture) -> str | None:
 
 
 def _new_layout(picture: Picture, origin: _Origin | None) -> Layout:
-    """For a picture that was no TIFF file, or has changed its shape since."""
+    """A layout for a picture that was no TIFF file, or has changed its shape since."""
     *space, channels = picture.pixels.shape
     extras, dtype = picture.extras, picture.pixels.dtype.newbyteorder("=")
     planes = bool(extras.get("planes")) and channels > 1 and picture.alpha is None

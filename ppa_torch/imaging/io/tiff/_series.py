@@ -27,7 +27,7 @@ _AXES = "the description, which tells time and channels from depth as --axes doe
 
 @dataclass
 class Series:
-    """Axes of size 1 are left out, but for ``Y`` and ``X``."""
+    """One array of a TIFF file. Axes of size 1 are left out, except for ``Y`` and ``X``."""
 
     axes: str
     shape: tuple[int, ...]
@@ -36,12 +36,12 @@ class Series:
     page_shape: tuple[int, ...]
     form: Form
     regular: bool = True
-    """A page is a plane, with its samples. Otherwise it is just a piece of the array."""
+    """Whether each page is one plane with its samples, and not just some piece of the array."""
     voxel: _tags.Voxel = (None, None, None)
 
     @property
     def meaning(self) -> Form:
-        """The labels on pieces of an array are accidents of its shape."""
+        """What the samples mean. A page that is no plane has labels that only reflect its shape."""
         plain = replace(self.form, literal=True, extra=(), orientation=1)
         return self.form if self.regular else plain
 
@@ -52,7 +52,7 @@ class Layout:
 
     series: list[Series]
     tags: dict[float, list[_tags.Tag]] = field(default_factory=dict)
-    """Of each page, by its place."""
+    """The tags of each page, by its place in the file."""
     kind: str = "shaped"
     order: str = "<"
     name: str = ""
@@ -61,8 +61,9 @@ class Layout:
 
 @contextmanager
 def _strict() -> Iterator[None]:
-    """tifffile logs a broken chain of pages and goes on; here that is an error. A tag that it
-    cannot reach is named."""
+    """Raise an error where tifffile would only log a broken chain of pages, and name any tag that
+    it cannot reach.
+    """
 
     def refuse(record: logging.LogRecord) -> bool:
         said = record.getMessage()
@@ -102,7 +103,7 @@ class Source:
                 self._open(path, is_mmstack=False)  # Its OME-XML says the same, and can be kept.
             except UnreadableError:
                 raise
-            except Exception as error:  # An odd description must not stop the pixels.
+            except Exception as error:  # An odd description must not make the read fail.
                 _checks.pass_on_signals(error)
                 self._open(path, is_mmstack=False, **_PLAIN)
             described = re.search(r'<OME\b|^ImageJ=|"shape":', self.file.pages.first.description)

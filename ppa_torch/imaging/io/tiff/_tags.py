@@ -16,7 +16,7 @@ from tifffile import TiffFile, TiffPage
 from .._metadata import forgiving, note_loss, parsed, upright_xmp
 
 Tag = tuple[int, int, int, Any]
-"""Its code, type, count and value."""
+"""A tag's code, type, count and value."""
 Voxel = tuple[float | None, float | None, float | None]
 """Depth, height and width in micrometres, where they are known."""
 
@@ -28,7 +28,7 @@ _STORAGE |= {293, 317, 322, 323, 324, 325, 330, 338, 339, 347, 400, 530, 32997, 
 _STORAGE |= set(range(512, 522))
 _SUB_IFDS = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 _VENDORS = {34412: "Zeiss LSM", 33628: "STK", 33629: "STK", 33630: "STK", 33631: "STK"}
-"""These point to other places in their file, so they cannot be copied."""
+"""These tags point to other places in their file, so they cannot be copied."""
 _CAPTIONS = (DESCRIPTION, 271, 272, 305, 306, 315, 33432)
 _MICROMETRES = {"nm": 1e-3, "um": 1, "µm": 1, "μm": 1, "\\u00b5m": 1, "micron": 1, "microns": 1}
 _MICROMETRES |= {"å": 1e-4, "mm": 1e3, "cm": 1e4, "m": 1e6}
@@ -61,7 +61,7 @@ def text(code: int, value: str | bytes) -> Tag:
 
 
 def resolution(tags: Sequence[Tag]) -> dict[str, Any]:
-    """For ``TiffWriter.write``, which writes these three tags itself."""
+    """The resolution as arguments of ``TiffWriter.write``, which writes those three tags itself."""
     values = {code: value for code, _, _, value in tags}
     with forgiving():
         pairs = tuple(tuple(map(int, values[code][:2])) for code in (ACROSS, DOWN))
@@ -104,7 +104,7 @@ def ome(
 
 
 def voxel_size(file: TiffFile, index: int) -> Voxel:
-    """Of one series of an ImageJ or OME file. Writers put 1 where they know nothing."""
+    """The voxel of one series of an ImageJ or OME file. Writers put 1 where they know nothing."""
     sizes: list[float | None] = [None] * 3
     with forgiving():
         if file.is_ome:

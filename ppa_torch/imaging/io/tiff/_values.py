@@ -1,4 +1,4 @@
-"""What a TIFF page's samples mean, and the way from them to pixels and back."""
+"""What a TIFF page's samples mean, and their conversion to pixels and back."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -34,7 +34,8 @@ class Form:
     compression: int | None = None
     orientation: int = 1
     literal: bool = False
-    """The samples are measurements, and the labels only say how to show them, as in ImageJ."""
+    """Whether the samples are measurements, whose labels only say how to show them, as in ImageJ.
+    """
 
     @classmethod
     def of(cls, page: TiffPage, literal: bool) -> "Form":
@@ -82,7 +83,7 @@ class Form:
         return next(found, None)
 
     def _mirrored(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Between stored and ordered values. Doing it twice changes nothing."""
+        """Convert between stored and ordered values, in either direction."""
         if self.photometric == PHOTOMETRIC.MINISWHITE and not self.literal:
             top = 2 ** max(self.bits, 8) - 1 if self.dtype.kind in "bu" else 0
             return top - (values.clip(None, top) if values.dtype.kind == "u" else values)
@@ -138,7 +139,7 @@ class Form:
         return samples, replace(form, bits=8 * pixels.itemsize)
 
     def options(self) -> dict[str, Any]:
-        """For ``TiffWriter.write``."""
+        """The arguments of ``TiffWriter.write`` for this form."""
         options = {
             "dtype": self.dtype,
             "photometric": self.photometric,

@@ -26,7 +26,7 @@ class Volume(NamedTuple):
     """One time point of one channel at one position."""
 
     pixels: NDArray[Any]
-    """As `Picture.pixels`."""
+    """Laid out as `Picture.pixels` is."""
     voxel: _tags.Voxel = (None, None, None)
     channel: int = 0
     channels: int = 1
@@ -66,7 +66,9 @@ def _restore_series(
     restore: Callable[[Volume], NDArray[Any]],
     keep: Callable[[float, NDArray[Any]], None],
 ) -> Form:
-    """A *block* is the fewest pages that hold a whole volume; it rarely holds more than one."""
+    """Restore one series block by block. A *block* is the fewest pages that hold a whole volume,
+    and rarely holds more than one.
+    """
     named = [depth, axes.index("Y"), axes.index("X"), axes.find("S")]
     inner = [axis for axis in named if axis is not None and axis >= 0]
     outer = [axis for axis in range(series.pages.ndim) if axis not in inner]
@@ -107,7 +109,7 @@ def rewrite(
     axes: str | None,
     needs_depth: bool,
 ) -> None:
-    """Write to ``file``, which will be ``target``, what ``restore`` makes of each volume.
+    """Apply ``restore`` to each volume, and write the result to ``file``, which will be ``target``.
 
     The pages of a volume may lie all over the file, so results wait in a scratch file.
     """

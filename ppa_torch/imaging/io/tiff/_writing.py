@@ -77,7 +77,8 @@ def write_pages(
     forms: list[Form],
     page: Callable[[float], NDArray[Any]],
 ) -> None:
-    """``forms`` has each series' new form, and ``page`` gives the samples at a place."""
+    """Write the file. ``forms`` has each series' new form, and ``page`` gives each page's
+    samples."""
     shapes = [_page_shape(s, form) for s, form in zip(layout.series, forms, strict=True)]
     size = sum(
         s.pages.size * (math.prod(shape) * form.dtype.itemsize + 512)
