@@ -25,8 +25,7 @@ class Route:
         self.reuse = reuse and fused and self.choice.fusion.around is None
         self.no_runs = why_not_runs(stages, self.choice) if fused else ""
         self.in_runs = fused and not self.no_runs
-        self._x_step: tuple[list[Any], Any] | None = None
-        self._blurred = Blurred()
+        self._last_x_step: Any = None
 
     def stage(self, k: int) -> Stage:
         """The stage of the step with index ``k``."""
@@ -50,14 +49,16 @@ class Route:
         )
 
     def prepare(self) -> None:
-        """Make the tables that all steps share now, and not inside the first step."""
+        """Make the tables that all steps share now, and not inside the first step. Nothing else is
+        kept between two calls of `steps`, so a checkpoint's repeat then saves the same tensors."""
         if self.choice.backend is not None:
-            built(self.stage(0).problem.like, lambda: self._halves(self.stages[-1], self.choice))
+            built(self.stage(0).problem.like, lambda: self._x_step(self.stages[-1], self.choice))
 
     def steps(self, span: range) -> Steps[Any]:
         """A function that takes the steps with the indices ``span``, any number at a time."""
         position = until = span.start
         take: Any = None
+        blurred = Blurred()
 
         def steps(state: Any, count: int) -> tuple[Any, Residual]:
             nonlocal position, until, take
@@ -66,14 +67,14 @@ class Route:
                 if position == until:
                     alike = self.in_runs or position >= len(self.stages) - 1
                     until = span.stop if alike else position + 1
-                    take = self._alike(range(position, until))
+                    take = self._alike(range(position, until), blurred)
                 count = min(end, until) - position
                 (state, measure), position = take(state, count), position + count
             return state, measure
 
         return steps
 
-    def _alike(self, span: range) -> Steps[Any]:
+    def _alike(self, span: range, blurred: Blurred) -> Steps[Any]:
         """As `steps`, for a span whose steps have one stage, or share runs."""
         stage = self.stage(span.start)
         choice = self.choice if self.in_runs or stage is self.stages[-1] else choose(stage)
@@ -83,25 +84,31 @@ class Route:
         def fused() -> Steps[Any]:
             if self.in_runs:
                 return in_runs(self._run(), self.stages, span)
-            return fused_steps(self._halves(stage, choice), choice.fusion, len(span))
+            parts = self._updates(choice), self._x_step(stage, choice), blurred
+            return fused_steps(Halves(stage.problem, choice, *parts), choice.fusion, len(span))
 
         def plain(taken: int) -> Steps[Any]:
             return Route(self.stages).steps(span[taken:])
 
         return guarded(stage.problem.like, fused, plain)
 
-    def _halves(self, stage: Stage, choice: Choice) -> Halves:
-        fusion, problem = choice.fusion, stage.problem
-        parts = [fusion.f, *fusion.operators, *[A for _, A in problem.terms]]
-        if self._x_step is None or self._x_step[0] != parts:
-            # A primal-dual step still needs the last x, so that is never overwritten.
-            self._x_step = parts, choice.x_step.build(self.reuse and not fusion.extrapolates)
-        updates = [term.build(fusion.extrapolates, self.reuse) for term in choice.terms]
-        return Halves(problem, choice, updates, self._x_step[1], self._blurred)
+    def _updates(self, choice: Choice) -> list[Any]:
+        return [term.build(choice.fusion.extrapolates, self.reuse) for term in choice.terms]
+
+    def _x_step(self, stage: Stage, choice: Choice) -> Any:
+        """The x-step of ``stage``. Stages with the operators of the last one share its tables."""
+        # A primal-dual step still needs the last x, so that is never overwritten.
+        reuse = self.reuse and not choice.fusion.extrapolates
+        if _parts(stage, choice) != _parts(self.stages[-1], self.choice):
+            return choice.x_step.build(reuse)
+        if self._last_x_step is None:
+            self._last_x_step = choice.x_step.build(reuse)
+        return self._last_x_step
 
     def _run(self) -> Run:
-        halves = self._halves(self.stages[-1], self.choice)
-        return Run.of(self.choice.backend, halves.updates[0], halves.x_step)
+        choice = self.choice
+        x_step = self._x_step(self.stages[-1], choice)
+        return Run.of(choice.backend, self._updates(choice)[0], x_step)
 
     def transposed(self, state: Any) -> Callable[[Any, int], Any] | None:
         """``(gradient, count) ↦ (Jᵀ)^count·gradient`` as one run, if this route takes runs.
@@ -110,3 +117,9 @@ class Route:
         """
         run = built(state.x, self._run) if self.in_runs else None
         return run and transposed_run(run, self.choice.fusion, state)
+
+
+def _parts(stage: Stage, choice: Choice) -> list[Any] | None:
+    """What the tables of a fused x-step are made from."""
+    fusion = choice.fusion
+    return fusion and [fusion.f, *fusion.operators, *[A for _, A in stage.problem.terms]]

@@ -196,7 +196,7 @@ def _own_terms(terms: Sequence[Term], layout: Layout, like: Tensor) -> Callable[
         return h if isinstance(h, Set) else Scaled(h, lam.flatten())
 
     def weighted(lam: Tensor) -> list[tuple[Function, Operator]]:
-        if lam.numel() != len(lam):
+        if lam.numel() != lam.shape[0]:
             raise ValueError("lam is a map; expected one number per sample, for terms of your own")
         return [
             (scaled(h, lam, n), A) for (h, _), A, n in zip(terms, operators, ranks, strict=True)

@@ -41,26 +41,30 @@ class Layout(NamedTuple):
     def image(self, v: Tensor) -> Tensor:
         v = v[:, : self.planes[0]] if self.parts > 1 else v
         v = torch.complex(*v.chunk(2, 1)) if self.is_complex else v
-        return v.reshape(len(v), *self.sample)
+        return v.reshape(v.shape[0], *self.sample)
 
     def variable(self, x: Tensor) -> Tensor:
         """The adjoint of `image`."""
         if self.is_complex:
             x = torch.stack([x.real, x.imag], 1)
-        return self._padded(x.reshape(len(x), *self.planes))
+        return self._padded(x.reshape(x.shape[0], *self.planes))
 
     def _padded(self, v: Tensor) -> Tensor:
         if self.parts == 1:
             return v
-        return torch.cat([v, v.new_zeros(len(v), (self.parts - 1) * v.shape[1], *v.shape[2:])], 1)
+        return torch.cat(
+            [v, v.new_zeros(v.shape[0], (self.parts - 1) * v.shape[1], *v.shape[2:])], 1
+        )
 
     def spread(self, table: Tensor) -> Tensor:
         """A real table that broadcasts against the image, as one for the image's planes."""
         table, ndim = with_axes(table, len(self.sample) + 1), self.ndim
         lead, tail = self.planes[:-ndim], table.shape[-ndim:]
         if math.prod(table.shape[1:-ndim]) == 1:
-            return table.reshape(len(table), *(1,) * len(lead), *tail)
-        table = table.expand(len(table), *self.sample[:-ndim], *tail).reshape(len(table), -1, *tail)
+            return table.reshape(table.shape[0], *(1,) * len(lead), *tail)
+        table = table.expand(table.shape[0], *self.sample[:-ndim], *tail).reshape(
+            table.shape[0], -1, *tail
+        )
         if len(lead) == 2:
             return table.unsqueeze(1)
         return torch.cat([table, table], 1) if self.is_complex else table
@@ -94,7 +98,7 @@ class InLayout(Operator):
 
     def _like(self, like: Tensor) -> Tensor:
         dtype = like.dtype.to_complex() if self.layout.is_complex else like.dtype
-        return like.new_zeros((), dtype=dtype).expand(len(like), *self.layout.sample)
+        return like.new_zeros((), dtype=dtype).expand(like.shape[0], *self.layout.sample)
 
     def _structure(self, like: Tensor) -> Sampling | None:
         found = self.A._structure(self._like(like)) if self.layout.parts == 1 else None
@@ -123,7 +127,7 @@ class InLayout(Operator):
         def solver(weight: Tensor, symbol: Tensor) -> Solver:
             lead = (1,) * (len(layout.sample) - layout.ndim)
             solve = found[0](
-                weight, symbol.reshape(len(symbol), *lead, *symbol.shape[-layout.ndim :])
+                weight, symbol.reshape(symbol.shape[0], *lead, *symbol.shape[-layout.ndim :])
             )
             return lambda rhs: layout.variable(solve(layout.image(rhs)))
 

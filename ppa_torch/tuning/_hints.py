@@ -77,7 +77,8 @@ def prior_weights(terms: Sequence[Term], priors: Sequence[int], like: Tensor) ->
         form = terms[i].h.form()
         assert form is not None
         table = with_axes(constant(form.weight, like), like.ndim)
-        means.append(table.flatten(1).mean(1) if len(table) == len(like) else table.mean().view(1))
+        per_sample = table.shape[0] == like.shape[0]
+        means.append(table.flatten(1).mean(1) if per_sample else table.mean().view(1))
     return means
 
 

@@ -161,7 +161,7 @@ class Counted(TorchDispatchMode):
 def counted(monkeypatch, layer, y, backward=False, formulas=None, residual=1.0):
     def launch(kernel, like, *arguments, **constants):
         mode.launches += 1
-        if kernel.__name__ == "entrywise":
+        if "in0" in kernel.arg_names:  # It was written from a formula.
             if formulas is not None:
                 formulas[id(kernel)] = kernel
             like.fill_(residual)
@@ -228,6 +228,7 @@ def test_each_formula_is_one_kernel_for_all_sizes_and_compiles_for_sm_90(monkeyp
         return found
 
     kernels = formulas((1, 1, 8, 8), 0.01)
+    assert len(kernels) >= 3
     assert kernels.keys() == formulas((3, 2, 9, 12), 0.2).keys()
     for kernel, dtype in zip(kernels.values(), itertools.cycle(["fp32", "fp64"])):
         check_compiles(kernel, {}, dtype)

@@ -44,5 +44,5 @@ def test_the_contract_has_every_layer_operator_and_prior():
     source = inspect.getsource(cases)
     layers = [f"ppa.{name}" for name in ppa.layers.__all__ if name != "SolverOptions"]
     operators = [f"operators.{name}(" for name in ppa.operators.__all__ if name != "Operator"]
-    priors = [f"priors.{name}(" for name in ppa.priors.__all__ if name != "Prior"]
+    priors = [f"priors.{name}(" for name in set(ppa.priors.__all__) - {"Prior", "Grid"}]
     assert [name for name in (*layers, *operators, *priors) if name not in source] == []

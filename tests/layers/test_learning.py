@@ -33,7 +33,9 @@ def test_any_raw_values_keep_every_step_convergent(kind, method, scale, monkeypa
         parameter.data = wild(parameter.shape, 3.0 if name == "dictionary" else scale)
     seen, advance = [], _solve.advance
     monkeypatch.setattr(
-        _solve, "advance", lambda stages, *a, **k: seen.extend(stages) or advance(stages, *a, **k)
+        _solve,
+        "advance",
+        lambda route, *a, **k: seen.extend(route.stages) or advance(route, *a, **k),
     )
     assert layer(y).isfinite().all()
     assert (layer.lam > 0).all()
@@ -89,7 +91,7 @@ def test_gradients_of_per_step_parameters(method, backward):
         backward=backward,
         learn=learn,
         per_iteration=True,
-        max_iter=4,
+        max_iter=3,  # A checkpoint's last segment is then a single step.
     )
     names, values = zip(*layer.named_parameters(), strict=True)
     values = [(v + 0.1 * torch.randn_like(v)).detach().requires_grad_() for v in values]
