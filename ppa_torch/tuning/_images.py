@@ -34,8 +34,10 @@ from ..problems import Advice, Criterion, Term
 from ._constants import MARGINS, RAMPS, RULES, TRAINING_TOL
 from ._penalties import Wiener, first_penalty, penalties_and_floor, scales_of, wiener_filter
 
-_TINY = 32**2
-"""On up to so many pixels, a compiled step takes a tenth of the time of a stopping test."""
+_TEST_SPACING = {128**2: 8, 256**2: 4}
+"""The steps between stopping tests, for samples of up to so many entries. A test costs the same at
+any size, and on a small image that is several steps."""
+_FEW_PIXELS = 96**2
 _AT_ONCE = 2**18
 """A temporary tensor of up to so many entries stays in the cache."""
 
@@ -208,12 +210,13 @@ class ImageTuner:
 
         group = kind
         if roles.place is None:  # A large image averages over its hard and its easy parts.
-            group = "exact fit" if self.count > 96**2 else "exact fit, few pixels"
+            group = "exact fit" if self.count > _FEW_PIXELS else "exact fit, few pixels"
         group = group if exact or kind != "squares" else "by a bound"
         if kind == "squares" and all(_is_polyhedral(terms[i].h) for i in roles.priors):
             group = "polyhedral"
         self.margins = MARGINS["two orders" if "second order" in names else group]
-        self.widest = 8 if group == "exact fit, few pixels" and self.count <= _TINY else 1
+        apart = next((steps for size, steps in _TEST_SPACING.items() if self.count <= size), 1)
+        self.widest = apart if group.startswith("exact fit") else 1
 
         self.spectra, D = None, terms[roles.priors[0]].A
         wiener = isinstance(A, Convolution) and isinstance(D, Gradient) and not y.is_complex()
@@ -258,7 +261,9 @@ class ImageTuner:
         evaluates = roles.place is None and self.spectra is None
         every = 4 if evaluates and not is_identity(roles.operator) else 2
         ill_conditioned = roles.place is not None or not is_identity(roles.operator)
-        first = 2 * self.widest if self.widest > 1 and self.spectra is not None else 0
+        # A small blurred image hardly ever stops at the first two tests.
+        small_blur = self.widest > 1 and self.count <= _FEW_PIXELS and self.spectra is not None
+        first = 2 * self.widest if small_blur else 0
         stop = Criterion(
             floor,
             evaluates,

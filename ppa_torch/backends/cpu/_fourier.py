@@ -31,7 +31,7 @@ def suits(like: Tensor) -> bool:
 def by_whole_planes(like: Tensor) -> bool:
     """Whether each plane fits the cache, and there are enough of them for the threads."""
     planes = len(like) * like.shape[1]
-    enough = planes >= 2 * workers() or workers() == 1 or like.numel() < 2**14
+    enough = planes >= 2 * workers() or workers() == 1 or like.numel() <= 2**15
     return enough and like.numel() // planes * like.itemsize <= _FITS_CACHE
 
 

@@ -53,8 +53,11 @@ def _compiled(rule: Rule, dtype: Any) -> Any:
 
 
 @inner
-def _begin(row: int, g: Array, first: Array, second: Array, coef: Array, z: Array) -> Any:
-    """Fill in the step and the parameters, and say where the row is."""
+def _begin(
+    row: int, fresh: bool, g: Array, first: Array, second: Array, coef: Array, z: Array
+) -> Any:
+    """Fill in the step and the parameters, and say where the row is. Unless the scratch is
+    ``fresh``, it still holds the numbers of the row before."""
     plane, piece = divmod(row, (g.shape[3] + ROW - 1) // ROW)
     (n, k), start = divmod(plane, g.shape[1]), piece * ROW
     count = min(ROW, g.shape[3] - start)
@@ -64,9 +67,10 @@ def _begin(row: int, g: Array, first: Array, second: Array, coef: Array, z: Arra
             line = line[start:]
             for i in range(count):
                 out[i] = line[i]
-        else:
+        elif fresh or piece == 0:
             out[:] = line[0]
-    z[ARGUMENT], z[OTHER], z[STEP] = 0, 0, coef[n, SIGMA]
+    if fresh or piece == 0:
+        z[STEP] = coef[n, SIGMA]
     return n, k, start, count
 
 
@@ -86,15 +90,15 @@ def _forward_row(
 ) -> None:  # fmt: skip
     (n, k, start, count), argument, other, result = place, z[ARGUMENT], z[OTHER], z[RESULT]
     before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
-    after, lead, one = coef[n, AFTER], coef[n, LEAD], g.dtype.type(1)
+    after, lead, zero, one = coef[n, AFTER], coef[n, LEAD], g.dtype.type(0), g.dtype.type(1)
     for m in range(g.shape[2]):
         g_row, s_row, on = g[n, k, m, start:], s[n, k, m, start:], _counted(counted, place, m, z)
         for i in range(count):
             t, image = on[i] * (s_row[i] + (before + sigma) * g_row[i]), on[i] * g_row[i]
-            argument[i] += t * (t if radial else one)
-            other[i] += image * (image if radial else one)
+            argument[i] = (argument[i] if m else zero) + t * (t if radial else one)
+            other[i] = (other[i] if m else zero) + image * (image if radial else one)
     invoke(rule, (pointer(z, 0), count))
-    changes = duals = images = pairing = value = slack = one - one
+    changes = duals = images = pairing = value = slack = zero
     for m in range(g.shape[2]):
         g_row, s_row, on = g[n, k, m, start:], s[n, k, m, start:], _counted(counted, place, m, z)
         for i in range(count):  # The new s waits in scratch, since it may replace the old one.
@@ -127,7 +131,7 @@ def _forward(
     """``s_new`` may be ``s``. ``q`` is written only if it has rows; otherwise it is ``s_new``."""
     z = np.ones((ROWS, ROW), g.dtype)
     for row in range(begin, end):
-        place = _begin(row, g, first, second, coef, z)
+        place = _begin(row, row == begin, g, first, second, coef, z)
         _forward_row(place, rule, radial, g, s, counted, coef, z, s_new, q, sums[row])
 
 
@@ -138,16 +142,17 @@ def _backward_row(
 ) -> None:  # fmt: skip
     (n, k, start, count), argument, other, result = place, z[ARGUMENT], z[OTHER], z[RESULT]
     before, sigma, gamma = coef[n, BEFORE], coef[n, SIGMA], coef[n, GAMMA]
-    after, lead, one = coef[n, AFTER], coef[n, LEAD], g.dtype.type(1)
+    after, lead, zero, one = coef[n, AFTER], coef[n, LEAD], g.dtype.type(0), g.dtype.type(1)
     for m in range(g.shape[2]):
         g_row, s_row, on = g[n, k, m, start:], s[n, k, m, start:], _counted(counted, place, m, z)
         new_row, q_row = grad_new[n, k, m, start:], grad_q[n, k, m, start:]
         for i in range(count):
             t = on[i] * (s_row[i] + (before + sigma) * g_row[i])
-            argument[i] += t * (t if radial else one)
-            other[i] += (gamma * (new_row[i] + q_row[i]) + lead * q_row[i]) * (t if radial else one)
+            argument[i] = (argument[i] if m else zero) + t * (t if radial else one)
+            grad_r = gamma * (new_row[i] + q_row[i]) + lead * q_row[i]
+            other[i] = (other[i] if m else zero) + grad_r * (t if radial else one)
     invoke(rule, (pointer(z, 0), count))
-    grad_before = grad_sigma = grad_gamma = grad_after = grad_lead = zero = one - one
+    grad_before = grad_sigma = grad_gamma = grad_after = grad_lead = zero
     slope, by_step = z[GRAD_ARGUMENT], z[GRAD_STEP]
     for m in range(g.shape[2]):
         g_row, s_row, on = g[n, k, m, start:], s[n, k, m, start:], _counted(counted, place, m, z)
@@ -180,7 +185,7 @@ def _backward(
     """The parameters' gradients are written for each group, if they have rows."""
     z = np.ones((ROWS, ROW), g.dtype)
     for row in range(begin, end):
-        n, k, start, count = place = _begin(row, g, first, second, coef, z)
+        n, k, start, count = place = _begin(row, row == begin, g, first, second, coef, z)
         given = grad_new, grad_q, grad_g, grad_s, sums[row]
         _backward_row(place, rule, radial, g, s, counted, coef, z, *given)
         for table, found in (grad_first, z[GRAD_FIRST]), (grad_second, z[GRAD_SECOND]):
