@@ -66,7 +66,10 @@ _RULES: dict[str, tuple[str, ...]] = {
     },
     "and": ("{0} & {1}",),
     "or": ("{0} | {1}",),
-    "round": ("xp.floor({0} + one / (one + one))",),
+    "round": (
+        "xp.where({0} - xp.floor({0}) == HALF, xp.floor({0} * HALF + HALF) / HALF, "
+        "xp.floor({0} + HALF))".replace("HALF", "(one / (one + one))"),
+    ),
     "ceil": ("xp.ceil({0})",),
     "log2": ("xp.log2({0})", "{g} / ({0} * xp.log(one + one))"),
     "exp2": ("xp.exp2({0})", "{g} * {r} * xp.log(one + one)"),

@@ -29,9 +29,8 @@ class Spacing(NamedTuple):
         every, widest, first = (1, 1, 0) if stop is None else (stop.every, stop.widest, stop.first)
         least = 1 if _modes.on_host(problem.like) else _STEPS_BETWEEN_READS
         ill_conditioned = stop is not None and stop.ill_conditioned
-        if (
-            swept
-        ):  # An ill-conditioned problem is tested a sweep earlier, to have an x to compare with.
+        # An ill-conditioned problem is tested a sweep earlier, to have an x to compare with.
+        if swept:
             first = FIRST_PAUSE if ill_conditioned else 2 * FIRST_PAUSE
         return cls(max(every, least), widest, first, swept, ill_conditioned)
 
