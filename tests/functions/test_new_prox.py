@@ -120,3 +120,10 @@ def test_log_sum_keeps_large_entries_nearer_their_size_than_l1_does():
         x, functions.LogSum(0.5, 1.0).prox(b, torch.ones(1, 1)), atol=1e-6, rtol=0
     )
     assert (x - b)[0, 2:].abs().max() < 0.1
+
+
+def test_a_kernel_rounds_a_tie_to_the_even_number_as_torch_does():
+    rounding = staticmethod(lambda v, step, data, weight: data.round() + 0 * v)
+    ties = torch.arange(-3.5, 4).double()[None]
+    h = type("Rounded", (functions.Pointwise,), {"entry_prox": rounding})(data=ties)
+    torch.testing.assert_close(solved(h, ties, True, tol=1e-10).x, ties.round())
