@@ -49,15 +49,28 @@ class LinearMap(Operator):
         if transformed() or torch.is_inference_mode_enabled():
             return torch.func.vjp(self._forward, self._origin)[1](y)[0]
         # Unlike torch.func, plain autograd works inside a checkpoint.
-        differentiable = torch.is_grad_enabled()
+        recording = torch.is_grad_enabled()
         with private_graph():
             origin = self._origin.clone().requires_grad_()
-            return torch.autograd.grad(
-                self._forward(origin), origin, y, create_graph=differentiable
-            )[0]
+            image = self._forward(origin)
+            # The graph of a convolution would otherwise make the result depend on the origin.
+            recording = recording and (y.requires_grad or _has_other_leaves(image, origin))
+            return torch.autograd.grad(image, origin, y, create_graph=recording)[0]
 
     def norm(self, like: Tensor) -> Tensor:
         return super().norm(like) if self._norm is None else constant(self._norm, like)
+
+
+def _has_other_leaves(result: Tensor, leaf: Tensor) -> bool:
+    """Whether a gradient can flow from ``result`` to any tensor but ``leaf``."""
+    pending, seen = [result.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            if getattr(node, "variable", leaf) is not leaf:
+                return True
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+    return False
 
 
 def is_physics(value: Any) -> bool:

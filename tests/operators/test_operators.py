@@ -5,6 +5,7 @@ import scipy.ndimage
 import torch
 from support import distance, rand, randn
 
+from ppa_torch import Reconstruct
 from ppa_torch import operators as op
 from ppa_torch.operators._normal import NormalEquations
 
@@ -84,3 +85,14 @@ def test_long_banded_systems_match_scipy(order):
     rhs = randn(1, size)
     solve = op.Difference(order).shifted_solver(torch.tensor([weight]), torch.ones(1), rhs)
     assert distance(solve(rhs)[0], scipy.linalg.solveh_banded(np.array(bands), rhs[0])) < 1e-9
+
+
+def test_autograds_adjoint_records_a_graph_only_if_a_gradient_can_flow():
+    x, weight = randn(2, 1, 8, 8), randn(1, 1, 3, 3)
+    A = op.LinearMap(lambda v: torch.nn.functional.conv2d(v, weight, stride=2), x)
+    y = A(x)
+    assert not A.adjoint(y).requires_grad
+    assert not Reconstruct(A, 0.01, tol=0, max_iter=3)(y).requires_grad
+    weight.requires_grad_()
+    (found,) = torch.autograd.grad((A.adjoint(y) * x).sum(), weight)
+    torch.testing.assert_close(found, torch.autograd.grad((y * A(x)).sum(), weight)[0])
