@@ -183,7 +183,7 @@ def counted(monkeypatch, layer, y, backward=False, formulas=None, residual=1.0):
 def test_launches_and_host_reads_are_few(monkeypatch):
     def deblur(steps, residual=1.0, **options):
         layer = ppa.TVDeblur(ppa.kernels.gaussian(1.5), max_iter=steps, **options)
-        return counted(monkeypatch, layer, torch.rand(1, 1, 64, 64), residual=residual)
+        return counted(monkeypatch, layer, torch.rand(1, 1, 128, 128), residual=residual)
 
     (eight, _), (sixteen, _), (tested, reads) = deblur(8, tol=0), deblur(16, tol=0), deblur(24)
     assert sixteen - eight == 5 * 8

@@ -225,7 +225,8 @@ def test_a_folder_run_again_goes_on_where_it_stopped(capsys):
 
 def test_a_solve_in_one_piece_shows_progress():
     shares, kernel = [], ppa.kernels.gaussian(1.5)
-    ppa.deblur(PIXELS, kernel, lam=0.01, boundary="circular", progress=shares.append)
+    large = PIXELS.repeat(8, 0).repeat(8, 1)  # A small image is done after a test or two.
+    ppa.deblur(large, kernel, lam=0.01, boundary="circular", progress=shares.append)
     assert len(shares) > 2
     assert shares == sorted(shares)
     assert shares[-1] == 1
