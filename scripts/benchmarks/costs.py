@@ -35,33 +35,9 @@ def step(args: Namespace) -> None:
 
 def small(args: Namespace) -> None:
     deblurring.print_header(args.device)
-    for side in (16, 64):
-        deblurring.compare(
-            Deblurring((1, 1, side, side), ppa.kernels.gaussian(1.0), 1e-3, args.device),
-            f"{side}×{side}",
-            3,
-            f"TV deblurring, {side}²",
-        )
-    problem = Deblurring((1, 1, 16, 16), ppa.kernels.gaussian(1.0), 1e-3, args.device)
-    layer = ppa.TVDeblur(problem.kernel, problem.lam)
-    runs = {
-        "solve": partial(layer, problem.y),
-        # As long as the solve: a shorter run would find quieter moments on a shared machine.
-        "pairs": lambda: [torch.fft.irfft2(torch.fft.rfft2(problem.y)).shape for _ in range(50)],
-    }
-    runs["set-up"] = partial(
-        ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=1), problem.y
-    )
-    steps = int(layer.solve(problem.y).iterations)
-    runs["untested"] = partial(
-        ppa.TVDeblur(problem.kernel, problem.lam, tol=0, max_iter=steps), problem.y
-    )
-    seconds = race(runs)
-    pairs = {name: value / steps / (seconds["pairs"] / 50) for name, value in seconds.items()}
-    print(
-        f"\nA step at 16×16 costs {pairs['solve']:.1f} FFT pairs: {pairs['set-up']:.1f} for its "
-        f"share of the set-up, and {pairs['solve'] - pairs['untested']:.1f} for the stopping tests."
-    )
+    for side, work in ((16, None), (64, "TV deblurring, 64²")):
+        problem = Deblurring((1, 1, side, side), ppa.kernels.gaussian(1.0), 1e-3, args.device)
+        deblurring.compare(problem, f"{side}×{side}", 3, work)
 
 
 def start_up(args: Namespace) -> None:
