@@ -133,7 +133,8 @@ def _noise(dtype: torch.dtype, shape: torch.Size, seed: int) -> Tensor:
 
 def seeded_noise(like: Tensor, seed: int = 0) -> Tensor:
     """White noise that is the same for every sample, on every device and in every call."""
-    return _noise(like, like.shape[1:], seed).expand_as(like)
+    # The FFT of torch 2.6 fails on an expanded tensor.
+    return _noise(like, like.shape[1:], seed).expand_as(like).contiguous()
 
 
 @_modes.uploaded
