@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _modes
 from .._batch import along, constant
 from .._capture import on_tape
-from .._modes import any_true, free_to_read, readable
+from .._modes import any_true, readable
 from .._tree import T, mapped, select
 from ..backends import Route
 from ..methods import Residual, primal_of
@@ -85,10 +85,7 @@ def advance(
         with torch.no_grad():
             residual, stage = measure().detach(), route.stage(k - 1)
             if tol > 0 and k >= FIRST_CHECK:
-                # The first check only notes the size, which a run that ends here does not need.
-                if spacing.is_first_since_doubling(k) and not (
-                    k < 2 * FIRST_CHECK and free_to_read(residual) and residual.max() <= tol
-                ):
+                if spacing.is_first_since_doubling(k):
                     growth = run.growth.seen(*stage, state)
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)
                     run = run._replace(growth=growth)
