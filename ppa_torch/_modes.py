@@ -159,6 +159,20 @@ def private_graph() -> Iterator[None]:
         yield
 
 
+def graph_nodes(
+    results: list[Tensor], enters: Callable[[Any], bool] | None = None
+) -> Iterator[Any]:
+    """Each autograd node behind ``results``, once. The walk ends where ``enters`` is false."""
+    waiting: list[Any] = [result.grad_fn for result in results]
+    seen = set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen and (enters is None or enters(node)):
+            seen.add(node)
+            yield node
+            waiting += [earlier for earlier, _ in node.next_functions]
+
+
 class _AnyAcrossVmap(torch.autograd.Function):
     """``any`` that also reduces over ``vmap``'s hidden axes, so that Python can branch on it."""
 

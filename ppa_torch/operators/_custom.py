@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import constant, dot, seeded_noise, squared_norm
-from .._modes import capturing, private_graph, readable, transformed
+from .._modes import capturing, graph_nodes, private_graph, readable, transformed
 from .._tree import is_ours
 from ._base import Operator
 
@@ -63,14 +63,7 @@ class LinearMap(Operator):
 
 def _has_other_leaves(result: Tensor, leaf: Tensor) -> bool:
     """Whether a gradient can flow from ``result`` to any tensor but ``leaf``."""
-    pending, seen = [result.grad_fn], set()
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            if getattr(node, "variable", leaf) is not leaf:
-                return True
-            seen.add(node)
-            pending += [earlier for earlier, _ in node.next_functions]
-    return False
+    return any(getattr(node, "variable", leaf) is not leaf for node in graph_nodes([result]))
 
 
 def is_physics(value: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import transformed, without_autocast
+from .._modes import graph_nodes, transformed, without_autocast
 from .._tree import tensors
 
 _PRODUCTS = ("Mm", "Bmm", "Addmm", "Baddbmm", "Mv", "Addmv", "Linalg")
@@ -112,14 +112,13 @@ def _node_number() -> int | None:
 def keep_exact_backward(result: Any) -> None:
     """Make the products that led to ``result``, within `full_precision`, exact in backward too."""
     start = None if torch.compiler.is_compiling() else getattr(_starts, "number", None)
-    waiting: list[Any] = [] if start is None else [t.grad_fn for t in tensors(result)]
-    seen = set()
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen or hasattr(node, "variable") or node._sequence_nr() < start:
-            continue
-        seen.add(node)
+    if start is None:
+        return
+
+    def is_inside(node: Any) -> bool:
+        return not hasattr(node, "variable") and node._sequence_nr() >= start
+
+    for node in graph_nodes(tensors(result), is_inside):
         if node.name().startswith(_PRODUCTS):
             node.register_prehook(_exact.enter)
             node.register_hook(_exact.leave)
-        waiting += [following for following, _ in node.next_functions]
