@@ -82,7 +82,8 @@ def test_untrained_parameters_change_nothing(kind, method):
 
 @pytest.mark.parametrize("backward", ["unrolled", "checkpoint"])
 @pytest.mark.parametrize("method", METHODS)
-def test_gradients_of_per_step_parameters(method, backward):
+@pytest.mark.parametrize("steps", [3, 4])  # With 3, a checkpoint's last segment is a single step.
+def test_gradients_of_per_step_parameters(method, backward, steps):
     learn = ["lam", "steps", "kernel"]
     layer, y = small(
         "deblur",
@@ -91,7 +92,7 @@ def test_gradients_of_per_step_parameters(method, backward):
         backward=backward,
         learn=learn,
         per_iteration=True,
-        max_iter=3,  # A checkpoint's last segment is then a single step.
+        max_iter=steps,
     )
     names, values = zip(*layer.named_parameters(), strict=True)
     values = [(v + 0.1 * torch.randn_like(v)).detach().requires_grad_() for v in values]

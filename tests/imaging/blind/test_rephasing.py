@@ -45,8 +45,8 @@ def test_a_wrong_kernel_comes_closer_and_the_right_one_stays(seed, side):
 
 def test_a_scene_in_relief_does_not_bend_the_kernel():
     soft, kernel = scipy.ndimage.gaussian_filter(SCENE, 2), shake(0)[0]
-    path_relief = SCENE + 0.25 * (np.roll(soft, 3, 0) - np.roll(soft, -3, 0))
-    found = corrected(blurred(path_relief, kernel), kernel)
+    relief = SCENE + 0.25 * (np.roll(soft, 3, 0) - np.roll(soft, -3, 0))
+    found = corrected(blurred(relief, kernel), kernel)
     assert np.linalg.norm(found - kernel) < 0.03 * np.linalg.norm(kernel)
 
 
