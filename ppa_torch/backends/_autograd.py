@@ -32,7 +32,7 @@ def torch_gradients(
     with torch.enable_grad():
         # Views keep a gradient from also flowing from one input to another that it came from.
         inputs = [t.view_as(t) if keep else t for t, keep in zip(inputs, wanted, strict=True)]
-        pairs = [pair for pair in zip(plain(*inputs), given, strict=False) if pair[0].requires_grad]
+        pairs = [pair for pair in zip(plain(*inputs), given, strict=False) if tracked(pair[0])]
     outputs, grads = zip(*pairs, strict=True)
     chosen = list(itertools.compress(inputs, wanted))
     found = iter(torch.autograd.grad(outputs, chosen, grads, create_graph=again, allow_unused=True))

@@ -1,13 +1,14 @@
 """The x-step where the FFT diagonalises it, as one differentiable operation."""
 
 import math
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import along, dot, real_dtype, with_axes
+from .._batch import dot, real_dtype, with_axes
 from .._modes import batched
 from .._tree import mapped
 from ..functions import LeastSquares
@@ -127,34 +128,42 @@ class _Solve(torch.autograd.Function):
             given = mapped(dense, (grad_x, grad_blurred))
             grad_w, grad_u = _solve(ctx.kernel, False, *given, blur, None, weights, *symbols)
         wants_blur, wants_offset, wants_weights, *wants_symbols = ctx.needs_input_grad[3:]
-        grad_blur = grad_offset = grad_weights = None
-        grad_symbols: list[Any] = [None] * len(symbols)
-        axes = tuple(range(2, grad_w.ndim))
-        if wants_blur or wants_offset or any(wants_symbols):
-            grad_offset = offset_gradient(grad_w)
-            if wants_blur or any(wants_symbols):
-                spectrum = torch.fft.rfftn(x, dim=axes).conj()
-                grad_sum = -(grad_offset * spectrum).real
-                factors = [1, *(along(rho, x) for rho in weights.unbind(1))]
-                pairs = zip(factors, wants_symbols, strict=True)
-                grad_symbols = [factor * grad_sum if keep else None for factor, keep in pairs]
-            if wants_blur:
-                grad_blur = -offset_gradient(grad_blurred) * spectrum
-                grad_blur = grad_blur - torch.fft.rfftn(u, dim=axes) * grad_offset.conj()
+        tables: Any = [wants_blur, wants_offset, *wants_symbols]
+        if any(tables):
+            one_step = mapped(lambda t: t.unsqueeze(0), (x, u, weights, grad_w, grad_blurred))
+            tables = table_gradients(*one_step, tables)
+        grad_weights = None
         if wants_weights:
             fields = grad_w, grad_u, x, blurred
             grad_weights = torch.stack(
                 [ctx.kernel.weight_gradient(A, *fields) for A in ctx.kernel.operators], 1
             )
-        grads = grad_w, grad_u, grad_blur, grad_offset, grad_weights, *grad_symbols
+        grads = grad_w, grad_u, *tables[:2], grad_weights, *tables[2:]
         return None, *only(grads, ctx.needs_input_grad[1:])
 
 
-def offset_gradient(grad_w: Tensor) -> Tensor:
-    """The gradient of the offset. A column of the half-spectrum stands for one or two of the full
-    one.
-    """
-    space = grad_w.shape[2:]
+def table_gradients(
+    x: Any, u: Any, weights: Tensor, grad_w: Tensor, grad_blurred: Any, wanted: Sequence[bool]
+) -> list[Any]:
+    """The ``wanted`` gradients of the blur, the offset and each symbol. The tensors have a first
+    axis of steps, over which the results are summed."""
+    (wants_blur, _, *wants_symbols), axes = wanted, tuple(range(3, grad_w.ndim))
+    if not (wants_blur or any(wants_symbols)):
+        return [None, _offset_gradient(grad_w.sum(0, keepdim=True))[0], *wants_symbols]
+    grad_offset, spectrum = _offset_gradient(grad_w), torch.fft.rfftn(x, dim=axes).conj()
+    grad_sum, grad_blur = -(grad_offset * spectrum).real, None
+    factors = [1, *(rho[(..., None, *[None] * len(axes))] for rho in weights.unbind(2))]
+    pairs = zip(factors, wants_symbols, strict=True)
+    grad_symbols = [(factor * grad_sum).sum(0) if keep else None for factor, keep in pairs]
+    if wants_blur:
+        grad_blur = _offset_gradient(grad_blurred) * spectrum
+        grad_blur = -(grad_blur + torch.fft.rfftn(u, dim=axes) * grad_offset.conj()).sum(0)
+    return [grad_blur, grad_offset.sum(0), *grad_symbols]
+
+
+def _offset_gradient(grad_w: Tensor) -> Tensor:
+    """A column of the half-spectrum stands for one or two of the full one."""
+    space = grad_w.shape[3:]
     column = torch.arange(space[-1] // 2 + 1, device=grad_w.device)
     share = (1 + (2 * column % space[-1] != 0)).to(grad_w.dtype) / -math.prod(space)
-    return torch.fft.rfftn(grad_w, dim=tuple(range(2, grad_w.ndim))) * share
+    return torch.fft.rfftn(grad_w, dim=tuple(range(3, grad_w.ndim))) * share

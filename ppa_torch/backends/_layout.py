@@ -44,16 +44,37 @@ class Groups(NamedTuple):
     kind: Kind
 
 
-class RunGradients(NamedTuple):
-    """What the backward pass of a run gives. Those that were not asked for may be ``None``."""
+class RunState(NamedTuple):
+    """What one step of a run hands to the next. A part that the problem lacks is ``None``."""
 
     x: Tensor
-    s: Tensor
-    lams: Any
-    coefs: Any
-    weights: Any
+    blurred: Any
+    """``blur ∗ x``, if the second term has a blur."""
+    s: Any
+    t: Any = None
+    """The second term's ``s``."""
+
+
+class RunRows(NamedTuple):
+    """The numbers of a run's steps, with a row for each. ``lams`` may have one row for all."""
+
+    lams: Tensor
+    weights: Tensor
+    coefs: Tensor
+    second_coefs: Any = None
+    first: Any = None
+    second: Any = None
+    """With ``first``, the second term's `Groups.parameters`, which all steps share."""
+
+
+class RunGradients(NamedTuple):
+    """What the backward pass of a run gives. Those that were not asked for are arbitrary."""
+
+    state: RunState
+    rows: RunRows
     ws: Any
-    """The gradient of each step's ``w``, stacked."""
+    blurs: Any
+    """The gradients of each step's ``w``, and of its new ``blur ∗ x``, stacked."""
 
 
 class KernelError(RuntimeError):

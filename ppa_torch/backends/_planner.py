@@ -21,7 +21,7 @@ from .._modes import readable, recorded
 from .._tree import tensors
 from ..functions import form_of
 from ..methods import Method
-from ..operators import Differences
+from ..operators import Differences, is_identity
 from ..problems import Composite
 from ..tuning import hints_for
 from ._switch import backend_for, why_not_kernels
@@ -89,8 +89,11 @@ def why_not_runs(stages: Sequence[Stage], choice: Choice) -> str:
     fusion, (term, *others) = choice.fusion, choice.terms
     if fusion.scheme != "admm" or fusion.around is not None:
         return "Only plain ADMM takes runs of steps."
-    if others or term.stencil is None or not choice.x_step.suits_runs:
-        return "Runs of steps need one TV term, and a squared misfit that the FFT diagonalises."
+    if term.stencil is None or len(others) > 1 or not choice.x_step.suits_runs:
+        return "Runs of steps need one TV term, at most one other, and an x-step by FFT."
+    on_x = is_identity(stages[-1].problem.terms[-1].A)
+    if others and not (others[0].pointwise and (on_x or choice.x_step.blur == 1)):
+        return "Runs of steps need a second term to be pointwise, on x or on a blur of it."
     like = stages[-1].problem.x0
     if reason := choice.backend.why_not_runs(term.stencil, like):
         return f"The steps are not taken in runs, since {reason}."
@@ -105,8 +108,8 @@ def _all_but_weights(stage: Stage) -> tuple[Any, ...] | None:
     if not isinstance(problem, Composite) or (tv := problem.terms[0].h._variation()) is None:
         return None
     fixed = tuple(value for name, value in vars(method).items() if name not in method.ranges)
-    operators = tuple(A for _, A in problem.terms)
-    return problem.f, operators, getattr(tv.weight, "shape", ()), tv[1:], type(method), fixed
+    parts = problem.f, problem.terms[0].A, *problem.terms[1:]
+    return parts, getattr(tv.weight, "shape", ()), tv[1:], type(method), fixed
 
 
 def _same(a: Any, b: Any) -> bool:

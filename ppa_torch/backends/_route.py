@@ -83,7 +83,7 @@ class Route:
 
         def fused() -> Steps[Any]:
             if self.in_runs:
-                return in_runs(self._run(), self.stages, span)
+                return in_runs(self._run(), self.stages, span, blurred)
             parts = self._updates(choice), self._x_step(stage, choice), blurred
             return fused_steps(Halves(stage.problem, choice, *parts), choice.fusion, len(span))
 
@@ -108,7 +108,7 @@ class Route:
     def _run(self) -> Run:
         choice = self.choice
         x_step = self._x_step(self.stages[-1], choice)
-        return Run.of(choice.backend, self._updates(choice)[0], x_step)
+        return Run.of(choice.backend, self._updates(choice), x_step)
 
     def transposed(self, state: Any) -> Callable[[Any, int], Any] | None:
         """``(gradient, count) ↦ (Jᵀ)^count·gradient`` as one run, if this route takes runs.

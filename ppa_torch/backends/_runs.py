@@ -1,7 +1,11 @@
 """A *run*: many ADMM steps as one autograd node. Each step has its own row of weights and sizes.
 
-A backend's ``Run`` has two methods. ``forward`` gives the last ``x``, ``s`` and sums. If it is told
-to keep the states in between, it also gives the tensors that hold them. ``backward`` takes those,
+The problem has one TV term. It may have a *second term* with a pointwise prox, of ``x`` itself or
+of a blur of it, which is how masks, open edges, other fidelities and bounds come in.
+
+A backend's ``Run`` has three methods. ``forward`` gives the last `RunState` and each term's sums.
+If it is told to keep the states in between, it also gives the tensors that hold them, which
+``stacked`` turns into one `RunState` with a first axis of steps. ``backward`` takes those tensors,
 and gives `RunGradients`. Given none, it takes every step to start from the first state.
 """
 
@@ -15,82 +19,104 @@ import torch
 from torch import Tensor
 
 from .._batch import as_rows, constant
-from .._tree import changed
+from .._tree import changed, mapped
 from ..methods import ADMMState, Fusion, Residual, Steps, Table, stacked_settings
-from ..operators import last_axes
 from ._autograd import dense, needs_torch, only, torch_gradients, tracked
-from ._fourier_step import FourierSolve, offset_gradient
+from ._fourier_step import FourierSolve, table_gradients
+from ._layout import RunRows, RunState
 from ._sizes import AHEAD, Upcoming
+from ._steps import Blurred
 from ._terms import KernelUpdate
+
+_STATE, _ROWS = len(RunState._fields), len(RunRows._fields)
+
+
+def _parts(inputs: Sequence[Any]) -> tuple[RunState, RunRows, Sequence[Any]]:
+    """Split the inputs of the autograd node. The last part holds the x-step's tables."""
+    end = _STATE + _ROWS
+    return RunState(*inputs[:_STATE]), RunRows(*inputs[_STATE:end]), inputs[end:]
 
 
 class Run(NamedTuple):
     kernel: Any
-    update: KernelUpdate
+    updates: Sequence[KernelUpdate]
     x_step: FourierSolve
     residual: Any
 
     @classmethod
-    def of(cls, backend: ModuleType, update: KernelUpdate, x_step: FourierSolve) -> "Run":
-        return cls(
-            backend.Run(update.kernel, x_step.kernel.fourier), update, x_step, backend.residual
-        )
+    def of(cls, backend: ModuleType, updates: list[KernelUpdate], x_step: FourierSolve) -> "Run":
+        kernel = backend.Run(x_step.kernel.fourier, *[update.kernel for update in updates])
+        return cls(kernel, updates, x_step, backend.residual)
 
-    def __call__(self, x: Tensor, s: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Take a step for each row. ``rows`` are the term's weights, the coefficients and the
-        penalties, and the first may have one row for all steps.
-        """
-        inputs = x.contiguous(), s.contiguous(), *rows
-        tables = self.x_step.offset, self.x_step.symbols[0]
-        if tracked(*inputs, *tables):
-            return _Run.apply(self, *inputs, *tables)
-        return self.kernel.forward(*inputs, keep=False, reuse=self.update.reuse)[:3]
+    def state(self, admm: ADMMState, blurred: Blurred) -> RunState:
+        blur = self.x_step.kernel.blur
+        state = RunState(admm.x, blur and blurred.of(admm.x, blur), *admm.s)
+        return mapped(Tensor.contiguous, state)
 
-    def stepwise(
-        self, x: Tensor, s: Tensor, lams: Tensor, coefs: Tensor, weights: Tensor, offset: Tensor,
-        symbol: Tensor,
-    ) -> tuple[Tensor, Tensor]:  # fmt: skip
+    def rows(self, lams: Tensor, coefs: Sequence[Tensor], weights: Tensor) -> RunRows:
+        parameters = [each for update in self.updates[1:] for each in update.parameters]
+        return RunRows(lams, weights, *coefs, *parameters)
+
+    def __call__(self, state: RunState, rows: RunRows) -> tuple[RunState, Sequence[Tensor]]:
+        """Take a step for each row. It gives the last state, and each term's sums."""
+        tables = self.x_step.spectrum, self.x_step.offset, *self.x_step.symbols
+        if not tracked(*state, *rows, *tables):
+            return self.kernel.forward(state, rows, keep=False, reuse=self.updates[0].reuse)[:2]
+        found = _Run.apply(self, *state, *rows, *tables)
+        return RunState(*found[:_STATE]), found[_STATE:]
+
+    def stepwise(self, *inputs: Any) -> RunState:
         """The same steps in torch, one by one. This defines a run, and gives its higher
         derivatives.
         """
-        x_step = self.x_step._replace(offset=offset, symbols=[symbol, *self.x_step.symbols[1:]])
-        for lam, coef, weight in zip(cycle(lams), coefs, weights):
-            s, w = self.update.plain(x, s, lam, coef)
-            x, _ = x_step(w, None, weight)
-        return x, s
+        (x, blurred, s, t), rows, (spectrum, offset, *symbols) = _parts(inputs)
+        x_step, u = self.x_step._replace(spectrum=spectrum, offset=offset, symbols=symbols), None
+        for k, (lam, weights) in enumerate(zip(cycle(rows.lams), rows.weights)):
+            s, w = self.updates[0].plain(x, s, lam, rows.coefs[k])
+            if t is not None:
+                given = t, rows.first, rows.second, rows.second_coefs[k]
+                t, q = self.updates[1].plain(x if blurred is None else blurred, *given)
+                w, u = (w + q, None) if blurred is None else (w, q)
+            x, blurred = x_step(w, u, weights)
+        return RunState(x, blurred, s, t)
 
 
 class _Run(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, run: Run, *inputs: Tensor) -> Any:
-        x, s, sums, between = run.kernel.forward(*inputs[:5], keep=True, reuse=False)
+    def forward(ctx: Any, run: Run, *inputs: Any) -> Any:
+        last, sums, between = run.kernel.forward(*_parts(inputs)[:2], keep=True, reuse=False)
         # On torch 2.6, a checkpoint that stops here would never free a saved output, or the rest.
-        ctx.save_for_backward(*inputs, x.detach(), *between)
-        ctx.mark_non_differentiable(sums)
+        ctx.save_for_backward(*inputs, *mapped(Tensor.detach, last._replace(s=None)), *between)
+        ctx.mark_non_differentiable(*sums)
         ctx.run = run
-        return x, s, sums
+        return *last, *sums
 
     @staticmethod
-    def backward(ctx: Any, grad_x: Tensor, grad_s: Tensor, _: Tensor) -> Any:
+    def backward(ctx: Any, *given: Any) -> Any:
         saved, wanted, kernel = ctx.saved_tensors, ctx.needs_input_grad[1:], ctx.run.kernel
-        if needs_torch(grad_x, grad_s):
-            return None, *torch_gradients(ctx.run.stepwise, saved[:7], (grad_x, grad_s), wanted)
-        inputs, (last, *between) = (
-            [t.contiguous() for t in part] for part in (saved[:5], saved[7:])
+        count, grads = len(wanted), RunState(*given[:_STATE])
+        if needs_torch(*grads):
+            return None, *torch_gradients(ctx.run.stepwise, saved[:count], grads, wanted)
+        state, rows, _ = _parts(mapped(Tensor.contiguous, saved[: _STATE + _ROWS]))
+        later = mapped(Tensor.contiguous, saved[count:])
+        last, between = RunState(*later[:_STATE]), later[_STATE:]
+        _, wants_rows, wants_tables = _parts(wanted)
+        found = kernel.backward(
+            state, rows, last, between, mapped(dense, grads), wants_rows, any(wants_tables)
         )
-        given = dense(grad_x), dense(grad_s), any(wanted[2:5]), any(wanted[5:])
-        *grads, grad_ws = kernel.backward(*inputs, last, between, *given)
-        grads.append(offset_gradient(grad_ws.sum(0)) if wanted[5] else None)
-        if wanted[6]:
-            xs = torch.cat([*kernel.iterates(between), last.unsqueeze(0)])
-            spectra = torch.fft.rfftn(xs, dim=last_axes(last.ndim - 2))
-            products = offset_gradient(grad_ws.flatten(0, 1)).view_as(spectra) * spectra.conj()
-        return None, *only([*grads, -products.real.sum(0) if wanted[6] else None], wanted)
+        tables: Any = wants_tables
+        if any(wants_tables):
+            x, u = last.x[None], None if last.blurred is None else last.t[None]
+            if len(rows.weights) > 1 and (wants_tables[0] or any(wants_tables[2:])):
+                earlier = kernel.stacked(between)
+                x, u = torch.cat([earlier.x, x]), None if u is None else torch.cat([earlier.t, u])
+            tables = table_gradients(x, u, rows.weights, found.ws, found.blurs, wants_tables)
+        return None, *only([*found.state, *found.rows, *tables], wanted)
 
 
-def in_runs(run: Run, stages: Sequence[Any], span: range) -> Steps[ADMMState]:
+def in_runs(run: Run, stages: Sequence[Any], span: range, blurred: Blurred) -> Steps[ADMMState]:
     """The steps with the indices ``span``."""
-    (problem, method), shape = stages[-1], run.update.parameters[0].shape
+    (problem, method), shape = stages[-1], run.updates[0].parameters[0].shape
     residual_of = functools.cache(lambda k: run.residual(stages[k].problem))
 
     def indices(rows: range) -> list[int]:
@@ -109,29 +135,32 @@ def in_runs(run: Run, stages: Sequence[Any], span: range) -> Steps[ADMMState]:
         weights = [stages[k].problem.terms[0].h._variation().weight for k in own]
         return as_rows([constant(lam, problem.x0) for lam in weights]).contiguous().view(-1, *shape)
 
-    def steps(state: ADMMState, count: int) -> tuple[ADMMState, Residual]:
-        x, (s,), schedule = state
+    def steps(admm: ADMMState, count: int) -> tuple[ADMMState, Residual]:
+        state, schedule = run.state(admm, blurred), admm.schedule
         while count:
             first = sizes.taken
-            schedule, (coefs,), penalties = sizes.several(schedule, count)
+            schedule, coefs, penalties = sizes.several(schedule, count)
             own = indices(range(first, sizes.taken))
-            x, s, sums = run(x, s, lams_of(*own), coefs, penalties)
+            state, sums = run(state, run.rows(lams_of(*own), coefs, penalties))
             count -= sizes.taken - first
-        return ADMMState(x, (s,), schedule), lambda: residual_of(own[-1])([sums], schedule, 0.0, x)
+        blurred.keep(state.x, run.x_step.kernel.blur, state.blurred)
+        admm = ADMMState(state.x, (state.s, state.t)[: len(sums)], schedule)
+        return admm, lambda: residual_of(own[-1])(sums, schedule, 0.0, state.x)
 
     return steps
 
 
-def transposed_run(run: Run, fusion: Fusion, state: ADMMState) -> Callable[[Any, int], Any]:
-    """The backward pass of steps that all start from ``state``."""
-    _, (coefs,), weights = Upcoming(lambda _: fusion.table, True, AHEAD).several(
-        state.schedule, AHEAD
-    )
-    x, s, lams = state.x.contiguous(), state.s[0].contiguous(), run.update.parameters[0][None]
+def transposed_run(run: Run, fusion: Fusion, admm: ADMMState) -> Callable[[Any, int], Any]:
+    """The backward pass of steps that all start from one state."""
+    _, coefs, weights = Upcoming(lambda _: fusion.table, True, AHEAD).several(admm.schedule, AHEAD)
+    state, blur = run.state(admm, Blurred()), run.x_step.kernel.blur
+    lams, no_rows = run.updates[0].parameters[0][None], RunRows._make([False] * _ROWS)
 
     def power(grad: ADMMState, count: int) -> ADMMState:
-        given: Any = x, [], dense(grad.x), dense(grad.s[0]), False, False
-        found = run.kernel.backward(x, s, lams, coefs[:count], weights[:count], *given)
-        return grad._replace(x=found.x, s=(found.s,))
+        rows = run.rows(lams, [each[:count] for each in coefs], weights[:count])
+        grads = mapped(dense, RunState(grad.x, blur and torch.zeros_like(grad.x), *grad.s))
+        x, blurred, *s = run.kernel.backward(state, rows, state, (), grads, no_rows, False).state
+        x = x if blur is None else x + blur.adjoint(blurred)
+        return grad._replace(x=x, s=tuple(s[: len(coefs)]))
 
     return power

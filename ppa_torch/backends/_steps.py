@@ -26,6 +26,9 @@ class Blurred:
             self.last = x, blur, blur(x)
         return self.last[2]
 
+    def keep(self, x: Tensor, blur: Any, blurred: Tensor) -> None:
+        self.last = x, blur, blurred
+
 
 class Halves:
     """The two halves of a step, as `Fusion` describes them."""
@@ -34,7 +37,9 @@ class Halves:
         self, problem: Composite, choice: Any, updates: list[Any], x_step: Any, cache: Blurred
     ) -> None:
         self.problem, self.updates, self.x_step, self.cache = problem, updates, x_step, cache
-        self.operators, self.blur = [A for _, A in problem.terms], choice.x_step.blur
+        pairs = zip(choice.terms, problem.terms, strict=True)
+        self.operators = [kernel.operator or A for kernel, (_, A) in pairs]
+        self.blur = choice.x_step.blur
         self.applies = [term.stencil is not None for term in choice.terms]
         self.residual = choice.backend.residual(problem)
 
@@ -42,7 +47,7 @@ class Halves:
         return self.cache.of(x, self.operators[self.blur])
 
     def remember(self, x: Tensor, blurred: Tensor) -> None:
-        self.cache.last = x, self.operators[self.blur], blurred
+        self.cache.keep(x, self.operators[self.blur], blurred)
 
     def terms(
         self, x: Tensor, s: tuple[Tensor, ...], coefs: tuple[Tensor, ...]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._batch import along, constant, least_square, with_axes
 from ..functions import KINDS, Form, Function, TVNorm, squared
-from ..operators import Differences
+from ..operators import Differences, Operator, TGVOrder
 from ..problems import Stack, Term
 from ..tuning import term_sums
 from ._autograd import dense, needs_torch, only, torch_gradients, tracked
@@ -38,6 +38,9 @@ class TermKernel(NamedTuple):
     stencil: Stencil | None = None
     """If there is one, the kernel applies the operator too: it takes ``x``, and it gives
     ``Aᵀq + carry·x``."""
+    pointwise: bool = False
+    operator: Operator | None = None
+    """The term's operator on a kernel of its own, if it has one."""
 
 
 def term_kernel(backend: ModuleType, term: Term, form: Form | None, like: Tensor) -> TermKernel:
@@ -53,7 +56,35 @@ def term_kernel(backend: ModuleType, term: Term, form: Form | None, like: Tensor
         found = _groups(form, image)
     if form is None or isinstance(found, str):
         return TermKernel("torch", lambda *_: partial(_measured_update, term.h), found)
-    return TermKernel(f"{form.kind} kernel", partial(_prox_update, backend, found))
+    build = partial(_prox_update, backend, found)
+    structure, operator = term.A._structure(like), None
+    if isinstance(structure, TGVOrder) and backend.tgv:
+        operator = _OnKernel(term.A, partial(backend.tgv.applied, structure))
+    return TermKernel(f"{form.kind} kernel", build, "", None, found.shape[2] == 1, operator)
+
+
+class _OnKernel(Operator):
+    """An operator that holds no tensors, applied by ``kernel(x, transposed)``."""
+
+    def __init__(self, plain: Operator, kernel: Callable[[Tensor, bool], Tensor]) -> None:
+        self.plain, self.kernel = plain, kernel
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _Linear.apply(self, False, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _Linear.apply(self, True, y)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, A: _OnKernel, transposed: bool, x: Tensor) -> Tensor:
+        ctx.back = (A, A.plain) if transposed else (A.adjoint, A.plain.adjoint)
+        return A.kernel(dense(x), transposed)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return None, None, ctx.back[needs_torch(grad)](grad)
 
 
 def _stencil(term: Term, like: Tensor) -> Stencil | None:
@@ -80,7 +111,8 @@ def _groups(form: Form, like: Tensor) -> Groups | str:
     if kind.radial and form.dims is None:
         return "its groups are not known"
     dims = sorted(dim % like.ndim for dim in form.dims or ()) if kind.radial else []
-    first, end = (dims[0], dims[-1] + 1) if dims else (1, 1)
+    lead = 2 if like.ndim == 4 else 1  # A run takes a pointwise term one plane at a time.
+    first, end = (dims[0], dims[-1] + 1) if dims else (lead, lead)
     axes = like.shape[1:first], like.shape[first:end], like.shape[end:]
     outer, members, inner = map(math.prod, axes)
     if not first or end - first != len(dims) or (dims and inner < _LEAST_ROW):

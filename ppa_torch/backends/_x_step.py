@@ -21,6 +21,7 @@ from ..operators import (
     NormalEquations,
     Operator,
     Sampling,
+    TGVOrder,
     aliases_of,
     negated,
     spectrum_of,
@@ -66,8 +67,7 @@ def x_step_kernel(backend: ModuleType, problem: Composite, fusion: Fusion) -> XS
         ndim, place = ranks.pop(), next(iter(filters), None)
         blur = None if place is None else problem.terms[place].A
         build = partial(fourier_step, backend, fusion, blur, symbols, like, ndim)
-        runs = isinstance(f, LeastSquares) and like.ndim == ndim + 2
-        return XStep("FFT kernel", build, "", place, runs)
+        return XStep("FFT kernel", build, "", place, like.ndim == ndim + 2)
     shared = all(symbol.ndim <= 2 for symbol in symbols[1:] if symbol is not None)
     if missing == [0] and ranks <= {2} and shared:
         assert isinstance(f, LeastSquares)
@@ -75,6 +75,12 @@ def x_step_kernel(backend: ModuleType, problem: Composite, fusion: Fusion) -> XS
         found = _direct_kernel(backend, f, symbols[1:], flat, like)
         if found is not None:
             return XStep(found[0], partial(_DirectSolve, f, fusion.operators, like, *found[1:]))
+    orders = [A._structure(like) for A in fusion.operators]
+    is_tgv = [each.order if isinstance(each, TGVOrder) else 0 for each in orders] == [1, 2]
+    is_tgv = is_tgv and missing == [1, 2] and backend.tgv and backend.couples(1, like)
+    if is_tgv and isinstance(f, LeastSquares) and equations_of(f, operators[1:], like).structured:
+        make = partial(backend.tgv.solver, orders[0], with_axes(symbols[0], 4), like)
+        return XStep("TGV kernel", partial(_DirectSolve, f, fusion.operators, like, make, True))
     return plain_x_step(fusion, like, "no kernel fits these operators")
 
 
@@ -110,9 +116,9 @@ def _direct_kernel(
     ``flat``. It gives the name, a function from the data's spectrum to the solve, and whether
     that is the spectrum of ``Aᵀy`` and not of ``y``."""
     match f.operator._structure(like):
-        case Decimation(spectrum, factor) if like.ndim == 4:
+        case Decimation(spectrum, factor) if like.ndim == 4 and backend.couples(1, like):
             gains, aliases = with_axes(spectrum, 4), aliases_of(like, factor)
-            return "alias kernel", partial(backend.aliased, aliases, gains, symbols), True
+            return "alias kernel", partial(backend.aliased, aliases, gains, symbols, like), True
         case FilterBank(spectra, gram) if flat and backend.couples(gram.shape[1], like):
             return "filter-bank kernel", partial(backend.coupled, spectra, gram, like), False
         case Sampling(power, split=True) if power.ndim == 4 and backend.couples(1, _planes(like)):

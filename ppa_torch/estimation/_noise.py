@@ -6,6 +6,7 @@ crops of GB82 and CLIC photographs, with and without blur, under white, smoothed
 median-filtered noise, JPEG and WebP.
 """
 
+import functools
 import itertools
 import math
 
@@ -40,7 +41,9 @@ def _fine(image: Tensor) -> float:
     residual = _planes(finest_detail(image[None])[0])
     height, width = residual.shape[1:]
     cluster = (min(2, height), min(2 if height > 1 else 4, width))
-    flat = F.max_pool2d(residual.abs().nan_to_num(1.0), cluster, 1) == 0
+    flat = residual == 0
+    for axis, size in enumerate(cluster, 1):
+        flat = functools.reduce(torch.logical_and, flat.unfold(axis, size, 1).unbind(-1))
     if flat.any() and not _has_specks(_planes(image)):
         flat = F.pad(flat.float(), (0, cluster[1] - 1, 0, cluster[0] - 1))
         drawn = F.max_pool2d(flat, (min(_BLOCK, height), min(_BLOCK, width)), ceil_mode=True) > 0
@@ -96,7 +99,7 @@ def _coarse(bands: Tensor, fine: float, spread: float) -> float:
 
 def _without_holes(image: Tensor) -> Tensor | None:
     """A large window of ``(C, H, W)`` in which no pixel is missing, as a spectrum needs."""
-    sound = image.isfinite().all(0)
+    sound = image.sum(0).isfinite()
     for shares in sorted(itertools.product((1, 0.75, 0.5, 0.3), repeat=2), key=math.prod)[::-1]:
         height, width = (math.ceil(a * b) for a, b in zip(shares, sound.shape, strict=True))
         for down, across in itertools.product((0.5, 0, 1), repeat=2):

@@ -40,7 +40,7 @@ from ..operators import (
 )
 from ..priors import TV, Grid, Prior
 from ..problems import Advice, Composite, Term, as_map, checked_terms, equations_of
-from ..tuning import ImageTuner, is_divisible, prior_weights, roles_of
+from ..tuning import ImageTuner, is_divisible, prior_weights, roles_of, with_open_edges
 from ._canvas import Canvas
 from ._image_model import TVModel
 from ._measurements import Measured, blurred, measured
@@ -148,7 +148,11 @@ def image_problems(
         weights = [prior_weights(each, roles.priors, x0) for each in priors]
         if data.canvas.shape != data.canvas.image:  # The margin of a lam map must not count.
             weights = [[mean_of(lam)] for lam in lams]
-        hints = [each._replace(tol=1e-3, implicit_tol=4e-6) for each in tuner.by_step(weights)]
+        hints = tuner.by_step(weights)
+        only_edges = (model.boundary, model.fidelity) == ("open", "l2") and mask is None
+        if isinstance(operator, Tensor) and only_edges and not sets:
+            hints = [with_open_edges(each, y.shape[2:], operator.shape[2:]) for each in hints]
+        hints = [each._replace(tol=1e-3, implicit_tol=4e-6) for each in hints]
 
     units = units if units.scale is None else units._replace(offset=layout.symbol(units.offset))
     problems = []

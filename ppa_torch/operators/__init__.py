@@ -11,6 +11,7 @@ from ._fourier import (
     Convolution,
     Difference,
     Gradient,
+    difference_symbols,
     fast_size,
     filtered,
     last_axes,
@@ -34,7 +35,7 @@ from ._matrix import (
     times,
 )
 from ._normal import NormalEquations
-from ._structure import Decimation, Differences, Filter, FilterBank, Sampling
+from ._structure import Decimation, Differences, Filter, FilterBank, Sampling, TGVOrder
 from ._varying import Framed, VaryingConvolution
 from ._wavelet import Wavelet
 from ._wavelet_filters import filters_of

@@ -185,6 +185,20 @@ def _laplacian(like: Tensor, shape: tuple[int, ...], scales: tuple[float, ...]) 
     return added(parts)
 
 
+@cached
+def difference_symbols(
+    like: Tensor, space: tuple[int, ...], scales: tuple[float, ...]
+) -> list[Tensor]:
+    """The half-spectrum of the forward difference along each axis."""
+    found = []
+    for axis, size, scale in zip(last_axes(len(space)), space, scales, strict=True):
+        turns = torch.arange(size // 2 + 1 if axis == -1 else size, device=like.device)
+        half = (turns - size * (2 * turns > size)).to(like.dtype) * (torch.pi / size)
+        symbol = 2 * scale * half.sin() * torch.complex(-half.sin(), half.cos())
+        found.append(symbol.view(-1, *[1] * (-1 - axis)))
+    return found
+
+
 class Difference(Operator):
     """Differences ``x[i + 1] − x[i]`` along the last axis, taken ``order`` times and not wrapped.
 

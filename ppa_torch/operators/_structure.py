@@ -41,4 +41,11 @@ class Sampling(NamedTuple):
     """Whether the variable is real: the image's real parts, and then its imaginary ones."""
 
 
-Structure = Filter | Differences | Decimation | FilterBank | Sampling
+class TGVOrder(NamedTuple):
+    """The operator of TGV's first or second order, on a 2-D image whose differences wrap."""
+
+    order: int
+    scales: tuple[float, ...]
+
+
+Structure = Filter | Differences | Decimation | FilterBank | Sampling | TGVOrder

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import added, along, with_axes
-from .._modes import cached
 from ..functions import GroupNorm, differences_within
-from ..operators import JointSolver, Operator, Solver, last_axes
+from ..operators import JointSolver, Operator, Solver, TGVOrder, difference_symbols, last_axes
 from ._base import Grid, Prior, Terms
 
 
@@ -57,6 +56,10 @@ class _Order(Operator):
         if grid.extent is not None:
             self.counted = differences_within(grid.extent, grid.start).to(grid.start.dtype)
 
+    def _as_order(self, order: int, like: Tensor) -> TGVOrder | None:
+        plain = self.counted is None and self.ndim == 2 and like.ndim == 4
+        return TGVOrder(order, self.D.scales) if plain else None
+
     def _split(self, z: Tensor) -> tuple[Tensor, Tensor]:
         parts = z.unflatten(1, (1 + self.ndim, -1))
         return parts[:, 0], parts[:, 1:]
@@ -86,6 +89,9 @@ class _FirstOrder(_Order):
         y = self._counted(y)
         return torch.cat([self.D.adjoint(y), -y.flatten(1, 2)], 1)
 
+    def _structure(self, like: Tensor) -> TGVOrder | None:
+        return self._as_order(1, like)
+
     def gram_bound(self, like: Tensor) -> Tensor:
         laplacian = self.D.gram_spectrum(like)[0]
         return self._bound(like, 2 * laplacian, torch.full_like(laplacian, 2.0))
@@ -96,7 +102,7 @@ class _FirstOrder(_Order):
         if not self.direct or [type(B) for B in others] != [_SecondOrder]:
             return None
         axes, space, laplacian = last_axes(self.ndim), like.shape[2:], self.D.gram_spectrum(like)[0]
-        d = _symbols(like, tuple(space), self.D.scales)
+        d = difference_symbols(like, tuple(space), self.D.scales)
 
         def solver(weights: Sequence[Tensor], symbol: Tensor) -> Solver:
             first, second = (along(weight, like) for weight in weights)
@@ -119,18 +125,6 @@ class _FirstOrder(_Order):
             return solve
 
         return solver
-
-
-@cached
-def _symbols(like: Tensor, space: tuple[int, ...], scales: tuple[float, ...]) -> list[Tensor]:
-    """The half-spectrum of the forward difference along each axis."""
-    found = []
-    for axis, size, scale in zip(last_axes(len(space)), space, scales, strict=True):
-        turns = torch.arange(size // 2 + 1 if axis == -1 else size, device=like.device)
-        half = (turns - size * (2 * turns > size)).to(like.dtype) * (torch.pi / size)
-        symbol = 2 * scale * half.sin() * torch.complex(-half.sin(), half.cos())
-        found.append(symbol.view(-1, *[1] * (-1 - axis)))
-    return found
 
 
 class _SecondOrder(_Order):
@@ -171,6 +165,9 @@ class _SecondOrder(_Order):
                 shares.append(self._step(entry, i, 1) * (scale if i == j else scale * 0.5**0.5))
             slopes.append(added(shares))
         return torch.cat([torch.zeros_like(slopes[0]), *slopes], 1)
+
+    def _structure(self, like: Tensor) -> TGVOrder | None:
+        return self._as_order(2, like)
 
     def gram_bound(self, like: Tensor) -> Tensor:
         laplacian = self.D.gram_spectrum(like)[0]

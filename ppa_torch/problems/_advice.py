@@ -35,6 +35,9 @@ class Criterion(NamedTuple):
     and the power by which the penalty follows it. See `following_weights`."""
     training_tol: float = math.inf
     """The loosest default ``tol`` at which an unrolled gradient in the weights can be trusted."""
+    stiffening: float = 1.0
+    """A factor on the penalties, for a run that stops by this criterion. With ``tol=0`` they stay
+    as stored layers had them, and an implicit gradient's sweeps start from those too."""
 
 
 class Advice(NamedTuple):

@@ -15,7 +15,7 @@ from ..backends import Route
 from ..methods import Residual, primal_of
 from ..tuning import hints_for, left_by_sweep
 from ._recheck import Recheck
-from ._trouble import FIRST_CHECK, MANY_STEPS, Growth, spacing_of, warn_of_memory
+from ._trouble import MANY_STEPS, Growth, first_check, spacing_of, warn_of_memory
 from ._watching import report
 
 _WORTH_DROPPING = 20_000
@@ -84,7 +84,7 @@ def advance(
             continue
         with torch.no_grad():
             residual, stage = measure().detach(), route.stage(k - 1)
-            if tol > 0 and k >= FIRST_CHECK:
+            if tol > 0 and k >= first_check(tol):
                 if spacing.is_first_since_doubling(k):
                     growth = run.growth.seen(*stage, state)
                     growth = growth if alive == size else _merged(run.running, growth, run.growth)

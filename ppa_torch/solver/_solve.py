@@ -126,7 +126,7 @@ def solve_stages(
     Either sequence repeats its last entry.
     """
     implicit = options.backward == "implicit"
-    problems = [_for_this_run(with_hints(each), implicit, start is not None) for each in problems]
+    problems = [_for_this_run(with_hints(each), options, start is not None) for each in problems]
     problem, advice = problems[-1], hints_for(problems[-1])
     chosen = as_method(default_name(problem) if method is None else method)._choose(problem)
     prepared = [prepare(chosen, each, options.tol == 0) for each in problems]
@@ -216,12 +216,21 @@ def _default_tol(advice: Advice, options: Options) -> float:
     return advice.tol
 
 
-def _for_this_run(problem: Problem, implicit: bool, warm: bool) -> Problem:
+def _for_this_run(problem: Problem, options: Options, warm: bool) -> Problem:
     """Adapt the advice: a warm start is tested early, and an implicit gradient gets a short ramp.
     Large penalties lower the objective soonest, but slow the convergence of the detail that the
     blur hides, on which that gradient depends.
     """
-    advice = problem.advice
+    advice, implicit = problem.advice, options.backward == "implicit"
+    factor = 1.0 if advice is None or advice.stop is None else advice.stop.stiffening
+    if (
+        advice
+        and advice.penalties is not None
+        and factor != 1
+        and options.tol != 0
+        and not implicit
+    ):
+        advice = advice._replace(penalties=factor * advice.penalties)
     if advice is not None and implicit and advice.ramp > _SHORT_RAMP:
         advice = advice._replace(ramp=_SHORT_RAMP)
     if advice is not None and warm and advice.stop is not None:

@@ -13,8 +13,6 @@ from ..backends import Stage
 from ..methods import end_of_sweeps
 from ..tuning import Spacing
 
-FIRST_CHECK = 32
-"""The size of the iterates is checked after this many steps, and at each doubling of that."""
 MANY_STEPS = 1000
 
 _EXPLOSION = 100.0
@@ -22,6 +20,12 @@ _EXPLOSION = 100.0
 first length each time, which only doubles the size.
 """
 _DRIFT = 1.8
+
+
+def first_check(tol: float) -> int:
+    """The size of the iterates is checked after this many steps, and at each doubling of that. A
+    check costs several steps, but two must come before a drift could pass ``tol``."""
+    return 32 if 256 * tol > 1 else 64
 
 
 class Growth(NamedTuple):

@@ -49,6 +49,12 @@ TRAINING_TOL = {"squares by a bound": 1e-4, "squares without blur": 1e-4}
 the run stops, and no gradient can follow that.
 """
 
+OPEN_EDGES = (12.0, 3.0)
+"""Small penalties fill in the scene beyond the edges, and larger ones suit the inside. The rules
+are fitted to images about as many kernels wide as the first number. On a wider image the penalties
+rise in proportion, by a factor of at most the second.
+"""
+
 WIENER = (0.35, 2.0, 2.5)
 """Three factors. The solution's contrast is the first times the data's, plus the second times the
 mean gradient of a Wiener filter's result. Its squared misfit is the third times that result's.

@@ -31,7 +31,7 @@ from ..operators import (
     spectrum_of,
 )
 from ..problems import Advice, Criterion, Term
-from ._constants import MARGINS, RAMPS, RULES, TRAINING_TOL
+from ._constants import MARGINS, OPEN_EDGES, RAMPS, RULES, TRAINING_TOL
 from ._penalties import Wiener, first_penalty, penalties_and_floor, scales_of, wiener_filter
 
 _TEST_SPACING = {128**2: 8, 256**2: 4}
@@ -162,6 +162,16 @@ def _is_polyhedral(h: Function) -> bool:
     if isinstance(h, TVNorm):
         return not (h.isotropic or h.joint)
     return form is not None and form.kind == "absolute"
+
+
+def with_open_edges(advice: Advice, image: Sequence[int], kernel: Sequence[int]) -> Advice:
+    """``advice`` for a blur whose only unobserved pixels lie beyond the image's edges."""
+    assert advice.stop is not None
+    width, most = OPEN_EDGES
+    if len(image) != 2 or not all(type(side) is int for side in image):
+        return advice
+    factor = min(side / (width * size) for side, size in zip(image, kernel, strict=True))
+    return advice._replace(stop=advice.stop._replace(stiffening=min(max(factor, 1.0), most)))
 
 
 class ImageTuner:

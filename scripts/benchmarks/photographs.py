@@ -41,6 +41,27 @@ def blind(args: Namespace) -> None:
         row(name, f"{estimate:.2f} s", f"{restore:.2f} s", f"{estimate / restore:.1f}")
 
 
+def open_edges(args: Namespace) -> None:
+    """``ppa.deblur`` beside the circular layer, and its memory at 24 MP. The kernel is given."""
+    photo = shaken(1000, 1000)
+    y = torch.from_numpy(photo).permute(2, 0, 1)[None].contiguous().to(args.device) / 255
+    runs = {
+        "the circular layer": partial(ppa.TVDeblur(KERNEL, 1e-3).to(args.device), y),
+        "`ppa.deblur`": partial(ppa.deblur, photo, KERNEL, device=args.device),
+        "with `lam` given": partial(ppa.deblur, photo, KERNEL, lam=1.6e-3, device=args.device),
+    }
+    header("a colour megapixel", "time", "ratio")
+    for name, each in (seconds := race(runs)).items():
+        row(name, f"{each:.2f} s", f"{each / seconds['the circular layer']:.1f}")
+    each, memory = fresh(f"""
+import ppa_torch as ppa
+from benchmarks.photographs import KERNEL, shaken
+photo = shaken(4000, 6000)
+print(timed(lambda: ppa.deblur(photo, KERNEL, device='{args.device}')), peak())
+""")
+    print(f"\n24 MP take {each:.0f} s, and the process peaks at {memory / 1e9:.2f} GB.")
+
+
 def learned(args: Namespace) -> None:
     """``ppa.deblur`` on a colour megapixel, with its kernel."""
     models = {

@@ -29,13 +29,13 @@ from ppa_torch.operators import Convolution
 
 triton = pytest.importorskip("triton")
 from ppa_torch.backends import cuda  # noqa: E402
-from ppa_torch.backends.cuda import _launch, _prox, _tv_kernels, _x_step_kernels  # noqa: E402
+from ppa_torch.backends.cuda import _large_planes, _launch, _prox, _tv_kernels, _x_step_kernels  # noqa: E402
 
 
 def test_interpreted_triton_equals_the_plain_step():
     """Triton picks the interpreter on import, so this runs in a process of its own."""
     result = python("-m", "support.interpreted", TRITON_INTERPRET="1", PYTHONPATH=PATHS)
-    assert result.stdout.count("agrees") == len(CASES) + len(STEPS) + 5
+    assert result.stdout.count("agrees") == len(CASES) + len(STEPS) + 7
 
 
 def prox_flags(kind, dtype, backward):
@@ -49,7 +49,10 @@ def tv_flags(*on, **others):
     return {"NDIM": 2, "MEMBERS": 1, **{name: name in on for name in names}, **others}
 
 
-PLANES = cuda.tv_prox.forward, cuda.tv_prox.backward
+PLANES = (
+    *(cuda.tv_prox.forward, cuda.tv_prox.backward),
+    *(_large_planes.forward, _large_planes.backward),
+)
 VARIANTS = [
     (_tv_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN"), "fp32"),
     (_tv_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN", "BACKWARD", MEMBERS=3), "fp32"),
@@ -59,7 +62,8 @@ VARIANTS = [
     (_x_step_kernels.divide, {"TERMS": 2, "BLURS": True, "OFFSET": True}, "fp32"),
     (_x_step_kernels.divide_pairs, {"TERMS": 1}, "fp32"),
     (_x_step_kernels.eliminate, {"TERMS": 2, "COUNT": 9}, "fp64"),
-    (_x_step_kernels.couple, {"TERMS": 1, "BLOCK": 32}, "fp32"),
+    (_x_step_kernels.couple, {"TERMS": 1, "CHANNELS": 1, "ROWS": 1, "BLOCK": 32}, "fp32"),
+    (_x_step_kernels.couple, {"TERMS": 1, "CHANNELS": 3, "ROWS": 4, "BLOCK": 32}, "fp32"),
     *(
         (_prox.prox_update, prox_flags(kind, dtype, backward), name)
         for kind in ("squares", "absolute", "poisson", "box", "norm", "LogSum")

@@ -10,7 +10,7 @@ import pytest
 import scipy.fft
 import torch
 from support import METHODS, ROOT, python, rand
-from support.kernels import CASES, STEPS, outputs
+from support.kernels import CASES, STEPS, both_ways, outputs
 
 import ppa_torch as ppa
 from ppa_torch.backends.cpu import (
@@ -51,7 +51,11 @@ def test_threads_change_nothing(name, pool, monkeypatch):
 
 
 @pytest.mark.usefixtures("two_threads")
-@pytest.mark.parametrize("lam_shape", [(), (3,), (1, 2, 1, 1)], ids=str)
+@pytest.mark.parametrize(
+    ("lam_shape", "model"),
+    [((), "blur"), ((3,), "blur"), ((1, 2, 1, 1), "blur"), ((3,), "open"), ((), "holes")],
+    ids=str,
+)
 @pytest.mark.parametrize(
     "options",
     [
@@ -63,25 +67,32 @@ def test_threads_change_nothing(name, pool, monkeypatch):
     ],
     ids=["two tables", "checkpoint", "per iteration", "both", "stopping"],
 )
-def test_a_run_of_steps_equals_the_plain_ones(options, lam_shape, monkeypatch):
+def test_a_run_of_steps_equals_the_plain_ones(options, lam_shape, model, monkeypatch):
     monkeypatch.setattr(_threads, "_LEAST_PER_THREAD", 1)
     monkeypatch.setattr("ppa_torch.backends._sizes._LONGEST", 32)
     lam, y, results = 0.02 + 0.1 * rand(lam_shape), rand(3, 2, 37, 11).requires_grad_(), []
-    layer = ppa.TVDeblur(rand(3, 1, 3, 3), lam, learn=["lam", "steps"], **options).double()
+    mask = None if model == "blur" else rand(3, 1, 37, 11).requires_grad_()
+    if model == "holes":
+        layer = ppa.TVDenoise(lam, learn=["lam", "steps"], **options).double()
+    else:
+        edges = "open" if model == "open" else "circular"
+        learn = ["kernel"] * ("per_iteration" not in options) + ["lam", "steps"]
+        layer = ppa.TVDeblur(rand(3, 1, 3, 3), lam, boundary=edges, learn=learn, **options).double()
     with torch.no_grad():
         for parameter in layer.parameters():
             parameter += 0.3 * torch.randn_like(parameter)
-    inputs = [y, *layer.parameters()]
+    inputs = [y, *([] if mask is None else [mask]), *layer.parameters()]
     for fused in (True, False):
         with ppa.fused_kernels(fused):
-            solution = layer.solve(y)
+            solution = layer.solve(y, mask=mask)
             assert solution.plan.steps == ("runs" if fused else "plain")
             loss = solution.x.pow(3).sum()
             first = torch.autograd.grad(loss, inputs, retain_graph=True)
             slope = torch.autograd.grad(loss, inputs[-1], create_graph=True)[0]
             second = torch.autograd.grad(slope.square().sum(), inputs)
             with torch.no_grad():
-                results.append((solution.x, solution.residual, layer(y), *first, *second))
+                unrecorded = layer(y, mask=mask)
+            results.append((solution.x, solution.residual, unrecorded, *first, *second))
     torch.testing.assert_close(*results, rtol=1e-7, atol=1e-8)
 
 
@@ -121,6 +132,17 @@ def test_a_batch_may_share_its_advised_penalty(method):
 def test_runs_and_x_steps_equal_the_plain_step(name):
     route = {"route": "fused"} if name == "run, joint" else {}
     torch.testing.assert_close(*STEPS[name]("cpu", **route), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(2, 2, 9, 37), (1, 1, 4, 1)], ids=str)
+@pytest.mark.parametrize("blurs", [False, True])
+def test_the_kernels_of_tgv_equal_the_plain_step(shape, blurs):
+    def make(**_):
+        A = ppa.operators.Convolution(rand(shape[0], 1, 2, 1), shape[2:])
+        A, learn = (A, ["operator"]) if blurs else (ppa.operators.Identity(), [])
+        return ppa.Reconstruct(A, 0.05, "tgv", spacing=(1.0, 0.5), learn=[*learn, "lam", "steps"])
+
+    torch.testing.assert_close(*both_ways(make, shape, "cpu"), rtol=1e-7, atol=1e-8)
 
 
 def test_new_sizes_and_options_compile_no_kernel_again():

@@ -59,7 +59,7 @@ ROUTES = {
     "anisotropic": (partial(deblur, isotropic=False), "fused", "FFT kernel", ["TV"], "isotropic"),
     "open": (
         partial(deblur, boundary="open"),
-        "fused",
+        "runs",
         "FFT kernel",
         ["TV", "squares"],
         "one TV term",

@@ -48,7 +48,9 @@ def interpreted():
         torch.testing.assert_close(*results, **close)
         assert not _switch._broken
         print("unusual data agrees")
-    for shape, isotropic in [((1, 2, 3, 5), False), ((1, 2, 2, 3, 2), True)]:
+    planes = [((1, 2, 3, 5), False), ((1, 2, 2, 3, 2), True)]
+    for largest, (shape, isotropic) in itertools.product([16, 8], planes):
+        cuda.tv_prox.LARGEST = largest  # Below their size, they count as large planes.
         torch.testing.assert_close(*with_and_without_kernels(shape, isotropic, tol=0.03))
         print(shape, "agrees")
 

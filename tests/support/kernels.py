@@ -115,9 +115,9 @@ def scanning(*mask):
     )
 
 
-def coding(count):
+def coding(count, channels=1):
     return lambda **fixed: ppa.ConvLasso(
-        rand(count, 1, 3, 3) - 0.5, 0.02, learn=["lam", "steps", "filters"], **fixed
+        rand(count, channels, 3, 3) - 0.5, 0.02, learn=["lam", "steps", "filters"], **fixed
     )
 
 
@@ -140,6 +140,13 @@ STEPS = {
     "run, own steps": partial(both_ways, _run(per_iteration=True), (2, 1, 4, 5), route="runs"),
     "run, joint": partial(both_ways, _run(channels="joint"), (1, 3, 20, 27), route="runs"),
     "run, learned kernel": partial(both_ways, _run(learn="kernel"), (2, 2, 5, 6), route="runs"),
+    "run, open edges": partial(
+        both_ways, _run(boundary="open", learn=["kernel", "steps"]), (2, 2, 4, 5), route="runs"
+    ),
+    "run, counts": partial(
+        both_ways, _run(fidelity="poisson", per_iteration=True), (1, 2, 23, 25), route="runs"
+    ),
+    "run, in a box": partial(both_ways, _run(bounds=(0.2, 0.7)), (2, 2, 4, 5), route="runs"),
     "log-sum": partial(both_ways, _penalised(ppa.functions.LogSum(1.0, 0.2, (1,))), (2, 2, 4, 5)),
     "log-sum of entries": partial(
         both_ways, _penalised(ppa.functions.LogSum(3.0, 0.01)), (1, 1, 4, 5)
@@ -149,6 +156,7 @@ STEPS = {
     "enlarging by 3": partial(both_ways, enlarging(3, 2, 2, 4, 3), (2, 2, 3, 5)),
     "scanning": partial(both_ways, scanning(6, 8), (2, 2, 6, 8)),
     "scanning, own masks": partial(both_ways, scanning(2, 1, 5, 7), (2, 1, 5, 7)),
+    "coding, in colour": partial(both_ways, coding(4, 3), (2, 3, 5, 6)),
     "coding": partial(both_ways, coding(3), (2, 1, 8, 9)),
     "coding, many filters": partial(both_ways, coding(35), (1, 1, 4, 4)),
 }

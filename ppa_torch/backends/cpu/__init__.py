@@ -1,5 +1,6 @@
 """The CPU backend: Numba kernels, and the classes that hand tensors to them."""
 
+from . import _tgv as tgv
 from . import _tv_prox as tv_prox
 from ._aliased import aliased
 from ._coupled import coupled, couples, paired
@@ -13,7 +14,7 @@ from ._threads import check
 NAME = "Numba"
 __all__ = [
     *("Prox", "Run", "aliased", "coupled", "couples", "fourier", "paired", "residual"),
-    *("slope_dot", "tv", "tv_prox", "why_not_runs"),
+    *("slope_dot", "tgv", "tv", "tv_prox", "why_not_runs"),
 ]
 
 check()

@@ -147,12 +147,12 @@ def divide_pairs(job: Any, *arguments: Any) -> int:
     return spread(_pairs, job, arguments)
 
 
-def _around(
-    like: Tensor, middle: Any, per_sample: int, tables: tuple[Any, ...], scale: float
-) -> Callable[..., Tensor]:
-    """``(w, weights, reuse) ↦ x``: into strips, ``per_sample`` tasks of ``middle`` on each, and
-    back."""
-    plan = Fourier(None, None, [like.new_zeros(1)], like, whole_planes=False)
+def plan_for(like: Tensor) -> Fourier:
+    return Fourier(None, None, [like.new_zeros(1)], like, whole_planes=False)
+
+
+def between_rows(plan: Fourier, middle: Callable[[Array, Array], None]) -> Callable[..., Tensor]:
+    """``(w, weights, reuse) ↦ x``: into strips, ``middle(strips, weights)`` on them, and back."""
     last: list[Tensor] = []
 
     def step(w: Tensor, weights: Tensor, reuse: bool) -> Tensor:
@@ -160,18 +160,29 @@ def _around(
         last[:] = (x, strips) if reuse else ()
         images, numbers = (flat(w),) * 2 + (flat(x),) * 2, as_array(weights.contiguous())
         arguments = plan.arguments(images, flat(strips), plan.none, plan.symbols, numbers)
-        by_sample = strips.numpy().reshape(len(w), -1, *plan.strips[1:])
         plan.run(*plan.phases[INTO_STRIPS], arguments)
-        given = by_sample, *tables, numbers, scale / like.shape[2:].numel(), plan.across, plan.slots
-        launch(middle, len(w) * per_sample * plan.strips[2], 2 * plan.size, *given)
+        middle(strips.numpy().reshape(len(w), -1, *plan.strips[1:]), numbers)
         plan.run(*plan.phases[FROM_STRIPS], arguments)
         return x
 
     return step
 
 
+def around(
+    like: Tensor, task: Any, per_sample: int, tables: tuple[Any, ...], scale: float
+) -> Callable[..., Tensor]:
+    """The step whose middle phase is ``per_sample`` tasks on each strip."""
+    plan, scale = plan_for(like), scale / like.shape[2:].numel()
+
+    def middle(strips: Array, weights: Array) -> None:
+        given = strips, *tables, weights, scale, plan.across, plan.slots
+        launch(task, len(strips) * per_sample * plan.strips[2], 2 * plan.size, *given)
+
+    return between_rows(plan, middle)
+
+
 def couples(channels: int, like: Tensor) -> bool:
-    """Whether the two steps below can take such images."""
+    """Whether these steps can take such images."""
     return suits(like)
 
 
@@ -183,11 +194,11 @@ def coupled(spectra: Tensor, gram: Tensor, like: Tensor, target: Tensor) -> Call
         in_strips(gram.flatten(1, 2).unsqueeze(2).unbind(1), space, lanes)[0, 0],
         in_strips(target.split(1, 1), space, lanes)[:, 0],
     )
-    return _around(like, couple, 1, tables, 1.0)
+    return around(like, couple, 1, tables, 1.0)
 
 
 def paired(symbols: list[Tensor], like: Tensor, offset: Tensor) -> Callable[..., Tensor]:
     """The step for a complex image whose spectrum is sampled."""
     space, lanes = like.shape[2:], LINE // like.element_size()
     tables = in_strips([offset], space, lanes), in_strips(symbols, space, lanes)
-    return _around(like, divide_pairs, like.shape[1] // 2, tables, 0.5)
+    return around(like, divide_pairs, like.shape[1] // 2, tables, 0.5)

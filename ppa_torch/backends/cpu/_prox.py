@@ -124,7 +124,7 @@ def _forward_row(
 
 
 @body
-def _forward(
+def update(
     begin: int, end: int, rule: int, radial: bool, g: Array, s: Array, first: Array, second: Array,
     counted: Array, coef: Array, s_new: Array, q: Array, sums: Array,
 ) -> None:  # fmt: skip
@@ -177,12 +177,12 @@ def _backward_row(
 
 
 @body
-def _backward(
+def update_backward(
     begin: int, end: int, rule: int, radial: bool, g: Array, s: Array, first: Array, second: Array,
     counted: Array, coef: Array, grad_new: Array, grad_q: Array, grad_g: Array, grad_s: Array,
     grad_first: Array, grad_second: Array, sums: Array,
 ) -> None:  # fmt: skip
-    """The parameters' gradients are written for each group, if they have rows."""
+    """The parameters' gradients are added up for each group, if they have rows."""
     z = np.ones((ROWS, ROW), g.dtype)
     for row in range(begin, end):
         n, k, start, count = place = _begin(row, row == begin, g, first, second, coef, z)
@@ -192,17 +192,17 @@ def _backward(
             if len(table):
                 out = table[n, k, start:]
                 for i in range(count):
-                    out[i] = found[i]
+                    out[i] += found[i]
 
 
 @kernel
 def forward(job: Any, *arguments: Any) -> int:
-    return spread(_forward, job, arguments)
+    return spread(update, job, arguments)
 
 
 @kernel
 def backward(job: Any, *arguments: Any) -> int:
-    return spread(_backward, job, arguments)
+    return spread(update_backward, job, arguments)
 
 
 class Prox:
@@ -214,15 +214,24 @@ class Prox:
         self.rows = self.shape[0] * self.shape[1] * -(-self.shape[3] // ROW)
         counted = parameters[0].new_empty(0, 0, 0) if counted is None else counted
         self.tables = [as_array(t) for t in (*parameters, counted)]
+        self.dtype = parameters[0].dtype
         self.addresses: dict[bool, int] = {}
         self.last: Outputs | None = None
 
-    def _inputs(self, g: Tensor, s: Tensor, coef: Tensor, back: bool) -> tuple[Any, ...]:
+    def rule(self, back: bool) -> tuple[int, bool]:
+        """The address of the compiled rule, and whether it is radial."""
         if back not in self.addresses:
-            rule = rule_of(self.kind, g.dtype, back)
+            rule = rule_of(self.kind, self.dtype, back)
             self.addresses[back] = _compiled(rule, self.tables[0].dtype).address
+        return self.addresses[back], self.kind.radial
+
+    def blank_gradients(self, g: Tensor, wanted: Any) -> tuple[Tensor, ...]:
+        """Zeros for each parameter, with no rows unless its gradient is ``wanted``."""
+        return tuple(g.new_zeros(len(g) * keep, *self.shape[1::2]) for keep in wanted)
+
+    def _inputs(self, g: Tensor, s: Tensor, coef: Tensor, back: bool) -> tuple[Any, ...]:
         fields = as_array(g).reshape(self.shape), as_array(s).reshape(self.shape)
-        return self.addresses[back], self.kind.radial, *fields, *self.tables, as_array(coef)
+        return *self.rule(back), *fields, *self.tables, as_array(coef)
 
     def forward(self, g: Tensor, s: Tensor, coef: Tensor, reuse: bool) -> tuple[Tensor, ...]:
         distinct = self.extrapolates or not reuse  # Autograd needs two distinct outputs.
@@ -238,7 +247,7 @@ class Prox:
             [torch.empty_like(g), torch.empty_like(s)],
             g.new_empty(self.rows, COEFFICIENTS),
         )
-        tables = [g.new_empty(len(g) * keep, *self.shape[1::2]) for keep in wanted]
+        tables = self.blank_gradients(g, wanted)
         fields = [as_array(t).reshape(self.shape) for t in (grad_new, grad_q, *grads)]
         outputs = [t.numpy() for t in (*tables, sums)]
         launch(

@@ -13,6 +13,8 @@ from ._x_step import Fourier as fourier
 from ._x_step import aliased, coupled, couples, paired
 
 NAME = "Triton"
+tgv = None
+"""TGV's operators and its direct solve run in torch here."""
 __all__ = [
     *("Prox", "Run", "aliased", "coupled", "couples", "evaluated", "fourier", "paired"),
     *("residual", "slope_dot", "tv", "tv_prox", "why_not_runs"),

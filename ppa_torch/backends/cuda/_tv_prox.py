@@ -13,11 +13,13 @@ from torch import Tensor
 
 from ..._batch import constant
 from .. import _layout
+from . import _large_planes
+from ._plane_fields import ADJOINT_TESTS, OVERRUN, TESTS, lengths, tangential
 
 LARGEST = 4096
-"""A plane of more entries would spill out of the registers, and takes the plain path."""
-_TESTS, _OVERRUN = tl.constexpr(_layout.PLANE_TESTS), tl.constexpr(_layout.PLANE_OVERRUN)
-_ADJOINT_TESTS = tl.constexpr(_layout.ADJOINT_TESTS)
+"""A plane of more entries would spill out of the registers, and goes to `_large_planes`."""
+_MOST = 2**20
+"""One program takes a whole plane, so beyond this size the plain path keeps more of a GPU busy."""
 
 
 @triton.jit
@@ -54,15 +56,6 @@ def _slopes(
     return a, b, tl.where(across, _moved(x, index, 1, across) - x, 0.0)
 
 
-@triton.jit
-def _lengths(a: tl.tensor, b: tl.tensor, c: tl.tensor, ISOTROPIC: tl.constexpr) -> Any:
-    if ISOTROPIC:
-        length = tl.sqrt(a * a + b * b + c * c)
-        return length, length, length
-    else:  # noqa: RET505
-        return tl.abs(a), tl.abs(b), tl.abs(c)
-
-
 @triton.jit(do_not_specialize=["Y", "X", "size", "most", "overrun"])
 def forward(
     given: tl.tensor, lam: tl.tensor, out: tl.tensor, t: tl.tensor, steps: tl.tensor,
@@ -82,15 +75,15 @@ def forward(
         k += 1
         ga, gb, gc = _slopes(z - _adjoint(qa, qb, qc, index, Y, X, DEEP), index, Y, X, size, DEEP)
         wa, wb, wc = qa + tau * ga, qb + tau * gb, qc + tau * gc
-        sa, sb, sc = _lengths(wa, wb, wc, ISOTROPIC)
+        sa, sb, sc = lengths(wa, wb, wc, ISOTROPIC)
         wa, wb, wc = wa / tl.maximum(sa, 1.0), wb / tl.maximum(sb, 1.0), wc / tl.maximum(sc, 1.0)
         momentum = (zero + (k - 1)) / (k + 2)
         qa, qb, qc = wa + momentum * (wa - a), wb + momentum * (wb - b), wc + momentum * (wc - c)
         a, b, c = wa, wb, wc
-        if (answered == 0) & ((k % _TESTS == 0) | (k == most)):
+        if (answered == 0) & ((k % TESTS == 0) | (k == most)):
             taken = _adjoint(a, b, c, index, Y, X, DEEP)
             ga, gb, gc = _slopes(z - taken, index, Y, X, size, DEEP)
-            sa, sb, sc = _lengths(ga, gb, gc, ISOTROPIC)
+            sa, sb, sc = lengths(ga, gb, gc, ISOTROPIC)
             value = tl.sum(sa if ISOTROPIC else sa + sb + sc)
             enough = goal + tl.load(numbers + 2) * (value + tl.sum(taken * taken) / 2)
             done = tl.where(value - tl.sum(a * ga + b * gb + c * gc) > enough, k == most, True)
@@ -98,24 +91,12 @@ def forward(
                 tl.store(out + n * size + index, y - weight * taken + 0 * z, on)
                 tl.store(steps + n, k)
                 answered = 1
-                limit = tl.where(overrun > 0, tl.minimum(k * _OVERRUN, most), k)
+                limit = tl.where(overrun > 0, tl.minimum(k * OVERRUN, most), k)
     ea, eb, ec = _slopes(z - _adjoint(a, b, c, index, Y, X, DEEP), index, Y, X, size, DEEP)
     field = t + (n * (2 + DEEP) + DEEP) * size + index
     tl.store(field - size, a + tau * ea, index < size * DEEP)
     tl.store(field, b + tau * eb, on)
     tl.store(field + size, c + tau * ec, on)
-
-
-@triton.jit
-def _tangential(
-    a: tl.tensor, b: tl.tensor, c: tl.tensor, na: tl.tensor, nb: tl.tensor, nc: tl.tensor,
-    ISOTROPIC: tl.constexpr,
-) -> Any:  # fmt: skip
-    ra, rb, rc = na * a, nb * b, nc * c
-    if ISOTROPIC:
-        ra = ra + rb + rc
-        rb, rc = ra, ra
-    return a - na * ra, b - nb * rb, c - nc * rc
 
 
 @triton.jit(do_not_specialize=["Y", "X", "size", "most"])
@@ -133,12 +114,12 @@ def backward(
     v, field = v / peak, t + (n * (2 + DEEP) + DEEP) * size + index
     ta = tl.load(field - size, index < size * DEEP, 0.0)
     tb, tc = tl.load(field, on, 0.0), tl.load(field + size, on, 0.0)
-    la, lb, lc = _lengths(ta, tb, tc, ISOTROPIC)
+    la, lb, lc = lengths(ta, tb, tc, ISOTROPIC)
     la, lb, lc = tl.maximum(la, 1.0), tl.maximum(lb, 1.0), tl.maximum(lc, 1.0)
     ta, tb, tc = ta / la, tb / lb, tc / lc
     na, nb, nc = tl.where(la > 1, ta, 0.0), tl.where(lb > 1, tb, 0.0), tl.where(lc > 1, tc, 0.0)
     ra, rb, rc = _slopes(tau * v, index, Y, X, size, DEEP)
-    ra, rb, rc = _tangential(ra, rb, rc, na, nb, nc, ISOTROPIC)
+    ra, rb, rc = tangential(ra, rb, rc, na, nb, nc, ISOTROPIC)
     pa, pb, pc = ra / la, rb / lb, rc / lc
     energy, rounding = tl.sum(ra * pa + rb * pb + rc * pc), tl.load(numbers + 2) * tl.sum(v * v)
     k, limit, gained = 0 * most, tl.where(energy > rounding * tau, most, 0), 0 * energy
@@ -154,14 +135,14 @@ def backward(
         step = energy / tl.sum(tau * adjoint * adjoint + pa * ba + pb * bb + pc * bc)
         v, gained = v - step * adjoint, gained + step * energy / tau
         wa, wb, wc = _slopes(tau * adjoint, index, Y, X, size, DEEP)
-        wa, wb, wc = _tangential(wa, wb, wc, na, nb, nc, ISOTROPIC)
+        wa, wb, wc = tangential(wa, wb, wc, na, nb, nc, ISOTROPIC)
         ra, rb, rc = ra - step * (wa + ba), rb - step * (wb + bb), rc - step * (wc + bc)
         after = tl.sum(ra * ra / la + rb * rb / lb + rc * rc / lc)
         keep, energy = after / energy, after
         pa, pb, pc = ra / la + keep * pa, rb / lb + keep * pb, rc / lc + keep * pc
         limit = tl.where(energy > rounding * tau, limit, k)
-        if k % _ADJOINT_TESTS == 0:
-            far = gained * k / _ADJOINT_TESTS > tl.load(numbers + 1) * tl.sum(v * v)
+        if k % ADJOINT_TESTS == 0:
+            far = gained * k / ADJOINT_TESTS > tl.load(numbers + 1) * tl.sum(v * v)
             limit, gained = tl.where(far, limit, k), 0 * energy
     ea, eb, ec = _slopes(peak * v, index, Y, X, size, DEEP)
     tl.store(out + n * size + index, peak * v, on)
@@ -173,6 +154,9 @@ def _run(kernel: Any, arguments: Any, values: Any, isotropic: bool, most: int) -
     x = arguments[0]
     size, values = x[0].numel(), (0.25 / (x.ndim - 1), *values)
     numbers, block = torch.cat([constant(v, x) for v in values]), triton.next_power_of_2(size)
+    if size > LARGEST:
+        kernel, block = getattr(_large_planes, kernel.__name__), LARGEST // 2
+        arguments = *arguments, x.new_empty(len(x), 2 * x.ndim - 1, size)
     flags = {"DEEP": x.ndim == 4, "ISOTROPIC": isotropic, "BLOCK": block}
     with torch.cuda.device(x.device if x.is_cuda else -1):
         arguments = *arguments, numbers, *x.shape[-2:], size, most
@@ -182,7 +166,7 @@ def _run(kernel: Any, arguments: Any, values: Any, isotropic: bool, most: int) -
 
 
 def _fits(x: Tensor) -> bool:
-    return x.ndim > 2 and math.prod(x.shape[1:]) <= LARGEST and hasattr(tl, "gather")
+    return x.ndim > 2 and math.prod(x.shape[1:]) <= _MOST and hasattr(tl, "gather")
 
 
 def solve(

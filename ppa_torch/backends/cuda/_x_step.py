@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+import triton
 from torch import Tensor
 
 from .. import _torch_fourier
@@ -87,7 +88,9 @@ def paired(symbols: list[Tensor], like: Tensor, offset: Tensor) -> Step:
     return step
 
 
-def aliased(aliases: Any, gains: Tensor, symbols: Sequence[Tensor], offset: Tensor) -> Step:
+def aliased(
+    aliases: Any, gains: Tensor, symbols: Sequence[Tensor], like: Tensor, offset: Tensor
+) -> Step:
     """The step for `Downsampling`. The ``symbols`` are the same for all planes."""
     count, coarse = aliases.grouped
     gains, known = (_pairs(aliases.gather(t)) for t in (gains.detach().to(offset), offset))
@@ -113,22 +116,24 @@ def aliased(aliases: Any, gains: Tensor, symbols: Sequence[Tensor], offset: Tens
 
 
 def couples(channels: int, like: Tensor) -> bool:
-    """Whether `coupled` and `paired` can take such images."""
-    return channels == 1
+    """Whether these steps can take such images. Each channel needs registers in `coupled`."""
+    return channels <= 4
 
 
 def coupled(spectra: Tensor, gram: Tensor, like: Tensor, target: Tensor) -> Step:
-    """The step for a convolutional dictionary of grey images."""
-    tables = _pairs(spectra.detach()), gram.detach().real.contiguous(), _pairs(target)
+    """The step for a convolutional dictionary."""
+    tables, channels = [_pairs(each.detach()) for each in (spectra, gram, target)], gram.shape[1]
 
     def step(w: Tensor, weights: Tensor, reuse: bool) -> Tensor:
         spectrum, weights = _pairs(torch.fft.rfft2(w)), weights.contiguous()
         _launch.launch(
             _x_step_kernels.couple,
             w,
-            gram.numel(),
+            gram.shape[3:].numel(),
             *(spectrum, weights, *tables, strides(weights)[0], w.shape[1], w.shape[2:].numel()),
             TERMS=weights.shape[1],
+            CHANNELS=channels,
+            ROWS=triton.next_power_of_2(channels),
             BLOCK=32,
         )
         return _back(spectrum, w.shape[2:])

@@ -173,26 +173,64 @@ def _scatter(
 def couple(
     w: tl.tensor, weights: tl.tensor, spectra: tl.tensor, gram: tl.tensor, target: tl.tensor,
     WN: tl.tensor, filters: tl.tensor, pixels: tl.tensor, size: tl.tensor, blocks: tl.tensor,
-    TERMS: tl.constexpr, BLOCK: tl.constexpr,
+    TERMS: tl.constexpr, CHANNELS: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """In place, by Sherman and Morrison's formula at each frequency, as `Filters._ridge_solver`."""
+    """In place, by Woodbury's formula at each frequency, as `Filters._ridge_solver`. ``p`` and
+    ``q`` have a row for each channel, and are padded to ``ROWS``."""
     n, index, on = own_block(size, blocks, BLOCK)
     rho, w = tl.load(weights + n * WN), w + 2 * n * filters * size
     for term in tl.static_range(1, TERMS):
         rho += tl.load(weights + n * WN + term)
-    p, q = _load(target + 2 * n * size, index, on)
-    p, q, done, rows = rho * p, rho * q, 0, tl.arange(0, _FILTERS)[:, None].to(tl.int64)
+    channel, rows = tl.arange(0, ROWS)[:, None], tl.arange(0, _FILTERS)[:, None].to(tl.int64)
+    index, on = index[None, :], on[None, :]
+    p, q = _load(target, (n * CHANNELS + channel) * size + index, (channel < CHANNELS) & on)
+    p, q, done = rho * p, rho * q, 0
     while done < filters:
-        at, there = (done + rows) * size + index[None, :], (done + rows < filters) & on[None, :]
-        a, b = _load(w, at, there)
-        k, m = _load(spectra, at, there)
-        p, q, done = p + tl.sum(k * a - m * b, 0), q + tl.sum(k * b + m * a, 0), done + _FILTERS
-    share, scale, done = 1 / (tl.load(gram + index, on, 1.0) + rho), 1 / rho / pixels, 0
-    seen, turned = (p * share)[None, :], (q * share)[None, :]
+        there = (done + rows < filters) & on
+        a, b = _load(w, (done + rows) * size + index, there)
+        for c in tl.static_range(CHANNELS):
+            k, m = _load(spectra, ((done + rows) * CHANNELS + c) * size + index, there)
+            p += tl.where(channel == c, tl.sum(k * a - m * b, 0)[None, :], 0.0)
+            q += tl.where(channel == c, tl.sum(k * b + m * a, 0)[None, :], 0.0)
+        done += _FILTERS
+    p, q = _eliminated(gram, rho, p, q, index, on, size, CHANNELS, ROWS)
+    scale, done = 1 / rho / pixels, 0
     while done < filters:
-        at, there = (done + rows) * size + index[None, :], (done + rows < filters) & on[None, :]
+        at, there = (done + rows) * size + index, (done + rows < filters) & on
         a, b = _load(w, at, there)
-        k, m = _load(spectra, at, there)
-        a, b = k * seen + m * turned - a, k * turned - m * seen - b
+        a, b = -a, -b
+        for c in tl.static_range(CHANNELS):
+            k, m = _load(spectra, ((done + rows) * CHANNELS + c) * size + index, there)
+            seen, turned = _pick(p, channel == c, 0), _pick(q, channel == c, 0)
+            a, b = a + k * seen + m * turned, b + k * turned - m * seen
         _store(w, at, a * scale, b * scale, there)
         done += _FILTERS
+
+
+@triton.jit
+def _pick(table: tl.tensor, chosen: tl.tensor, AXIS: tl.constexpr) -> Any:
+    """The one ``chosen`` slice along an axis, which is kept."""
+    return tl.sum(tl.where(chosen, table, 0.0), AXIS, keep_dims=True)
+
+
+@triton.jit
+def _eliminated(
+    gram: tl.tensor, rho: tl.tensor, p: tl.tensor, q: tl.tensor, index: tl.tensor, on: tl.tensor,
+    size: tl.tensor, CHANNELS: tl.constexpr, ROWS: tl.constexpr,
+) -> Any:  # fmt: skip
+    """Solve ``(gram + rho·I) u = p + iq`` by Gauss and Jordan's method."""
+    i, j = tl.arange(0, ROWS)[:, None, None], tl.arange(0, ROWS)[None, :, None]
+    there = (i < CHANNELS) & (j < CHANNELS) & on[None, :, :]
+    a, b = _load(gram, (i * CHANNELS + j) * size + index[None, :, :], there)
+    a, p, q = tl.where(i == j, a + rho, a), p[:, None, :], q[:, None, :]
+    for k in tl.static_range(CHANNELS):
+        e, f = _pick(a, j == k, 1), _pick(b, j == k, 1)
+        pivot = _pick(e, i == k, 0)
+        e, f = e / pivot, f / pivot
+        c, d = _pick(a, i == k, 0), _pick(b, i == k, 0)
+        r, s = _pick(p, i == k, 0), _pick(q, i == k, 0)
+        a = tl.where(i == k, c / pivot, a - e * c + f * d)
+        b = tl.where(i == k, d / pivot, b - e * d - f * c)
+        p = tl.where(i == k, r / pivot, p - e * r + f * s)
+        q = tl.where(i == k, s / pivot, q - e * s - f * r)
+    return tl.sum(p, 1), tl.sum(q, 1)

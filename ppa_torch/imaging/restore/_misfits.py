@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
-from ..._batch import along, medians
+from ..._batch import added, along, medians
 from ...operators import Convolution, Gradient, fast_size, filtered
 from ..blind import FRAME, greatest_within
 
@@ -24,8 +24,9 @@ def clipped(y: Tensor, white: Tensor, span: Tensor) -> Tensor | None:
     high = y >= along(white - _NEAR_WHITE * span, y)
     if min(y.shape[2:]) < 8 or not high.any():
         return None
-    at_white = y >= along(white - 1e-4 * span, y)
-    solid = high & (F.avg_pool2d(at_white.float(), 3, 1, 1) > 0.4)
+    at_white = F.pad(y >= along(white - 1e-4 * span, y), (1, 1, 1, 1)).view(torch.uint8)
+    in_column = added(at_white.unfold(2, 3, 1).unbind(-1))
+    solid = high & (added(in_column.unfold(3, 3, 1).unbind(-1)) >= 4)
     return high & greatest_within(solid, 3) if solid.any() else None
 
 
