@@ -3,6 +3,7 @@
 import signal
 import time
 from contextlib import contextmanager
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -57,6 +58,23 @@ def test_faint_counts_on_an_offset(prior):
     solution, best = layer.solve(y), tight.solve(y.double())
     assert solution.converged
     assert float(solution.objective) == pytest.approx(float(best.objective), rel=5e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_wide_image_with_open_edges_stops_honestly(method):
+    y = blurred(photograph(192), kernel := ppa.kernels.disk(2).double())[None, None].float()
+    build = partial(ppa.TVDeblur, kernel.float(), 2e-3, boundary="open")
+    found, best = build(method=method).solve(y), build(tol=1e-6).solve(y)
+    assert found.converged
+    assert found.objective / best.objective - 1 < 1e-3
+
+
+def test_only_a_stop_by_tol_raises_the_penalties_for_open_edges():
+    """Stored layers with fixed steps rely on theirs."""
+    y, build = rand(1, 1, 180, 180), partial(ppa.TVDeblur, rand(5, 5), boundary="open", max_iter=1)
+    with pytest.warns(ppa.ConvergenceWarning):
+        fixed, free = (build(tol=tol).solve(y).state.schedule.penalty for tol in (0, 1e-9))
+    torch.testing.assert_close(free, 3 * fixed)
 
 
 def _rescaled(what, y, c):
