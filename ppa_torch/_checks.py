@@ -155,3 +155,17 @@ def broadcasts(shape: Collection[int], target: Collection[int]) -> bool:
     """Whether ``shape`` broadcasts to ``target`` without enlarging it."""
     pairs = zip(tuple(shape)[::-1], tuple(target)[::-1], strict=False)
     return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
+
+
+def sizes(name: str, value: Any) -> tuple[int, ...]:
+    """``value`` as the sizes of one or more axes."""
+    if isinstance(value, str) or not isinstance(value, Collection) or not len(value):
+        raise TypeError(f"{name} is {value!r}; expected a size for each axis, such as (64, 64)")
+    for size in value:
+        integer(f"an entry of {name}", size)
+    return tuple(map(int, value))
+
+
+def last_axes(name: str, value: Tensor, expected: tuple[int, ...]) -> None:
+    if tuple(value.shape[-len(expected) :]) != expected:
+        raise ValueError(f"{name} has shape {tuple(value.shape)}; expected last axes {expected}")

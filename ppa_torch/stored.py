@@ -15,11 +15,12 @@ from .layers import HeldOperator, identity
 from .learned import Network, NetworkBand, NetworkBlock, NetworkScale, Shrinkage
 from .methods import ADMMState, PrimalDualState
 from .models import TVModel
+from .operators import Adjoint, Product, Sum
 from .tuning import Ramp, Schedule
 
 _PRIVATE: tuple[Any, ...] = (
     *(ADMMState, HeldOperator, Network, PrimalDualState, Ramp, Schedule, Shrinkage, TVModel),
-    *(NetworkBand, NetworkBlock, NetworkScale, identity),
+    *(NetworkBand, NetworkBlock, NetworkScale, identity, Adjoint, Product, Sum),
 )
 
 _MOVED = {

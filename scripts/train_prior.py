@@ -19,7 +19,7 @@ from torch import Tensor
 from training_loop import decibels, fit, launch, parser_for
 
 import ppa_torch as ppa
-from ppa_torch.layers import for_data, sources_of
+from ppa_torch.layers import for_data
 
 SIDE, DRAWN, COLOUR = 72, 0.15, 0.3
 """A crop's side, which every factor of super-resolution divides, and two shares of the crops."""
@@ -48,7 +48,7 @@ def error(model: ppa.LearnedPrior, task: tasks.Task, x: Tensor, device: torch.de
     y, noise, x = task.y.to(device), task.noise.to(device), x.to(device)
     if task.operator is None:
         return decibels(model._denoise(y, noise, torch.ones_like(noise)) - x)
-    sources = {name: each.to(device) for name, each in sources_of(task.operator).items()}
+    sources = {name: each.to(device) for name, each in task.operator._source_tensors().items()}
     A = for_data(task.operator, y, sources)
     restored = model._restore(y, A, noise, torch.ones_like(noise), task.doubt).x
     return decibels((restored - x)[..., 3:-3, 3:-3])

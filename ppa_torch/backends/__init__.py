@@ -4,6 +4,7 @@
 """
 
 from .._formulas import shortcuts
+from ..operators import kernel_finders
 from ._plan import Plan
 from ._planner import Stage, plane_weights
 from ._route import Route
@@ -13,6 +14,7 @@ from ._switch import (
     as_one_kernel,
     backend_for,
     fused_kernels,
+    operator_kernel,
     ran_on_kernels,
     switched,
     why_not_kernels,
@@ -22,3 +24,4 @@ from ._tv_prox import Accuracy, tv_prox
 __all__ = ["Plan", "fused_kernels"]
 
 shortcuts.append(as_one_kernel)
+kernel_finders.append(operator_kernel)

@@ -172,6 +172,14 @@ def tv_prox_kernel(name: str, like: Tensor, *arguments: Any) -> Any:
     return found
 
 
+def operator_kernel(name: str, like: Tensor) -> Callable[..., Any] | None:
+    """The backend's kernel for an operator, if it has one that can run on ``like``."""
+    if why_not_kernels(like) or not like.numel():
+        return None
+    kernel = getattr(backend_for(like), name, None)
+    return kernel and (lambda *arguments: built(like, lambda: kernel(*arguments)))
+
+
 def as_one_kernel(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """The result of a `formula`, if the backend can give it. It records no gradient."""
     like = arguments[0]

@@ -5,7 +5,7 @@ from ._conv_lasso import ConvLasso
 from ._feature_tv import FeatureTV
 from ._lasso import Lasso, identity
 from ._learned import LearnedDeblur
-from ._operator import HeldOperator, for_data, sources_of
+from ._operator import HeldOperator, for_data
 from ._plug_and_play import PlugAndPlay
 from ._prior import LearnedPrior
 from ._problem import ProblemLayer

@@ -30,11 +30,15 @@ _OPERATORS = {
     "Identity": ("scale",),
     "Diagonal": (),
     "Convolution": ("ndim",),
-    "Downsampling": ("factor", "shape"),
-    "MaskedFourier": ("real",),
+    "Downsampling": ("factor", "shape", "align", "boundary"),
+    "MaskedFourier": ("real", "centred", "ndim", "time"),
+    "Crop": ("shape", "size", "ndim"),
+    "NUFFT": ("shape", "ndim"),
+    "Radon": ("shape", "detectors", "centre", "source_distance", "detector_distance", "spacing"),
     "VaryingConvolution": (),
 }
-"""The operators that a recipe can name, and their settings."""
+"""The operators that a recipe can name, and their settings. A new setting goes last, and the
+class has its default, so that stored recipes still serve."""
 
 
 def literal(value: Any) -> Any:
@@ -90,7 +94,7 @@ def _operator(name: str, /, *settings: Any, **sources: Tensor) -> operators.Oper
         return operators.Identity(*settings)
     A = object.__new__(getattr(operators, name))
     vars(A).update(dict.fromkeys(A._sources), **sources)
-    vars(A).update(zip(_OPERATORS[name], settings, strict=True))
+    vars(A).update(zip(_OPERATORS[name], settings, strict=False))
     return A
 
 

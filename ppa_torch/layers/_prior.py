@@ -30,7 +30,6 @@ from ..operators import (
     Convolution,
     Diagonal,
     Identity,
-    MaskedFourier,
     Operator,
     is_identity,
     with_unit_gain,
@@ -40,9 +39,9 @@ from ..solver import Callback, Solution, full_precision
 from ..tuning import back_projection
 from ._base import finished, one_sample, working
 from ._learned import checked_noise
-from ._operator import checked_operator, for_data
+from ._operator import as_batch, checked_operator, for_data, in_range
 from ._plug_and_play import PlugAndPlay
-from ._reconstruct import Reconstruct, as_batch
+from ._reconstruct import Reconstruct
 from ._tv import check_not_zero
 
 _FORMAT = "ppa_torch.LearnedPrior/1"
@@ -147,8 +146,7 @@ class LearnedPrior(PlugAndPlay):
         empty, data = len(data) == 0, one_sample(data).contiguous()
         with full_precision(y):
             A = self._blur(operator, data) if is_kernel else for_data(kind, data)
-            if isinstance(A, MaskedFourier) and not data.is_complex():
-                data = data.to(data.dtype.to_complex())
+            data = in_range(data, A)
             noise = self._noise(data, A, noise_std)
             if _modes.free_to_read(data):
                 A, data, gain = with_unit_gain(A, data)
@@ -156,7 +154,7 @@ class LearnedPrior(PlugAndPlay):
             solution = self._restore(
                 data, A, noise, None, 0.0, (1,) if empty else batch_shape, callback
             )
-        if y.ndim == 2 < data.ndim:
+        if y.ndim == data.ndim - 2:
             solution.x = solution.x.squeeze(0)
         dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
         return finished(solution, dtype, (0,) if empty else None)

@@ -8,15 +8,13 @@ from torch import Tensor
 
 from .. import _checks, priors
 from .._modes import free_to_read, readable
-from .._tree import changed, is_ours
+from .._tree import changed
 from ..functions import Function
 from ..methods import ADMM, Method, ProximalADMM, as_method
 from ..models import TVModel, image_problems
 from ..operators import (
     Convolution,
-    Diagonal,
-    Downsampling,
-    Identity,
+    Fit,
     MaskedFourier,
     Operator,
     is_foreign,
@@ -24,11 +22,11 @@ from ..operators import (
     rank_of,
     with_unit_gain,
 )
-from ..problems import Problem, Term, as_images, as_kernels, checked_terms, split_shape
+from ..problems import Problem, Term, as_kernels, checked_terms
 from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
 from ._custom_op import describe
-from ._operator import HeldOperator, checked_operator, for_data, sources_of
+from ._operator import HeldOperator, as_batch, checked_operator, for_data, in_range
 from ._tv import ImageLayer, as_tuple
 
 _NAMED = {"tv": priors.TV, "huber": priors.HuberTV, "tgv": priors.TGV, "wavelet": priors.Wavelets}
@@ -47,27 +45,9 @@ def _as_prior(prior: Any) -> priors.Prior | tuple[Term, ...]:
     return checked_terms([prior] if isinstance(prior[0], Function) else prior)
 
 
-def as_batch(y: Tensor, A: Operator, ndim: int) -> tuple[Tensor, tuple[int, ...]]:
-    """``y`` with one batch axis, and the shape that the batch had.
-
-    An operator between images also takes one image. Of any other, the first axis is the batch.
-    """
-    if is_ours(A) and (rank_of(A) or isinstance(A, (Identity, Diagonal))):
-        return as_images(y, ndim), split_shape(y, ndim)[0]
-    if y.ndim < 2:
-        raise ValueError(f"y has shape {tuple(y.shape)}; expected (N, ...), with the batch first")
-    return y, (len(y),)
-
-
 def _result(y: Tensor, A: Operator, sources: dict[str, Tensor]) -> tuple[list[int], torch.dtype]:
     """The shape and the type of the image behind ``y``, for an operator that `describe` knows."""
-    size, is_complex = list(y.shape), y.is_complex()
-    if isinstance(A, Downsampling):
-        size[-2:] = A.shape or [A.factor * n for n in size[-2:]]
-    elif isinstance(A, MaskedFourier):
-        is_complex = not A.real
-        if "sensitivities" in sources:
-            size[-3:-2] = [1]
+    size, is_complex = changed(A, **sources)._behind(list(y.shape), y.is_complex())
     real = y.real.dtype
     return size, (
         torch.complex128 if real == torch.float64 else torch.complex64
@@ -88,7 +68,8 @@ class Reconstruct(ImageLayer):
         isotropic: Measure each pixel's gradient by its Euclidean norm, not its ℓ1 norm.
         channels: ``"separate"``, or ``"joint"`` to make channels share their edges.
         bounds: ``(low, high)`` for a real ``x``; either may be ``None``.
-        ndim: The number of spatial axes: 1, 2 or 3.
+        ndim: The number of axes that the prior spans: 1, 2 or 3. By default it is the operator's,
+            or else 2.
         spacing: The distance between neighbours along each spatial axis.
         **options: `SolverOptions`. ``learn`` takes ``"lam"``, ``"steps"`` and ``"operator"``.
 
@@ -113,12 +94,14 @@ class Reconstruct(ImageLayer):
         isotropic: bool = True,
         channels: str = "separate",
         bounds: tuple[float | None, float | None] | None = None,
-        ndim: int = 2,
+        ndim: int | None = None,
         spacing: Sequence[float] | None = None,
         **options: Unpack[SolverOptions],
     ) -> None:
         super().__init__(("lam", "steps", "operator"), **options)
         _checks.one_of("boundary", boundary, ("circular", "reflect"))
+        if ndim is None:
+            ndim = (0 if operator is None else rank_of(checked_operator(operator))) or 2
         self._model = TVModel(
             boundary, fidelity, isotropic, channels, as_tuple(bounds), ndim, as_tuple(spacing)
         )
@@ -138,6 +121,21 @@ class Reconstruct(ImageLayer):
             return ProximalADMM(method.penalty, method.relaxation, unchecked=method.unchecked)
         return method
 
+    def _operator(self, given: Any) -> tuple[Operator, dict[str, Tensor]]:
+        """The call's operator or else the layer's, and its tensors."""
+        if given is not None:
+            A = checked_operator(given)
+            sources = A._source_tensors()
+        elif self.operator is not None:
+            A, sources = self.operator.kind, self.operator.sources()
+        else:
+            raise ValueError("operator is None; expected one in the constructor or in this call")
+        if isinstance(A, MaskedFourier) and A.ndim + 1 == self._model.ndim:
+            A = A._with_time()
+        if rank_of(A) not in (0, self._model.ndim):
+            raise ValueError(f"ndim is {self._model.ndim}; expected the operator's {rank_of(A)}")
+        return A, sources
+
     def forward(
         self,
         y: Tensor,
@@ -151,10 +149,8 @@ class Reconstruct(ImageLayer):
         ``mask`` weighs each measurement's fidelity. Where it is 0 or false, ``y`` is not read.
         """
         if self._is_one_op(y, lam, mask):
-            held = self.operator if operator is None else None
-            A: Any = operator if held is None else held._template
+            A, sources = self._operator(operator)
             if (description := describe(A)) is not None:
-                sources = sources_of(A) if held is None else held.sources()
                 given = {"y": y, "lam": lam, "mask": mask}
                 return self._as_one_op(*_result(y, A, sources), given, description, sources)
         return self.solve(y, operator, lam, mask=mask).x
@@ -171,12 +167,7 @@ class Reconstruct(ImageLayer):
     ) -> Solution:
         """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
         _checks.floating("y", y, or_complex=True)
-        if operator is None and self.operator is None:
-            raise ValueError("operator is None; expected one in the constructor or in this call")
-        kind = self.operator.kind if operator is None else checked_operator(operator)  # type: ignore[union-attr]
-        model = self._model
-        if rank_of(kind) not in (0, model.ndim):
-            raise ValueError(f"ndim is {model.ndim}; expected the operator's {rank_of(kind)}")
+        (kind, sources), model = self._operator(operator), self._model
         data, batch_shape = as_batch(working(y), kind, model.ndim)
         empty, data = len(data) == 0, one_sample(data).contiguous()
         batch_shape = (1,) if empty else batch_shape
@@ -184,12 +175,11 @@ class Reconstruct(ImageLayer):
         data, mask = self._with_mask(data, mask, widens=ours)
         lams = [one_sample(w) if w.ndim else w for w in self._lams(lam, "y", data.real)]
         with full_precision(y):
-            A = self.operator(data) if operator is None else for_data(kind, data)  # type: ignore[misc]
-            if isinstance(A, MaskedFourier) and not data.is_complex():
-                data = data.to(data.dtype.to_complex())
+            A = for_data(kind, data, sources)
+            A, (data, mask, _) = A._cheaper_fit(Fit(in_range(data, A), mask, model.fidelity))
             problems = self._at_unit_gain(data, A, lams, mask, batch_shape)
             solution = self._run(problems, start, callback)
-        if y.ndim == model.ndim < data.ndim:
+        if y.ndim == data.ndim - 2:
             solution.x = solution.x.squeeze(0)
         dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
         return finished(solution, dtype, (0,) if empty else None)

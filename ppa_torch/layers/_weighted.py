@@ -14,6 +14,7 @@ from .._arrays import as_tensor, is_labelled
 from .._batch import constant
 from .._modes import default_device, exporting_onnx, readable
 from .._tree import is_ours
+from ..operators import from_scipy
 from ..problems import Problem
 from ._base import SolverLayer, working
 from ._constraints import positive, raw_positive
@@ -30,11 +31,7 @@ def stored(name: str, value: Any, *, or_complex: bool = False) -> Tensor:
     """A constructor's argument as the layer's own checked tensor."""
     given = value
     if hasattr(value, "tocoo"):  # One of SciPy's sparse arrays.
-        entries = value.tocoo()
-        places = np.stack([entries.row, entries.col])
-        value = torch.sparse_coo_tensor(
-            torch.tensor(places), entries.data, entries.shape, check_invariants=True
-        )
+        value = from_scipy(value)
     elif isinstance(value, np.ndarray) and or_complex and value.dtype.kind == "c":
         value = torch.tensor(value)
     elif isinstance(value, (np.ndarray, list)) or is_labelled(value):

@@ -131,7 +131,7 @@ class ProximalALM(SeparableMethod):
             if self._is_balanced(i):
                 shifts.append(constant(self.stiffness, b) * unit)
                 solvers.append(Subproblem(theta, [Identity()], like).solver(shifts[-1:]))
-                dual_operators.append(adjoint_of(A, like))
+                dual_operators.append(adjoint_of(A))
                 dual_weights.append(1 / shifts[-1])
             else:
                 shifts.append(delta * unit)

@@ -79,7 +79,7 @@ def _posed(primal: Composite, A: Operator, b: Tensor, lam: Tensor, dual: bool) -
         return primal
     penalties = hints_for(primal).penalties
     advice = None if penalties is None else Advice(1 / penalties)
-    terms = [Term(Box(-lam, lam), adjoint_of(A, primal.x0))]
+    terms = [Term(Box(-lam, lam), adjoint_of(A))]
     return _DualLasso(
         LeastSquares(-b), terms, -b, primal=primal, batch_shape=primal.batch_shape, advice=advice
     )

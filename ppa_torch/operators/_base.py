@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, seeded_noise, snap, squared_norm, tiny
+from .._batch import along, constant, seeded_noise, snap, squared_norm, tiny, with_axes
 from .._formulas import formula
 from .._tree import Node, changed
 from ._structure import Structure
@@ -19,11 +20,36 @@ JointSolver = Callable[[Sequence[Tensor], Tensor], Solver]
 """The same for several maps, with a weight for each."""
 
 
+class Fit(NamedTuple):
+    """The data of a fit, the weight of each entry, and the fidelity's name."""
+
+    y: Tensor
+    mask: Tensor | None
+    fidelity: str
+
+
+def _algebra() -> ModuleType:
+    """The classes of combined operators, which are built on this module."""
+    from . import _compound
+
+    return _compound
+
+
+class _AdjointOf:
+    """Unlike a property, this lets a subclass keep its own ``H``, such as an image's height."""
+
+    def __get__(self, A: Any, owner: Any = None) -> "Operator":
+        return self if A is None else _algebra().Adjoint(A)  # type: ignore[return-value]
+
+
 class Operator(Node, ABC):
     """A linear map ``A`` that acts on each sample of a batch.
 
     A subclass defines ``__call__`` and ``adjoint``. The other members describe ``AᵀA``, so that
     the normal equations can be solved directly; ``like`` is a tensor from the domain.
+
+    Operators combine as matrices do: ``A @ B`` applies ``B`` and then ``A``, and ``A + B``,
+    ``A - B``, ``2 * A`` and the adjoint ``A.H`` are operators too.
 
     Examples:
         >>> import torch, ppa_torch as ppa
@@ -50,10 +76,19 @@ class Operator(Node, ABC):
     _rule: ClassVar[str | None] = None
     """The name of its term's step rule under a direct solve, if that is not the usual one."""
 
+    _holds_factors: ClassVar[bool] = True
+    """Whether it is linear in each of its tensors, and those broadcast against its data."""
+
+    _complex_data: bool = False
+    """Whether its result is complex, whatever it is applied to."""
+
+    __array_ufunc__ = None  # NumPy's numbers then leave ``number * A`` to the operator.
+
     def __init_subclass__(cls) -> None:
         """A class with a map of its own is no longer what its parent says it is."""
-        if {"__call__", "adjoint"} & vars(cls).keys() and "_structure" not in vars(cls):
-            cls._structure = Operator._structure  # type: ignore[method-assign]
+        if {"__call__", "adjoint"} & vars(cls).keys():
+            for name in {"_structure", "_cheaper_fit", "gram_product"} - vars(cls).keys():
+                setattr(cls, name, getattr(Operator, name))
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -63,6 +98,60 @@ class Operator(Node, ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """``Aᵀ y``."""
 
+    H = _AdjointOf()
+    """The adjoint, as an operator."""
+
+    def __matmul__(self, other: Any) -> Any:
+        return self(other) if isinstance(other, Tensor) else _algebra().Product(self, other)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return _algebra().Product(other, self)
+
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().Sum(self, other)
+
+    def __radd__(self, other: Any) -> "Operator":
+        return self if type(other) is int and other == 0 else _algebra().Sum(other, self)
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + Identity(-1.0) @ other
+
+    def __mul__(self, factor: complex | Tensor) -> "Operator":
+        return _algebra().multiple(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex | Tensor) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def _simplest(self) -> "Operator":
+        """The same map, with parts merged wherever they can be."""
+        return self
+
+    def _cheaper_fit(self, fit: Fit) -> tuple["Operator", Fit]:
+        """An operator and data that have the same best ``x``, and are cheaper to solve for."""
+        return self, fit
+
+    def _doubt(self, y: Tensor) -> str:
+        """Why the data ``y`` seem not to follow this operator's conventions, if they do not."""
+        return ""
+
+    def _channels_of(self, count: int) -> int:
+        """The length of the result's second axis, given that of the argument."""
+        return count
+
+    @property
+    def _data_axes(self) -> int:
+        """The result's axes after those of samples and channels, or 0 if it does not say."""
+        return getattr(self, "ndim", 0)
+
+    def _behind(self, size: list[int], is_complex: bool) -> tuple[list[int], bool]:
+        """The shape of the argument and whether it is complex, given those of the result."""
+        return size, is_complex
+
     def _structure(self, like: Tensor) -> Structure | None:
         """The standard map that this one is on tensors such as ``like``, if any."""
         return None
@@ -71,10 +160,31 @@ class Operator(Node, ABC):
         """A tensor from the range, whose values do not matter."""
         return self(like.detach()).detach()
 
-    def _rebuilt(self, y: Tensor, **sources: Tensor) -> "Operator":
-        """The operator of other source tensors, with all that depends on them computed anew, for
-        data shaped like ``y``."""
+    def _source_tensors(self) -> dict[str, Tensor]:
+        """Its source tensors, by name."""
+        return {name: t for name in self._sources if (t := getattr(self, name)) is not None}
+
+    def _bare(self) -> "Operator":
+        """Its settings, without the source tensors and what was computed from them."""
+        held = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
+        return changed(self, **dict.fromkeys(held)) if self._sources else self
+
+    def _with(self, **sources: Tensor) -> "Operator":
+        """The operator of other source tensors. It can be applied, but may prepare nothing."""
         return changed(self, **sources) if sources else self
+
+    def _rebuilt(self, y: Tensor, **sources: Tensor) -> "Operator":
+        """As `_with`, with all that depends on them computed anew, for data shaped like ``y``."""
+        return self._with(**sources)
+
+    def _for_data(self, y: Tensor, sources: dict[str, Tensor]) -> "Operator":
+        """`_rebuilt`, from tensors that may lack the leading axes of ``y``."""
+        axes = y.ndim if self._holds_factors else 0
+        return self._rebuilt(y, **{name: with_axes(t, axes) for name, t in sources.items()})
+
+    def gram_product(self, like: Tensor) -> Solver:
+        """The *normal operator* ``x ↦ AᵀAx``, prepared to be applied many times."""
+        return lambda x: self.adjoint(self(x))
 
     def norm(self, like: Tensor) -> Tensor:
         """A bound on each sample's spectral norm, by default from 50 power iterations.
@@ -177,22 +287,6 @@ class Diagonal(Operator):
 
     def gram_bound(self, like: Tensor) -> Tensor:
         return along(self.norm(like) ** 2, like)
-
-
-class Adjoint(Operator):
-    """The adjoint of ``operator``, whose domain holds ``like``."""
-
-    def __init__(self, operator: Operator, like: Tensor) -> None:
-        self.operator, self.like = operator, like
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.operator.adjoint(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator(y)
-
-    def norm(self, like: Tensor) -> Tensor:
-        return self.operator.norm(self.like)
 
 
 def is_identity(operator: Operator) -> bool:

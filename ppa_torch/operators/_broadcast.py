@@ -70,6 +70,7 @@ def _refuse_other_batch(name: str, size: int, like: Tensor) -> None:
 def on_domain(A: Operator, like: Tensor, data: Tensor | None = None) -> Operator:
     """``A`` with an adjoint that comes back to ``like``'s shape, although its own tensors, or the
     ``data`` that its result is compared with, may broadcast ``like`` to a larger one."""
+    A = A._simplest()
     if data is not None and data.ndim == like.ndim:
         _refuse_other_batch("the data", len(data), like)
     if not A._broadcasts:

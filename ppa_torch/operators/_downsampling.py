@@ -4,23 +4,32 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import _checks
 from .._batch import along, with_axes
 from .._modes import cached
+from .._tree import changed
 from ._base import CirculantSolver, Operator, Solver, rounded_up
-from ._fourier import Convolution, power_of
+from ._fourier import Convolution, fast_size, pad_end, power_of
 from ._structure import Decimation
 
 
 class Downsampling(Operator):
-    """Circular convolution with ``kernel``, and then ``[..., ::factor, ::factor]``.
+    """Convolution with ``kernel``, of which one pixel in each block of ``factor``² is kept.
+
+    For a photograph that was resized in the usual way, take ``align="centre", boundary="open"``.
 
     Args:
         kernel: ``(h, w)``, ``(C, h, w)`` or ``(N, 1 or C, h, w)``, centred at ``size // 2``.
         factor: A whole number.
         shape: The fine image's ``(H, W)``. It is needed only if ``factor`` does not divide both,
             and then the normal equations have no direct solve.
+        align: ``"corner"`` keeps ``[..., ::factor, ::factor]``. ``"centre"`` puts the middle of the
+            kernel on the middle of each block, so a box of the factor's size averages the block.
+            If one of the two middles lies between pixels, the kernel is interpolated by a cubic.
+        boundary: ``"circular"`` wraps round. ``"open"`` cuts the kernel off at the edge and scales
+            the rest to the same sum, as resizing does; it has no direct solve.
 
     Shape:
         ``(N, C, H, W)`` to ``(N, C, H / factor, W / factor)``, rounded up.
@@ -35,15 +44,26 @@ class Downsampling(Operator):
     ndim = 2
     _sources = ("kernel",)
     _broadcasts = True
+    align, boundary = "corner", "circular"
+    _blur: Convolution | None = None
+    _gains: Tensor | None = None
 
-    def __init__(self, kernel: Tensor, factor: int, shape: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        kernel: Tensor,
+        factor: int,
+        shape: Sequence[int] | None = None,
+        align: str = "corner",
+        boundary: str = "circular",
+    ) -> None:
         _checks.floating("kernel", kernel)
         _checks.integer("factor", factor)
+        _checks.one_of("align", align, ("corner", "centre"))
+        _checks.one_of("boundary", boundary, ("circular", "open"))
         if not 2 <= kernel.ndim <= 4:
             raise ValueError(f"kernel has shape {tuple(kernel.shape)}; expected (..., h, w)")
-        self.kernel, self.factor = kernel, int(factor)
+        self.kernel, self.factor, self.align, self.boundary = kernel, int(factor), align, boundary
         self.shape = None if shape is None else tuple(shape)
-        self._blur: Convolution | None = None
 
     def _fine(self, y: Tensor) -> tuple[int, ...]:
         coarse = tuple(y.shape[-2:])
@@ -53,10 +73,25 @@ class Downsampling(Operator):
             raise ValueError(f"y has size {coarse}; expected {expected}, since shape is {shape}")
         return shape
 
+    def _behind(self, size: list[int], is_complex: bool) -> tuple[list[int], bool]:
+        return [*size[:-2], *(self.shape or [self.factor * n for n in size[-2:]])], is_complex
+
     def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
-        fresh = Downsampling(sources["kernel"], self.factor, self._fine(y))
-        fresh._blur = Convolution(fresh.kernel, self._fine(y))
+        shape = self._fine(y)
+        fresh = changed(self, shape=shape, _blur=None, _gains=None, **sources)
+        fresh._blur = fresh._convolution(shape, y)
+        fresh._gains = fresh._edge_gains(fresh._blur, shape)
         return fresh
+
+    def _aligned(self, like: Tensor) -> Tensor:
+        """The kernel that gives the same samples under ``align="corner"``."""
+        kernel = self.kernel.to(like.real.dtype)
+        for _ in range(2 if self.align == "centre" else 0):
+            if (kernel.shape[-1] - self.factor) % 2:
+                a, b, c, d = (pad(kernel, (k, 3 - k)) for k in range(4))
+                kernel = (9 * (b + c) - (a + d)) / 16
+            kernel = pad(kernel, (0, 2 * ((self.factor - 1) // 2))).mT
+        return kernel
 
     def _convolution(self, shape: Sequence[int], like: Tensor) -> Convolution:
         if self.shape is None and any(size % self.factor for size in shape):
@@ -66,19 +101,67 @@ class Downsampling(Operator):
             )
         if self.shape not in (None, tuple(shape)):
             raise ValueError(f"x has size {tuple(shape)}; expected the shape given, {self.shape}")
-        return self._blur or Convolution(self.kernel.to(like.real.dtype), shape)
+        if self._blur is not None:
+            return self._blur
+        kernel = self._aligned(like)
+        if self.boundary == "open":
+            pairs = zip(shape, kernel.shape[-2:], strict=True)
+            shape = [fast_size(max(size + width // 2, width)) for size, width in pairs]
+        return Convolution(kernel, shape)
+
+    def _sampled(self, blur: Convolution, x: Tensor) -> Tensor:
+        (height, width), step = x.shape[-2:], self.factor
+        blurred = blur(x if self.boundary == "circular" else pad_end(x, blur.shape))
+        return blurred[..., :height:step, :width:step]
+
+    def _edge_gains(self, blur: Convolution, shape: Sequence[int]) -> Tensor | None:
+        """For each sample, the kernel's sum over that of its part inside the image."""
+        if self.boundary == "circular" or self._gains is not None:
+            return self._gains
+        inside = self._sampled(blur, blur.kernel.new_ones(shape))
+        whole = blur.kernel.sum((-2, -1), keepdim=True)
+        usable = inside.abs() > 1e-3 * blur.kernel.detach().abs().sum((-2, -1), keepdim=True)
+        return torch.where(usable, whole / inside.where(usable, 1.0), 1.0)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._convolution(x.shape[-2:], x)(x)[..., :: self.factor, :: self.factor]
+        blur = self._convolution(x.shape[-2:], x)
+        y, gains = self._sampled(blur, x), self._edge_gains(blur, x.shape[-2:])
+        return y if gains is None else gains * y
 
     def adjoint(self, y: Tensor) -> Tensor:
         (height, width), gaps = self._fine(y), self.factor - 1
-        spread = torch.nn.functional.pad(y[..., None, :, None], (0, gaps, 0, 0, 0, gaps))
+        blur = self._convolution((height, width), y)
+        if (gains := self._edge_gains(blur, (height, width))) is not None:
+            y = gains * y
+        spread = pad(y[..., None, :, None], (0, gaps, 0, 0, 0, gaps))
         spread = spread.flatten(-2).flatten(-3, -2)[..., :height, :width]
-        return self._convolution((height, width), y).adjoint(spread)
+        if gains is None:
+            return blur.adjoint(spread)
+        return blur.adjoint(pad_end(spread, blur.shape))[..., :height, :width]
+
+    def _doubt(self, y: Tensor) -> str:
+        """A circular blur mixes some of the last row into the first. Where those two differ much
+        and the data show no such mixing, they did not wrap."""
+        if self.boundary != "circular" or y.is_complex() or min(y.shape[-2:]) < 16:
+            return ""
+        kernel = self._aligned(y).detach()
+        for rows, taps in (y, kernel), (y.mT, kernel.mT):
+            taps = taps.sum(-1).reshape(-1, taps.shape[-2]).mean(0)
+            first = len(taps) // 2 + 1
+            mixed = taps[first : first + self.factor].sum() / taps.sum()
+            jump, rise = (rows[..., k, :] - rows[..., 1, :] for k in (-1, 0))
+            large = jump.square().mean() > 25 * rows[..., 1:5, :].diff(dim=-2).square().mean()
+            if mixed > 0.2 and large and (jump * rise).sum() < mixed / 4 * jump.square().sum():
+                return (
+                    "the edges of y do not wrap round, as those of a circular Downsampling would; "
+                    'for a resized photograph, give it align="centre" and boundary="open"'
+                )
+        return ""
 
     def _divides(self, like: Tensor) -> bool:
-        return not any(size % self.factor for size in like.shape[-2:])
+        """Whether each frequency is coupled only to its aliases."""
+        whole = not any(size % self.factor for size in like.shape[-2:])
+        return whole and self.boundary == "circular"
 
     def _structure(self, like: Tensor) -> Decimation | None:
         if not self._divides(like):
@@ -86,14 +169,18 @@ class Downsampling(Operator):
         return Decimation(self._convolution(like.shape[-2:], like).spectrum, self.factor)
 
     def norm(self, like: Tensor) -> Tensor:
+        if self.boundary == "open":
+            return super().norm(like)
         blur = self._convolution(like.shape[-2:], like)
         if not self._divides(like):
             return blur.norm(like)
         power = aliases_of(like, self.factor).gather(with_axes(blur._power.detach(), like.ndim))
         return rounded_up(power.mean(-2).flatten(1).amax(1).sqrt())
 
-    def gram_bound(self, like: Tensor) -> Tensor:
+    def gram_bound(self, like: Tensor) -> Tensor | None:
         """Among one frequency's aliases, ``AᵀA`` is ``k̄kᵀ / count``; Cauchy-Schwarz bounds it."""
+        if self.boundary == "open":
+            return None
         power = self._convolution(like.shape[-2:], like)._power.detach()
         if not self._divides(like):
             return power

@@ -96,9 +96,11 @@ class Convolution(Operator):
 
     _sources = ("kernel",)
     _broadcasts = True
+    shape: tuple[int, ...] = ()
+    """Empty in an operator that an earlier release stored."""
 
     def __init__(self, kernel: Tensor, shape: Sequence[int]) -> None:
-        self.kernel, self.ndim = kernel, len(shape)
+        self.kernel, self.shape, self.ndim = kernel, tuple(shape), len(shape)
         axes, sizes = last_axes(self.ndim), kernel.shape[-self.ndim :]
         if any(size > full for size, full in zip(sizes, shape, strict=True)):
             raise ValueError(
@@ -107,6 +109,9 @@ class Convolution(Operator):
         centred = pad_end(kernel, shape).roll([-(size // 2) for size in sizes], axes)
         self.spectrum = spectrum_of(centred, self.ndim)
         self._power = power_of(self.spectrum)
+
+    def _with(self, **sources: Tensor) -> Operator:
+        return Convolution(sources["kernel"], self.shape) if self.shape else self
 
     def _rebuilt(self, y: Tensor, **sources: Tensor) -> Operator:
         return Convolution(sources["kernel"], y.shape[-self.ndim :])

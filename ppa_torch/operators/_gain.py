@@ -8,33 +8,17 @@ import torch
 from torch import Tensor
 
 from .._modes import unusual
-from ._base import Identity, Operator
-from ._bound import rank_of
+from ._base import Operator
 
 _OCTAVES = 8
 """An operator is left as it is within so many octaves of 1."""
 
 
-class _Multiple(Operator):
-    def __init__(self, A: Operator, factor: float) -> None:
-        self.A, self.factor, self.ndim = A, factor, rank_of(A)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.factor * self.A(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.factor * self.A.adjoint(y)
-
-
 def _times(A: Operator, factor: float, y: Tensor) -> Operator:
-    """``A`` times a factor. A built-in operator keeps its structure, as it is linear in each
-    tensor.
-    """
-    if type(A) is Identity:
-        return Identity(factor * A.scale)
-    sources = {name: t for name in A._sources if (t := getattr(A, name)) is not None}
-    if not sources:
-        return _Multiple(A, factor)
+    """``A`` times a factor. If one of its tensors can take that, it keeps its kernels too."""
+    sources = A._source_tensors()
+    if not (sources and A._holds_factors):
+        return (factor * A)._simplest()
     name = list(sources)[-1]
     return A._rebuilt(y, **sources | {name: factor * sources[name]})
 

@@ -107,6 +107,10 @@ class InLayout(Operator):
     def norm(self, like: Tensor) -> Tensor:
         return self.A.norm(self._like(like))
 
+    def gram_product(self, like: Tensor) -> Solver:
+        product = self.A.gram_product(self._like(like))
+        return lambda v: self.layout.variable(product(self.layout.image(v)))
+
     def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int] | None:
         found = self.A.gram_spectrum(self._like(like))
         if self.gram_scale is None and self.A.gram_scale is not None:

@@ -1,13 +1,17 @@
 """Dense and sparse matrices."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _checks
 from .._batch import along, real_dtype, widened
 from .._modes import differentiated, perturbation, without_autocast
-from ._base import Adjoint, Diagonal, Identity, Operator, Solver, rounded_up
+from ._base import Operator, Solver, rounded_up
 from ._custom import Physics, is_physics
 
 
@@ -86,6 +90,9 @@ class Matrix(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return times(y, self.matrix.conj())
 
+    def _channels_of(self, count: int) -> int:
+        return self.matrix.shape[-2]
+
     def norm(self, like: Tensor) -> Tensor:
         return rounded_up(self._values[:, -1].sqrt())
 
@@ -151,7 +158,11 @@ class Flattened(Operator):
 
 
 class SparseMatrix(Operator):
-    """A sparse ``(m, n)`` tensor of any layout, acting on ``(N, n)``.
+    """A sparse ``(m, n)`` matrix, acting on ``(N, n)``.
+
+    Args:
+        matrix: A tensor of any layout, or one of SciPy's sparse arrays.
+        domain: The shape of one sample, such as ``(1, H, W)``, if that is not ``(n,)``.
 
     Examples:
         >>> import torch, ppa_torch as ppa
@@ -159,32 +170,46 @@ class SparseMatrix(Operator):
         tensor([[2., 2., 2.]])
     """
 
-    def __init__(self, matrix: Tensor) -> None:
+    _batch_first = False
+    domain: tuple[int, ...] | None = None
+
+    def __init__(self, matrix: Any, domain: Sequence[int] | None = None) -> None:
         if matrix.ndim != 2:
             raise ValueError(f"matrix has shape {tuple(matrix.shape)}; expected (m, n)")
-        entries = matrix.to_sparse_coo().coalesce()
+        entries = (from_scipy(matrix) if hasattr(matrix, "tocoo") else matrix).to_sparse_coo()
+        entries = entries.coalesce()
         # These are copies, since the compiler cannot follow a view of a sparse tensor.
         self._rows, self._columns = entries.indices().clone()
         self._entries, self.shape = entries.values().clone(), tuple(matrix.shape)
+        self.domain = None if domain is None else _checks.sizes("domain", domain)
+        if self.domain is not None and math.prod(self.domain) != self.shape[1]:
+            raise ValueError(f"domain is {self.domain}; expected {self.shape[1]} entries in all")
 
-    _batch_first = False
+    def _times(
+        self, v: Tensor, read: Tensor, written: Tensor, entries: Tensor, size: int
+    ) -> Tensor:
+        real = real_dtype(v)
+        entries = entries.to(v.device, real.to_complex() if entries.is_complex() else real)
+        products = v[:, read.to(v.device)] * entries
+        return products.new_zeros(v.shape[0], size).index_add(1, written.to(v.device), products)
 
     def __call__(self, x: Tensor) -> Tensor:
-        products = x[:, self._columns] * self._entries
-        return products.new_zeros(x.shape[0], self.shape[0]).index_add(1, self._rows, products)
+        x = x if self.domain is None else x.flatten(1)
+        return self._times(x, self._columns, self._rows, self._entries, self.shape[0])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        products = y[:, self._rows] * self._entries.conj()
-        return products.new_zeros(y.shape[0], self.shape[1]).index_add(1, self._columns, products)
+        x = self._times(y, self._rows, self._columns, self._entries.conj(), self.shape[1])
+        return x if self.domain is None else x.unflatten(1, self.domain)
+
+    def _channels_of(self, count: int) -> int:
+        return self.shape[0]
 
 
-def adjoint_of(A: Operator, like: Tensor) -> Operator:
-    """``Aᵀ`` as an operator, with as much of ``A``'s structure as carries over."""
-    if isinstance(A, Matrix):
-        return Matrix(A.matrix.mH)
-    if isinstance(A, Diagonal):
-        return Diagonal(A.weights.conj())
-    return A if isinstance(A, Identity) else Adjoint(A, like)
+def from_scipy(matrix: Any) -> Tensor:
+    """One of SciPy's sparse arrays, as a sparse tensor."""
+    entries = matrix.tocoo()
+    places = torch.tensor(np.stack([entries.row, entries.col]))
+    return torch.sparse_coo_tensor(places, entries.data, entries.shape, check_invariants=True)
 
 
 def as_operator(value: Any) -> Operator:
@@ -193,6 +218,8 @@ def as_operator(value: Any) -> Operator:
         return value
     if is_physics(value):
         return Physics(value)
+    if hasattr(value, "tocoo"):
+        return SparseMatrix(value)
     if not isinstance(value, Tensor):
         raise TypeError(
             f"operator is a {type(value).__name__}; expected an Operator, a matrix, or an object "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -115,18 +115,24 @@ class NormalEquations:
         if self._is_small:
             return self._dense_solver(own, shift)
 
-        def product(general: Any, x: Tensor) -> Tensor:
-            pairs = zip(own, general, strict=True)
-            terms = [along(w, x) * A.adjoint(A(x)) for w, (_, A) in pairs]
-            return added(terms if shift is None else [*terms, along(shift, x) * x])
+        def product(general: Any) -> Solver:
+            grams = [A.gram_product(self.like) for _, A in general]
+
+            def apply(x: Tensor) -> Tensor:
+                terms = [along(w, x) * gram(x) for w, gram in zip(own, grams, strict=True)]
+                return added(terms if shift is None else [*terms, along(shift, x) * x])
+
+            return apply
+
+        forward = product(self.general)
 
         def solve_iteratively(rhs: Tensor) -> Tensor:
             with torch.no_grad():
-                x = _conjugate_gradients(partial(product, self.general), rhs)
+                x = _conjugate_gradients(forward, rhs)
             if not torch.is_grad_enabled():
                 return x
-            residual = perturbation(rhs - product(self.general, x))
-            return x + _Inverse.apply(residual, partial(product, self._for_backward))
+            residual = perturbation(rhs - forward(x))
+            return x + _Inverse.apply(residual, product(self._for_backward))
 
         return solve_iteratively
 

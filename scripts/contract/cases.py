@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -24,6 +25,10 @@ def rand(*shape: int) -> Tensor:
 
 KERNEL, MATRIX = rand(3, 3) / rand(3, 3).sum(), rand(6, 9) - 0.5
 LINES, COILS = rand(8) > 0.3, torch.polar(0.2 + rand(2, 8, 8), rand(2, 8, 8).flip(1))
+
+
+class NotApplicable(Exception):  # noqa: N818
+    """The manual says that this layer, or this device, lacks what the check is about."""
 
 
 class Call(nn.Module):
@@ -53,6 +58,8 @@ class Case:
     """Whether a compiler sees one operation, and not each step."""
     capturable: bool = True
     """Whether a CUDA graph can capture its fixed steps."""
+    needs: str = "torch"
+    """A package without which it cannot run."""
 
     @property
     def has_options(self) -> bool:
@@ -65,6 +72,8 @@ class Case:
 
     def make(self, device: Any, dtype: torch.dtype, **options: Any) -> tuple[Call, Tensor]:
         """The call, which is the same each time, and its data."""
+        if find_spec(self.needs) is None:
+            raise NotApplicable(f"it needs {self.needs}")
 
         def put(x: Tensor) -> Tensor:
             return x.to(device, dtype.to_complex() if x.is_complex() else dtype)
@@ -109,6 +118,7 @@ def _given(make: Callable[..., Any], **more: Any) -> Arguments:
 
 
 _halve = operators.Downsampling(KERNEL, 2)
+_blur = operators.Convolution(KERNEL, (8, 8))
 _all = ("lam", "steps", "operator")
 _lasso = partial(Case, shape=SIGNALS, capturable=False)  # Its eigh waits for the device.
 _traced = partial(Case, one_op=False)
@@ -138,12 +148,32 @@ CASES = {
     "Reconstruct, Downsampling": Case(_reconstruct(_halve, priors.TV()), (2, 2, 4, 4), learn=_all),
     "Reconstruct, one coil": Case(_reconstruct(operators.MaskedFourier(LINES))),
     "Reconstruct, coils": Case(_reconstruct(operators.MaskedFourier(LINES, COILS))),
+    "Reconstruct, centred coils with time": Case(
+        _reconstruct(operators.MaskedFourier(rand(3, 1, 8) > 0.3, COILS, centred=True), ndim=3),
+        (1, 2, 3, 8, 8),
+    ),
+    "Reconstruct, NUFFT": Case(
+        _reconstruct(operators.NUFFT(6 * rand(90, 2) - 3, (8, 8), COILS)),
+        (2, 2, 90),
+        capturable=False,
+        needs="finufft",
+    ),
+    "Reconstruct, Radon": Case(_reconstruct(operators.Radon(3 * rand(8), (6, 5), 8))),
+    "Reconstruct, resized": Case(
+        _reconstruct(operators.Downsampling(KERNEL, 2, align="centre", boundary="open")),
+        (2, 2, 4, 4),
+        learn=_all,
+    ),
+    "Reconstruct, cropped blurs": _traced(
+        _reconstruct(operators.Crop((8, 8), (6, 5)) @ _blur @ _blur.H), (2, 2, 6, 5), learn=_all
+    ),
+    "Reconstruct, frames": _traced(
+        _reconstruct(operators.Stack([_blur, 2 * _blur - operators.Identity()])), learn=_all
+    ),
     "Reconstruct, varying blur": Case(
         _reconstruct(operators.VaryingConvolution(rand(2, 2, 3, 3) / 4)), learn=_all
     ),
-    "Reconstruct, Huber": Case(
-        _reconstruct(operators.Convolution(KERNEL, (8, 8)), priors.HuberTV())
-    ),
+    "Reconstruct, Huber": Case(_reconstruct(_blur, priors.HuberTV())),
     "Reconstruct, TGV": Case(_reconstruct(operators.Identity(), priors.TGV(), boundary="reflect")),
     "Reconstruct, wavelets": Case(_reconstruct(_halve, priors.Wavelets(levels=2)), (2, 2, 4, 4)),
     "Reconstruct, own terms": _traced(

@@ -13,14 +13,10 @@ from torch import Tensor, nn
 import ppa_torch as ppa
 from ppa_torch.backends import ran_on_kernels
 
-from .cases import Case, rand
+from .cases import Case, NotApplicable, rand
 
 CPU, SINGLE, DOUBLE = torch.device("cpu"), torch.float32, torch.float64
 Measure = Callable[[nn.Module, Tensor], Sequence[Tensor]]
-
-
-class NotApplicable(Exception):  # noqa: N818
-    """The manual says that this layer, or this device, lacks what the check is about."""
 
 
 def difference(found: Sequence[Tensor], expected: Sequence[Tensor], most: float) -> float:

@@ -84,6 +84,12 @@ def matrix_of(function, shape):
     return scipy.sparse.csr_array(np.stack(columns, 1))
 
 
+def dense(function, like):
+    """The matrix of a linear function of one sample, which is shaped like ``like``."""
+    units = torch.eye(like.numel(), dtype=like.dtype).view(-1, *like.shape)
+    return torch.stack([function(unit).flatten() for unit in units], 1)
+
+
 def differences(shape, wrap, spacing=None):
     def along(x, axis):
         end = np.take(x, [0 if wrap else -1], axis)

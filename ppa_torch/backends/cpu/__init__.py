@@ -4,8 +4,10 @@ from . import _tgv as tgv
 from . import _tv_prox as tv_prox
 from ._aliased import aliased
 from ._coupled import coupled, couples, paired
+from ._encoding import encode
 from ._fourier import fourier
 from ._prox import Prox
+from ._rays import ray_sums
 from ._residual import residual
 from ._runs import Run, why_not_runs
 from ._terms import slope_dot, tv
@@ -14,7 +16,7 @@ from ._threads import check
 NAME = "Numba"
 __all__ = [
     *("Prox", "Run", "aliased", "coupled", "couples", "fourier", "paired", "residual"),
-    *("slope_dot", "tgv", "tv", "tv_prox", "why_not_runs"),
+    *("encode", "ray_sums", "slope_dot", "tgv", "tv", "tv_prox", "why_not_runs"),
 ]
 
 check()

@@ -109,16 +109,24 @@ def load_wide(typing: Any, array: Any, at: Any, count: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, at: Any, count: Any, value: Any) -> Any:
-    """Write at most ``count`` real entries, from ``at`` on."""
+    """Write at most ``count`` entries, from ``at`` on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         place, count = _address(context, builder, values[0], array, values[1], value), values[2]
+        lines, size, lanes = [values[3]], count.type, value.count
+        if value.dtype != value.real:
+            pair = cgutils.unpack_tuple(builder, values[3], 2)
+            picks = [k // 2 + k % 2 * lanes for k in range(2 * lanes)]
+            lines = [shuffle(builder, pair, picks[k : k + lanes]) for k in (0, lanes)]
 
         def emit(whole: bool) -> list[Any]:
-            if whole:
-                builder.store(values[3], place, 4)
-            else:
-                _masked(builder, "store", place, count, values[3])
+            numbers = builder.mul(count, size(len(lines)))
+            for k, line in enumerate(lines):
+                at = builder.gep(place, [size(k)])
+                if whole:
+                    builder.store(line, at, 4)
+                else:
+                    _masked(builder, "store", at, builder.sub(numbers, size(k * lanes)), line)
             return []
 
         _either(builder, builder.icmp_signed(">=", count, count.type(value.count)), emit)

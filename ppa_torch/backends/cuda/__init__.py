@@ -6,6 +6,7 @@ Nothing here reads a value on the host. Torch's allocator recycles memory, so ``
 from . import _tv_prox as tv_prox
 from ._formulas import evaluated
 from ._prox import Prox
+from ._rays import ray_sums
 from ._runs import Run, why_not_runs
 from ._terms import TV as tv
 from ._terms import residual, slope_dot
@@ -17,5 +18,5 @@ tgv = None
 """TGV's operators and its direct solve run in torch here."""
 __all__ = [
     *("Prox", "Run", "aliased", "coupled", "couples", "evaluated", "fourier", "paired"),
-    *("residual", "slope_dot", "tv", "tv_prox", "why_not_runs"),
+    *("ray_sums", "residual", "slope_dot", "tv", "tv_prox", "why_not_runs"),
 ]
