@@ -42,8 +42,8 @@ class Encoding(NamedTuple):
         if differentiated(before) or differentiated(after) or not kernel_for("encode", v.real):
             return self._in_torch(way, v)
         back = {FORWARD: ADJOINT, ADJOINT: FORWARD, NORMAL: NORMAL}[way]
-        maps = (partial(_by_kernel, each, self.axes) for each in (way, back))
-        return linear(*maps, v, before, after)
+        there, again = (partial(_by_kernel, each, self.axes) for each in (way, back))
+        return linear(there, again, v, before, after)
 
     def _in_torch(self, way: int, v: Tensor) -> Tensor:
         before, after, axes, coil_axis = self

@@ -1,4 +1,4 @@
-"""Products, sums and adjoints that are one simple operator. Each gives ``None`` if there is none."""
+"""Products, sums and adjoints that are one simple operator. Each gives ``None`` otherwise."""
 
 from collections.abc import Sequence
 

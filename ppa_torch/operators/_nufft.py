@@ -158,5 +158,5 @@ class NUFFT(Operator):
         if self.sensitivities is not None:
             coils = with_axes(pad_end(self.sensitivities.to(ones.dtype), double), self.ndim + 2)
             encoding = Encoding(coils, power, axes, -self.ndim - 1)
-        window = (..., *[slice(size) for size in self.shape])
+        window: Any = (..., *[slice(size) for size in self.shape])
         return lambda x: encoding.apply(NORMAL, pad_end(x.to(ones.dtype), double))[window]

@@ -169,8 +169,8 @@ class Radon(Operator):
                 gain = source / (source + columns * some.sin() + rows[:, None] * some.cos())
             position = (across * gain / self._pitch + self.centre + 1).clamp(0, self.detectors + 1)
             index = position.detach().long().flatten(1).expand(len(y), -1, -1)
-            ends = (views.gather(2, index + k).unflatten(2, self.shape) for k in (0, 1))
-            x = x + (torch.lerp(*ends, position.frac()) * gain**2).sum(1)
+            left, right = (views.gather(2, index + k).unflatten(2, self.shape) for k in (0, 1))
+            x = x + (torch.lerp(left, right, position.frac()) * gain**2).sum(1)
         return x.view(*given.shape[:-2], *self.shape).to(given.dtype)
 
 

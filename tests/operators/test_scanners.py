@@ -103,7 +103,7 @@ def test_nufft_is_its_sum(shape):
     points, maps = 2 * math.pi * (rand(20, len(shape)) - 0.5), complex_noise(2, *shape)
     A, x = op.NUFFT(points, shape, maps), complex_noise(3, 1, *shape)
     places = torch.tensor(list(itertools.product(*(range(-(n // 2), n - n // 2) for n in shape))))
-    matrix = torch.exp(-1j * points @ places.double().T) / math.prod(shape) ** 0.5
+    matrix = torch.exp(-1j * (points @ places.double().T)) / math.prod(shape) ** 0.5
     torch.testing.assert_close(A(x), (maps * x).flatten(2) @ matrix.T)
     assert_adjoint_and_normal(A, x)
     assert distance(torch.view_as_real(A(x.to(torch.complex64))), torch.view_as_real(A(x))) < 1e-4
@@ -159,7 +159,8 @@ def test_radon_and_its_inverse_are_scikit_images():
     expected = transform.radon(x, degrees, circle=False)
     assert distance(A(torch.tensor(x)), expected.T) < 0.02
     inverse = transform.iradon(expected, degrees, 64, circle=False)
-    assert distance(A.fbp(torch.tensor(expected.T)), inverse) < 1e-6
+    # The first corner lies past the last detector, where scikit-image does not interpolate.
+    assert distance(A.fbp(torch.tensor(expected.T)).flatten()[1:], inverse.ravel()[1:]) < 1e-6
 
 
 def test_few_views_beat_filtered_back_projection():
