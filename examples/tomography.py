@@ -1,6 +1,5 @@
-"""Reconstruct a CT slice from 30 views, with deepinv's Radon transform as the operator."""
+"""Reconstruct a CT slice from 30 views, with a weight that is estimated from the sinogram."""
 
-import deepinv
 import torch
 from pictures import options, save, scored
 from skimage import data, transform
@@ -9,17 +8,16 @@ import ppa_torch as ppa
 
 args = options(__doc__, "tomography")
 torch.manual_seed(0)
-slice_ = torch.from_numpy(transform.resize(data.shepp_logan_phantom(), (128, 128))).float()[
-    None, None
-]
-physics = deepinv.physics.Tomography(angles=30, img_width=128, normalize=True)
-sinogram = physics.A(slice_)
-sinogram = sinogram + 2e-3 * torch.randn_like(sinogram)
+phantom = transform.resize(data.shepp_logan_phantom(), (128, 128))
+slice_ = torch.from_numpy(phantom).float()[None, None]
+scanner = ppa.operators.Radon(torch.arange(30) * torch.pi / 30, (128, 128))
+sinogram = scanner(slice_)
+sinogram = sinogram + 0.1 * torch.randn_like(sinogram)
 
-layer = ppa.Reconstruct(physics, lam=5e-5, bounds=(0, None))
+layer = ppa.Reconstruct(scanner, bounds=(0, None))
 save(
     args.picture,
-    scored("filtered back-projection", physics.A_dagger(sinogram, fbp=True), slice_),
-    scored("TV", layer(sinogram), slice_),
+    scored("filtered back-projection", scanner.fbp(sinogram), slice_),
+    scored("TV", layer(sinogram, lam=ppa.estimate_lam(layer, sinogram)), slice_),
     ("truth", slice_),
 )

@@ -8,6 +8,7 @@ from . import functions, imaging, kernels, methods, models, operators, priors, s
 from ._checks import ConvergenceWarning, InputWarning, NoGuaranteeWarning
 from ._version import __version__
 from .backends import Plan, fused_kernels
+from .estimation import estimate_sensitivities
 from .imaging.restore import deblur, denoise, estimate_kernel
 from .layers import (
     ConvLasso,
@@ -22,6 +23,7 @@ from .layers import (
     TVDeblur,
     TVDenoise,
     cuda_graphs,
+    estimate_lam,
 )
 from .methods import ADMM, CPPA, PDHG
 from .problems import Advice, Block, Composite, Problem, Separable, Term
@@ -61,6 +63,8 @@ __all__ = [
     "deblur",
     "denoise",
     "estimate_kernel",
+    "estimate_lam",
+    "estimate_sensitivities",
     "functions",
     "fused_kernels",
     "imaging",

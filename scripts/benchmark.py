@@ -12,6 +12,7 @@ from pathlib import Path
 
 import torch
 from benchmarks import (
+    choice,
     costs,
     deblurring,
     denoising,
@@ -22,6 +23,7 @@ from benchmarks import (
     lasso,
     methods,
     photographs,
+    radial,
     reconstruction,
     training,
     transforms,
@@ -35,6 +37,8 @@ SECTIONS = {
     "denoising": denoising.run,
     "reconstruction": reconstruction.run,
     "tomography": reconstruction.ct,
+    "radial": radial.run,
+    "choice": choice.run,
     "features": features.run,
     "training": training.run,
     "implicit": gradients.implicit,

@@ -1,6 +1,7 @@
 """``nn.Module`` wrappers: parameters and their constraints, and no iteration mathematics."""
 
 from ._base import SolverOptions, working
+from ._choice import estimate_lam
 from ._conv_lasso import ConvLasso
 from ._feature_tv import FeatureTV
 from ._lasso import Lasso, identity
@@ -25,4 +26,5 @@ __all__ = [
     "SolverOptions",
     "TVDeblur",
     "TVDenoise",
+    "estimate_lam",
 ]

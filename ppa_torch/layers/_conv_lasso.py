@@ -7,7 +7,7 @@ from torch import Tensor
 from .. import _checks
 from .._modes import free_to_read
 from ..models import Dictionary, Variant, column_scales, lasso_family
-from ..operators import Filters
+from ..operators import Filters, Fit, Operator
 from ..problems import as_images, as_map
 from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
@@ -135,3 +135,7 @@ class ConvLasso(WeightedLayer):
             ]
             solution = self._run(combined(families, lams), start, callback)
         return finished(solution, y.dtype, (0,) if count == 0 else None)
+
+    def _fit(self, y: Tensor, filters: Tensor | None = None) -> tuple[Operator, Fit]:
+        A = Filters(self._banks(filters, "y", y)[-1], tuple(y.shape[-2:]))
+        return A, Fit(as_images(working(y), 2), None, "l2")

@@ -184,6 +184,14 @@ class Reconstruct(ImageLayer):
         dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
         return finished(solution, dtype, (0,) if empty else None)
 
+    def _fit(
+        self, y: Tensor, operator: Any = None, mask: Tensor | None = None
+    ) -> tuple[Operator, Fit]:
+        kind, sources = self._operator(operator)
+        data, mask = self._with_mask(as_batch(working(y), kind, self._model.ndim)[0], mask, False)
+        A = for_data(kind, one_sample(data), sources)
+        return A, Fit(in_range(data, A), mask, self._model.fidelity)
+
     def _at_unit_gain(self, y: Tensor, A: Operator, lams: list[Tensor], *rest: Any) -> Any:
         gain, degree = 1.0, self._model.degree
         if free_to_read(y) or (self.tol != 0 and readable(y)):

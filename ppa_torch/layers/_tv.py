@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import _checks
 from .._modes import readable, unusual
 from ..models import TVModel, image_problems
+from ..operators import Convolution, Crop, Fit, Identity, Operator
 from ..problems import as_images, as_kernels, as_map, check_kernel, for_counts, split_shape
 from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
@@ -49,6 +50,11 @@ class ImageLayer(WeightedLayer):
                 y = for_counts(y, mask) if widens and len(y) else y
         return y, None if mask is None else mask.to(y.real)
 
+    def _images(self, y: Tensor, mask: Tensor | None) -> Fit:
+        _checks.floating("y", y)
+        images = as_images(working(y), self._model.ndim).contiguous()
+        return Fit(*self._with_mask(images, mask), self._model.fidelity)
+
     def _restore(
         self,
         y: Tensor,
@@ -58,9 +64,7 @@ class ImageLayer(WeightedLayer):
         start: Any,
         callback: Callback | None,
     ) -> Solution:
-        _checks.floating("y", y)
-        images = as_images(working(y), self._model.ndim).contiguous()
-        images, mask = self._with_mask(images, mask)
+        images, mask, _ = self._images(y, mask)
         lams = [as_map("lam", w, images, per_sample=True) for w in self._lams(lam, "y", images)]
         empty = images.shape[0] == 0
         batch_shape, sample_shape = split_shape(one_sample(y), self._model.ndim)
@@ -184,16 +188,32 @@ class TVDeblur(ImageLayer):
     ) -> Solution:
         """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
         _checks.floating("y", y)
-        if kernel is not None:
-            kernels = [self._checked("kernel", kernel, "y", y)]
+        return self._restore(y, self._kernels(kernel, y), lam, mask, start, callback)
+
+    def _kernels(self, given: Tensor | None, y: Tensor) -> list[Tensor]:
+        """The call's kernel or else the layer's: one, or one per step."""
+        if given is not None:
+            self._checked("kernel", given, "y", y)
             if self.tol != 0:
-                check_kernel(kernel, self._model.ndim)
-                check_not_zero(kernel, self._model.ndim)
-        elif (own := self.kernel) is None:
+                check_kernel(given, self._model.ndim)
+                check_not_zero(given, self._model.ndim)
+            return [given]
+        if (own := self.kernel) is None:
             raise ValueError("kernel is None; expected one in the constructor or in this call")
-        else:
-            kernels = self._by_step(own, "kernel")
-        return self._restore(y, kernels, lam, mask, start, callback)
+        return self._by_step(own, "kernel")
+
+    def _fit(
+        self, y: Tensor, kernel: Tensor | None = None, mask: Tensor | None = None
+    ) -> tuple[Operator, Fit]:
+        """Unless the blur wraps, only the pixels that see no edge are counted."""
+        fit = self._images(y, mask)
+        kernel = as_kernels(self._kernels(kernel, y)[-1].to(fit.y), fit.y, self._model.boundary)
+        shape = fit.y.shape[2:]
+        if self._model.boundary != "circular":
+            size = [max(n - k // 2 * 2, 1) for n, k in zip(shape, kernel.shape[2:], strict=True)]
+            inner = Crop(shape, size).gram_diagonal(fit.y)
+            fit = fit._replace(mask=inner if fit.mask is None else inner * fit.mask)
+        return Convolution(kernel, shape), fit
 
 
 class TVDenoise(ImageLayer):
@@ -250,3 +270,6 @@ class TVDenoise(ImageLayer):
     ) -> Solution:
         """As `forward`, with the whole `Solution`; `ppa.solve` explains the last two arguments."""
         return self._restore(y, [None], lam, mask, start, callback)
+
+    def _fit(self, y: Tensor, mask: Tensor | None = None) -> tuple[Operator, Fit]:
+        return Identity(), self._images(y, mask)

@@ -14,7 +14,7 @@ from .._arrays import as_tensor, is_labelled
 from .._batch import constant
 from .._modes import default_device, exporting_onnx, readable
 from .._tree import is_ours
-from ..operators import from_scipy
+from ..operators import Fit, Operator, from_scipy
 from ..problems import Problem
 from ._base import SolverLayer, working
 from ._constraints import positive, raw_positive
@@ -108,6 +108,10 @@ class WeightedLayer(SolverLayer):
         if torch.compiler.is_compiling():
             return torch.ops.ppa_torch.solve(tensors, recipe, list(size), dtype)
         return run(tensors, recipe)
+
+    def _fit(self, y: Tensor, *call: Any, **keywords: Any) -> tuple[Operator, Fit]:
+        """The operator and the batch of data that a call fits, in the user's units."""
+        raise NotImplementedError
 
     def _tensor_names(self) -> list[str]:
         """The names of the tensors that a call reads. In a replica they are plain attributes."""

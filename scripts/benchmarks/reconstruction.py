@@ -1,8 +1,8 @@
 """`Reconstruct` to 1e-3 of the optimal objective, beside libraries and hand-written loops.
 
 Both peers run PDHG with the best of a grid of step sizes, and are stopped in hindsight. Where the
-data term has an exact prox, they get it. The Radon transform is deepinv's for them and for us,
-and the hand-written loop has it as a ready sparse matrix.
+data term has an exact prox, they get it. All have our Radon transform, and the hand-written loop
+has it as a ready sparse matrix.
 """
 
 import functools
@@ -127,17 +127,17 @@ def mri(coils: int) -> Case:
 
 def tomography() -> Case:
     """The Shepp-Logan phantom at 128², from 30 views."""
-    import deepinv as dinv
-
-    physics, x = dinv.physics.Tomography(30, 128, normalize=True), _phantom(128)
-    y, matrix = physics.A(x) + noise_like(physics.A(x), 1e-3), sparse_ct.matrix_of(physics, x)
-    start = physics.A_dagger(y, fbp=True)
+    radon, x = ppa.operators.Radon(torch.arange(30) * torch.pi / 30, (128, 128)), _phantom(128)
+    norm = float(radon.norm(x)) / 1.09  # That bound has a margin of a tenth.
+    A = radon / norm
+    y, matrix = A(x) + noise_like(A(x), 1e-3), sparse_ct.matrix_of(A, x)
+    start = radon.fbp(norm * y)
     loop = partial(sparse_ct.pdhg, matrix, matrix.T.tocsr(), y, start, 1e-4)
     rivals = [Rival(f"PDHG {w} on a sparse matrix", partial(loop, w), 30.0) for w in (3, 6, 12, 24)]
-    task = Task(ppa.Reconstruct(physics, 1e-4), y, rivals)
+    task = Task(ppa.Reconstruct(A, 1e-4), y, rivals)
     task.rivals = [min(rivals, key=lambda each: by_hand.tuned(each, task.is_good)[1])]
     task.rivals[0] = task.rivals[0]._replace(name="PDHG on a sparse matrix")
-    return Case(task, start, 1e-4, 30.0, B=(physics.A, physics.A_adjoint, y))
+    return Case(task, start, 1e-4, 30.0, B=(A, A.adjoint, y))
 
 
 def tgv() -> Case:

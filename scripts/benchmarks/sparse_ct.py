@@ -13,20 +13,20 @@ _APART = 8
 """Detectors of one view that are this far apart share no pixel."""
 
 
-def matrix_of(physics: Any, like: Tensor) -> scipy.sparse.csr_array:
+def matrix_of(A: Any, like: Tensor) -> scipy.sparse.csr_array:
     """A projector's matrix. A comb of detectors is projected back twice: once as it is, for the
     entries, and once with each detector's number, to tell whose they are."""
-    y = physics.A(like)
-    (detectors, views), entries, rows, columns = y.shape[2:], [], [], []
+    y = A(like)
+    (views, detectors), entries, rows, columns = y.shape[2:], [], [], []
     for view in range(views):
-        combs = y.new_zeros(2, _APART, 1, detectors, views)
+        combs = y.new_zeros(2, _APART, 1, views, detectors)
         for first in range(_APART):
-            combs[0, first, 0, first::_APART, view] = 1
-        combs[1] = combs[0] * torch.arange(detectors).view(-1, 1)
-        plain, numbered = physics.A_adjoint(combs.flatten(0, 1)).reshape(2, _APART, -1)
+            combs[0, first, 0, view, first::_APART] = 1
+        combs[1] = combs[0] * torch.arange(detectors)
+        plain, numbered = A.adjoint(combs.flatten(0, 1)).reshape(2, _APART, -1)
         seen = plain > 0
         entries.append(plain[seen])
-        rows.append((numbered[seen] / plain[seen]).round().long() * views + view)
+        rows.append((numbered[seen] / plain[seen]).round().long() + view * detectors)
         columns.append(seen.nonzero()[:, 1])
     values, *places = (torch.cat(each).numpy() for each in (entries, rows, columns))
     matrix = scipy.sparse.csr_array((values, np.int32(places)), (y.numel(), like.numel()))

@@ -90,18 +90,31 @@ def enlarging(side: int, device: torch.device, factor: int = 2) -> Task:
     return Task(ppa.Reconstruct(A, 1e-3), y, [rival], {"A": A})
 
 
-def mri(side: int, device: torch.device, coils: int = 1) -> Task:
-    """A complex image and a quarter of its spectrum, at random but denser in the middle."""
-    lines, places = torch.fft.fftfreq(side), torch.linspace(-1, 1, side)
+def coil_maps(side: int, coils: int) -> Tensor:
+    """Those of straight wires around the image."""
+    places = torch.linspace(-1, 1, side)
+    around = 1.5 * torch.exp(2j * math.pi * torch.arange(coils) / coils).view(-1, 1, 1)
+    maps = 1 / (places[:, None] + 1j * places - around)
+    return maps / maps.abs().square().sum(0).sqrt()
+
+
+def scanner(side: int, coils: int, device: Any = "cpu") -> ppa.operators.MaskedFourier:
+    """It samples a quarter of the spectrum, at random but denser in the middle."""
+    lines = torch.fft.fftfreq(side)
     draw = torch.rand(side, side, generator=torch.Generator().manual_seed(0))
     mask = (draw < 0.075 / (torch.hypot(lines[:, None], lines) + 1e-3)).float().to(device)
-    x, maps = sharp_images((1, 1, side, side)) * torch.exp(1j * places), None
-    if coils > 1:
-        around = 1.5 * torch.exp(2j * math.pi * torch.arange(coils) / coils).view(-1, 1, 1)
-        maps = 1 / (places[:, None] + 1j * places - around)
-        maps = (maps / maps.abs().square().sum(0).sqrt()).to(device)
-    A = ppa.operators.MaskedFourier(mask, maps)
-    y = A(x.to(device))
+    return ppa.operators.MaskedFourier(
+        mask, coil_maps(side, coils).to(device) if coils > 1 else None
+    )
+
+
+def complex_image(side: int) -> Tensor:
+    return sharp_images((1, 1, side, side)) * torch.exp(1j * torch.linspace(-1, 1, side))
+
+
+def mri(side: int, device: torch.device, coils: int = 1) -> Task:
+    A = scanner(side, coils, device)
+    y, mask, maps = A(complex_image(side).to(device)), A.mask, A.sensitivities
     y = y + mask * noise_like(y, 0.01)
     loop = partial(loops.scanning, y, mask) if maps is None else partial(loops.coils, y, mask, maps)
     return Task(ppa.Reconstruct(A, 2e-3), y, [Rival("ADMM", partial(loop, 2e-3), 0.05)], {"A": A})

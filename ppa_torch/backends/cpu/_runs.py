@@ -193,8 +193,8 @@ class Run:
             )
             second = rule, tables, as_array(rows.second_coefs), *fields, *rest[-1]
         given = lams.reshape(lams.shape[:3]), coefs, weights, self.term.options, fourier
-        given += mapped(as_array, (xs, ss, *rest[:-1]))
-        launch(loop, len(x) * x.shape[1], 4 * x.numel() * len(coefs), *given, second)
+        arrays = mapped(as_array, (xs, ss, *rest[:-1]))
+        launch(loop, len(x) * x.shape[1], 4 * x.numel() * len(coefs), *given, *arrays, second)
 
     def _outputs(self, state: RunState, count: int) -> tuple[Any, ...]:
         x = state.x
@@ -224,7 +224,8 @@ class Run:
         found, ws = mapped(recycled, state), recycled(x, count if wants_ws else 1)
         sums = x.new_empty(count, tasks, COEFFICIENTS + 1)
         dots = x.new_empty(count * any(wanted), tasks)
-        more, blurs = (), None
+        more: tuple[Any, ...] = ()
+        blurs = None
         if self.second is not None:
             blurs, tables = recycled(x, len(ws)), self.second.blank_gradients(x, wanted[-2:])
             own_sums = x.new_empty(count, self.second.rows, COEFFICIENTS)
@@ -240,7 +241,8 @@ class Run:
         if not any(wanted):
             return RunGradients(found, wanted, ws, blurs)
         by_plane = sums.view(count, *x.shape[:2], -1, COEFFICIENTS + 1).sum(3)
-        weights, second = dots.view(count, len(x), -1).sum(2, keepdim=True), ()
+        weights = dots.view(count, len(x), -1).sum(2, keepdim=True)
+        second: tuple[Tensor, ...] = ()
         if self.second is not None:
             weights = torch.cat([weights, own_dots.view(count, len(x), -1).sum(2, True)], 2)
             second = own_sums.view(count, len(x), -1, COEFFICIENTS).sum(2), *tables

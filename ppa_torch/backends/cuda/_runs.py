@@ -62,7 +62,8 @@ class Run:
         sums = state.x.new_empty(count, len(state.x), term.blocks, COEFFICIENTS)
         by_step = (each.unbind() for each in (rows.coefs, rows.weights, sums))
         steps = zip(range(count), cycle(rows.lams.unbind()), *by_step)
-        solved, seconds, parameters = [], [], [None, None]
+        solved, seconds = [], []
+        parameters: list[Any] = [None, None]
         for k, lam, coef, weight, own_sums in reversed(list(steps)):
             (x, blurred, s, t), new = states[k : k + 2]
             grad_w, grad_u = self.x_step.solve(grad_x, grad_blurred, weight, False, False)
@@ -75,6 +76,8 @@ class Run:
             image, after, grad_q = (
                 (x, new.x, grad_w) if blurred is None else (blurred, new.blurred, grad_u)
             )
+            assert t is not None
+            assert after is not None
             grad_image, grad_t, *own, grad_coef = self.second.backward(
                 image, t, rows.second_coefs[k], grad_t, grad_q, None
             )
