@@ -21,6 +21,7 @@ TITLES = {
     "learned_prior": "One learned prior for several tasks",
     "super_resolution": "Super-resolution",
     "tomography": "Tomography",
+    "parallel_mri": "Parallel MRI",
     "tgv_ramp": "A prior for ramps",
     "feature_tv_network": "TV inside a network",
     "learn_lam_map": "Learning a weight for each pixel",
@@ -35,7 +36,7 @@ TITLES = {
 INTRODUCTION = """# Gallery
 
 Each entry is one short script in `examples/`, with its picture and the figures that it printed. Run
-it from a clone, after `pip install ".[examples]"`; tomography also needs `pip install deepinv`. It
+it from a clone, after `pip install ".[examples]"`. It
 takes up to a few minutes on two cores, and writes its picture to `out/`. Scores in dB are peak
 signal-to-noise ratios (PSNR), so higher is better, unless they are called errors. The photographs
 come with scikit-image. `python scripts/gallery.py` makes this page.

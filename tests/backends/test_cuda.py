@@ -29,7 +29,14 @@ from ppa_torch.operators import Convolution
 
 triton = pytest.importorskip("triton")
 from ppa_torch.backends import cuda  # noqa: E402
-from ppa_torch.backends.cuda import _large_planes, _launch, _prox, _tv_kernels, _x_step_kernels  # noqa: E402
+from ppa_torch.backends.cuda import (
+    _large_planes,
+    _launch,
+    _prox,
+    _rays,
+    _tv_kernels,
+    _x_step_kernels,
+)  # noqa: E402
 
 
 def test_interpreted_triton_equals_the_plain_step():
@@ -60,6 +67,7 @@ VARIANTS = [
     (_tv_kernels.tv_update, tv_flags("MAP", "EXTRAPOLATES", "BACKWARD", NDIM=3), "fp64"),
     (_tv_kernels.tv_adjoint, {"NDIM": 3, "EXTRAPOLATES": True}, "fp32"),
     (_x_step_kernels.divide, {"TERMS": 2, "BLURS": True, "OFFSET": True}, "fp32"),
+    *((_rays.along_rays, {"ADJOINT": way, "BLOCK": 128}, "fp32") for way in (False, True)),
     (_x_step_kernels.divide_pairs, {"TERMS": 1}, "fp32"),
     (_x_step_kernels.eliminate, {"TERMS": 2, "COUNT": 9}, "fp64"),
     (_x_step_kernels.couple, {"TERMS": 1, "CHANNELS": 1, "ROWS": 1, "BLOCK": 32}, "fp32"),

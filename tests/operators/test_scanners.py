@@ -208,3 +208,45 @@ def test_centred_samples_of_a_ramp_do_not_shift(size, factor):
 def test_mistakes_are_named(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def scanned(space, centred):
+    """The true maps of four coils, where the object is, and its k-space with half of the lines."""
+    places = torch.stack(torch.meshgrid(*[torch.linspace(-1, 1, n) for n in space], indexing="ij"))
+    wires = 2 * 1j ** torch.arange(4).view(-1, *[1] * len(space))
+    maps = F.normalize(1 / (places[0] + 1j * places[-1] - wires), dim=0)
+    inside = places.norm(dim=0) < 0.7
+    lines = (torch.arange(space[-1]) % 2 == 0) | (torch.linspace(-1, 1, space[-1]).abs() < 0.6)
+    lines = lines if centred else torch.fft.ifftshift(lines)
+    A = op.MaskedFourier(lines, maps, centred=centred, ndim=len(space))
+    return maps, inside, A((inside * (1 + torch.rand(space)))[None, None])
+
+
+@pytest.mark.parametrize(
+    ("space", "centred"), [((48, 48), True), ((45, 51), False), ((24, 20, 30), True)]
+)
+def test_espirit_finds_the_true_maps_up_to_a_phase(space, centred):
+    maps, inside, kspace = scanned(space, centred)
+    found = ppa.estimate_sensitivities(torch.cat([kspace, 1e-12 * kspace]), centred)
+    assert (found.conj() * maps).sum(1).abs()[:, inside].min() > 0.995
+    torch.testing.assert_close(found[0, :, inside], found[1, :, inside], atol=1e-3, rtol=0)
+
+
+def test_espirit_is_sigpys():
+    mri = pytest.importorskip("sigpy.mri")
+    _, inside, kspace = scanned((48, 48), True)
+    theirs = torch.from_numpy(mri.app.EspiritCalib(kspace[0].numpy(), show_pbar=False).run())
+    assert (ppa.estimate_sensitivities(kspace)[0].conj() * theirs).sum(0).abs()[
+        inside
+    ].min() > 0.9999
+
+
+def test_espirit_names_what_it_cannot_calibrate_on():
+    kspace = scanned((48, 48), True)[2]
+    for wrong, centred, message in [
+        (kspace, False, "expected centred=True"),
+        (kspace * (torch.arange(48) % 2 == 0), True, "at least 8"),
+        (kspace.abs(), True, "complex"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ppa.estimate_sensitivities(wrong, centred)

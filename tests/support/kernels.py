@@ -5,7 +5,7 @@ from functools import partial
 import torch
 
 import ppa_torch as ppa
-from ppa_torch.operators import Downsampling, Gradient, Identity, MaskedFourier
+from ppa_torch.operators import Downsampling, Gradient, Identity, MaskedFourier, Radon
 
 from . import rand, randn
 
@@ -115,6 +115,11 @@ def scanning(*mask):
     )
 
 
+def projecting(**fixed):
+    A = Radon(3 * rand(5), (6, 7), detectors=9)
+    return ppa.Reconstruct(A, 0.02, learn=["lam", "steps"], **fixed)
+
+
 def coding(count, channels=1):
     return lambda **fixed: ppa.ConvLasso(
         rand(count, channels, 3, 3) - 0.5, 0.02, learn=["lam", "steps", "filters"], **fixed
@@ -156,6 +161,7 @@ STEPS = {
     "enlarging by 3": partial(both_ways, enlarging(3, 2, 2, 4, 3), (2, 2, 3, 5)),
     "scanning": partial(both_ways, scanning(6, 8), (2, 2, 6, 8)),
     "scanning, own masks": partial(both_ways, scanning(2, 1, 5, 7), (2, 1, 5, 7)),
+    "projecting": partial(both_ways, projecting, (2, 2, 5, 9)),
     "coding, in colour": partial(both_ways, coding(4, 3), (2, 3, 5, 6)),
     "coding": partial(both_ways, coding(3), (2, 1, 8, 9)),
     "coding, many filters": partial(both_ways, coding(35), (1, 1, 4, 4)),

@@ -14,7 +14,7 @@ from ...backends import fused_kernels, ran_on_kernels
 _NO_KERNEL = "NO KERNEL RAN"
 
 
-def _layers() -> dict[str, nn.Module]:
+def _layers(side: int) -> dict[str, nn.Module]:
     kernel, filters = torch.rand(3, 3) / 4.5, torch.randn(4, 2, 3, 3) / 4
     fixed: layers.SolverOptions = {"tol": 0, "max_iter": 10, "learn": ["lam", "steps"]}
     return {
@@ -31,6 +31,14 @@ def _layers() -> dict[str, nn.Module]:
             operators.Downsampling(kernel, 2), 0.01, "huber", **fixed
         ),
         "TGV": layers.Reconstruct(operators.Identity(), 0.1, "tgv", boundary="reflect", **fixed),
+        "TGV, circular": layers.Reconstruct(
+            operators.Identity(), 0.1, "tgv", tol=1e-2, learn="lam"
+        ),
+        "CT": layers.Reconstruct(operators.Radon(torch.rand(side), (side, side), side), **fixed),
+        "MRI, two coils": layers.Reconstruct(
+            operators.MaskedFourier(torch.rand(side), torch.randn(2, side, side) * 1j, real=True),
+            **fixed,
+        ),
         "convolutional LASSO": layers.ConvLasso(filters, 0.1, **fixed),
         "feature maps": layers.FeatureTV(2, 0.1, tol=0, max_iter=40),
         "feature maps, isotropic": layers.FeatureTV(2, 0.1, isotropic=True, tol=0, max_iter=40),
@@ -43,7 +51,7 @@ def _exercises(
 ) -> Iterator[tuple[str, Callable[[], Tensor]]]:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        made, y = _layers(), torch.rand(3, 2, side, side).to(device, dtype).requires_grad_()
+        made, y = _layers(side), torch.rand(3, 2, side, side).to(device, dtype).requires_grad_()
     for name, layer in made.items():
 
         def run(layer: nn.Module = layer.to(device, dtype)) -> Tensor:  # noqa: B008
