@@ -4,15 +4,18 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 
-def options(description: str, name: str, **counts: int) -> argparse.Namespace:
+def options(description: str, name: str, device: bool = False, **counts: int) -> argparse.Namespace:
     """The picture's path, and an option for each of ``counts``, which gives its default."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("picture", nargs="?", type=Path, help=f"default: out/{name}.png")
+    if device:
+        parser.add_argument("--device", type=torch.device, default="cpu", help="default: cpu")
     for option, default in counts.items():
         parser.add_argument(f"--{option}", type=int, default=default, help="default: %(default)s")
     args = parser.parse_args()
@@ -50,7 +53,8 @@ def save(
 ) -> None:
     """Each panel is a title, and then an image or a function that draws a chart.
 
-    An image lies in [0, 1], and is grey or has three channels first. ``side`` is in inches.
+    An image lies in [0, 1], and is grey or has three channels first. Of a batch, the first is
+    shown, and of complex values the modulus. ``side`` is in inches.
     """
     figure = Figure((side * len(panels), side + 0.3), layout="constrained")
     row = figure.subplots(1, len(panels), squeeze=False)[0]
@@ -59,7 +63,8 @@ def save(
         if callable(shown):
             shown(axes)
             continue
-        pixels = shown.detach().squeeze().clamp(0, 1)
+        pixels = shown.detach().cpu()[0] if shown.ndim == 4 else shown.detach().cpu()
+        pixels = (pixels.abs() if pixels.is_complex() else pixels).squeeze().clamp(0, 1)
         axes.imshow(pixels.movedim(0, -1) if pixels.ndim == 3 else pixels, "gray", vmin=0, vmax=1)
         axes.axis("off")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from .estimation import estimate_sensitivities
 from .imaging.restore import deblur, denoise, estimate_kernel
 from .layers import (
     ConvLasso,
+    DataConsistency,
     FeatureTV,
     Lasso,
     LearnedDeblur,
@@ -41,6 +42,7 @@ __all__ = [
     "Composite",
     "ConvLasso",
     "ConvergenceWarning",
+    "DataConsistency",
     "FeatureTV",
     "InputWarning",
     "Lasso",

@@ -23,6 +23,15 @@ def real_dtype(like: Tensor) -> torch.dtype:
     return _REAL.get(like.dtype, like.dtype)
 
 
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Unlike ``dtype.to_complex()``, the compiler can follow this."""
+    return torch.promote_types(dtype, torch.complex64)
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return x.to(complex_dtype(x.dtype))
+
+
 def _filled(like: Tensor, value: float) -> Tensor:
     return torch.full((1,), value, dtype=real_dtype(like), device=like.device)
 

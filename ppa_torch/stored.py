@@ -13,7 +13,7 @@ from typing import Any
 
 from .layers import HeldOperator, identity
 from .learned import Network, NetworkBand, NetworkBlock, NetworkScale, Shrinkage
-from .methods import ADMMState, PrimalDualState
+from .methods import ADMMState, ForwardBackwardState, PrimalDualState
 from .models import TVModel
 from .operators import Adjoint, Product, Sum
 from .tuning import Ramp, Schedule
@@ -21,6 +21,7 @@ from .tuning import Ramp, Schedule
 _PRIVATE: tuple[Any, ...] = (
     *(ADMMState, HeldOperator, Network, PrimalDualState, Ramp, Schedule, Shrinkage, TVModel),
     *(NetworkBand, NetworkBlock, NetworkScale, identity, Adjoint, Product, Sum),
+    ForwardBackwardState,
 )
 
 _MOVED = {

@@ -20,6 +20,7 @@ from ._switch import (
     why_not_kernels,
 )
 from ._tv_prox import Accuracy, tv_prox
+from ._x_step import exact_data_step
 
 __all__ = ["Plan", "fused_kernels"]
 

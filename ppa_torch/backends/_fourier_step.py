@@ -11,8 +11,7 @@ from torch import Tensor
 from .._batch import dot, real_dtype, with_axes
 from .._modes import batched
 from .._tree import mapped
-from ..functions import LeastSquares
-from ..methods import Fusion
+from ..functions import Function, LeastSquares
 from ..operators import Differences, Filter, Operator, spectrum_of
 from . import _torch_fourier
 from ._autograd import dense, needs_torch, only, tracked
@@ -71,8 +70,8 @@ def as_planes(table: Tensor, like: Tensor, ndim: int) -> Tensor:
 
 
 def fourier_step(
-    backend: ModuleType, fusion: Fusion, blur: Operator | None, symbols: list[Tensor], like: Tensor,
-    ndim: int, reuse: bool,
+    backend: ModuleType, f: Function, others: list[Operator], blur: Operator | None,
+    symbols: list[Tensor], like: Tensor, ndim: int, reuse: bool,
 ) -> FourierSolve:  # fmt: skip
     """The solve for ``symbols``, which are those of ``f``'s operator and then of the others."""
 
@@ -80,7 +79,7 @@ def fourier_step(
         dtype = like.dtype.to_complex() if values.is_complex() else real_dtype(like)
         return as_planes(values if values.dtype == dtype else values.to(dtype), like, ndim)
 
-    offset, f = None, fusion.f
+    offset = None
     if isinstance(f, LeastSquares) and isinstance(own := f.operator._structure(like), Filter):
         known = spectrum_of(f.target, ndim) if f._spectrum is None else f._spectrum
         offset = table(known * own.spectrum.conj())
@@ -89,7 +88,7 @@ def fourier_step(
     gains: Any = None if blur is None else blur._structure(like)
     spectrum, symbols, planes = gains and table(gains.spectrum), [*map(table, symbols)], table(like)
     fourier = backend.fourier(spectrum, offset, symbols, planes)
-    kernel = _Kernel(backend, fourier, fusion.operators, blur, like.shape)
+    kernel = _Kernel(backend, fourier, others, blur, like.shape)
     return FourierSolve(kernel, spectrum, offset, symbols, planes.shape, reuse)
 
 

@@ -30,6 +30,8 @@ class Stencil(NamedTuple):
     joint: bool
     floor: float
     """A group is shortened only if its squared length exceeds ``lam²`` by this much."""
+    directed: bool = False
+    """Whether ``lam`` has a whole map for each direction, one after the other along axis 1."""
 
 
 class Groups(NamedTuple):

@@ -61,13 +61,13 @@ def choose(stage: Stage) -> Choice:
     if fusion.scheme == "proximal-admm" and hints_for(problem).method == "proximal-admm":
         reasons.append("The x-step has no direct solve, so a circulant bound takes its place.")
     if reason := why_not_kernels(like) or _why_widened(problem):
-        return Choice((*reasons, reason), plain_x_step(fusion, like))
+        return Choice((*reasons, reason), plain_x_step(fusion.f, fusion.operators, like))
     backend = backend_for(like)
     terms = tuple(
         term_kernel(backend, term, form, like)
         for term, form in zip(problem.terms, forms, strict=True)
     )
-    x_step = x_step_kernel(backend, problem, fusion)
+    x_step = x_step_kernel(backend, fusion.f, fusion.operators, like, [A for _, A in problem.terms])
     reasons += [f"Term {k} runs in torch, since {t.why}." for k, t in enumerate(terms, 1) if t.why]
     reasons += [f"The x-step runs in torch, since {x_step.why}."] if x_step.why else []
     if x_step.why and all(term.why for term in terms):

@@ -1,4 +1,10 @@
-"""Turns the planner's choices into steps."""
+"""Turns the planner's choices into steps.
+
+The compiler cannot evaluate the annotations of an inner function, so here and in the methods they
+are postponed.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -94,15 +94,21 @@ def _stencil(term: Term, like: Tensor) -> Stencil | None:
     slopes, lam = term.A._structure(like), constant(tv.weight, like)
     if not isinstance(slopes, Differences) or not (ndim := len(slopes.scales)) < like.ndim <= 5:
         return None
-    if lam.ndim > like.ndim or (tv.extent is not None and len(tv.extent) != ndim):
+    has_channels, directed = like.ndim > ndim + 1, lam.ndim > like.ndim
+    if directed and (tv.isotropic or not has_channels or lam.ndim > like.ndim + 1):
         return None
-    lam, has_channels = with_axes(lam, like.ndim).contiguous(), like.ndim > ndim + 1
-    if tv.joint and not (has_channels and lam.shape[1] == 1):
+    if tv.extent is not None and len(tv.extent) != ndim:
         return None
+    lam = with_axes(lam, like.ndim)
+    if tv.joint and not (has_channels and lam.shape[1 + directed] == 1):
+        return None
+    if directed:
+        lam = lam.expand(-1, ndim, 1 if tv.joint else like.shape[1], *like.shape[2:]).flatten(1, 2)
+    lam = lam.contiguous()
     limits = tv.extent or tuple(size + 1 for size in like.shape[-ndim:])
     extent = ((1, 1) + tuple(like.shape[2:-ndim]) + limits)[-3:]
     lam = lam if has_channels else lam.unsqueeze(1)
-    return Stencil(lam, extent, slopes.scales, tv.isotropic, tv.joint, least_square(like))
+    return Stencil(lam, extent, slopes.scales, tv.isotropic, tv.joint, least_square(like), directed)
 
 
 def _groups(form: Form, like: Tensor) -> Groups | str:
@@ -199,6 +205,7 @@ def _tv_update(
     _, isotropic, joint, extent = h._variation()  # type: ignore[misc]
 
     def plain(x: Tensor, s: Tensor, lam: Tensor, coef: Tensor) -> tuple[Tensor, Tensor]:
+        lam = lam.unflatten(1, (len(stencil.scales), -1)) if stencil.directed else lam
         norm = TVNorm(lam, isotropic=isotropic, joint=joint, extent=extent)
         s_new, q, *_ = torch_update(norm.prox_conjugate, D(x), s, coef)
         return s_new, D.adjoint(q) + along(coef[:, CARRY], x) * x

@@ -1,5 +1,7 @@
 """Chooses the kernel that solves for ``x``, and differentiates those with no backward pass."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,10 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import constant, dot, with_axes
+from .._batch import along, constant, dot, with_axes
 from .._tree import mapped, tensors
-from ..functions import LeastSquares, Zero
-from ..methods import Fusion
+from ..functions import Function, LeastSquares, Zero
 from ..operators import (
     Decimation,
     Filter,
@@ -26,9 +27,10 @@ from ..operators import (
     negated,
     spectrum_of,
 )
-from ..problems import Composite, Subproblem, equations_of
+from ..problems import Subproblem, equations_of
 from ._autograd import dense, needs_torch, torch_gradients, tracked
 from ._fourier_step import fourier_step
+from ._switch import backend_for, guarded, why_not_kernels
 
 Solve = Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor | None]]
 """``(w, u, weights) ↦ (x, blur ∗ x)``, where ``x`` solves the `Subproblem` at ``w + blurᵀu``."""
@@ -49,12 +51,15 @@ class XStep(NamedTuple):
     suits_runs: bool = False
 
 
-def x_step_kernel(backend: ModuleType, problem: Composite, fusion: Fusion) -> XStep:
-    f, like = fusion.f, problem.x0
+def x_step_kernel(
+    backend: ModuleType, f: Function, others: list[Operator], like: Tensor, inner: list[Operator]
+) -> XStep:
+    """The kernel for the `Subproblem` of ``f`` and the ``others``. ``inner`` has the operator of
+    each term, of which the step may apply a blur."""
     if not isinstance(f, (Zero, LeastSquares)):
-        return plain_x_step(fusion, like, f"f is a {type(f).__name__}, and not a squared misfit")
+        return plain_x_step(f, others, like, f"f is a {type(f).__name__}, and not a squared misfit")
     own = f.operator if isinstance(f, LeastSquares) else Identity(0.0)
-    operators, structures = [own, *fusion.operators], [A._structure(like) for _, A in problem.terms]
+    operators, structures = [own, *others], [A._structure(like) for A in inner]
     spectra = [A.gram_spectrum(like) for A in operators]
     filters = {k: each for k, each in enumerate(structures) if isinstance(each, Filter)}
     ranks = {found[1] for found in spectra if found} | {each.ndim for each in filters.values()}
@@ -65,28 +70,27 @@ def x_step_kernel(backend: ModuleType, problem: Composite, fusion: Fusion) -> XS
     missing = [k for k, symbol in enumerate(symbols) if symbol is None]
     if not missing and len(ranks) == 1:
         ndim, place = ranks.pop(), next(iter(filters), None)
-        blur = None if place is None else problem.terms[place].A
-        build = partial(fourier_step, backend, fusion, blur, symbols, like, ndim)
+        blur = None if place is None else inner[place]
+        build = partial(fourier_step, backend, f, others, blur, symbols, like, ndim)
         return XStep("FFT kernel", build, "", place, like.ndim == ndim + 2)
     shared = all(symbol.ndim <= 2 for symbol in symbols[1:] if symbol is not None)
     if missing == [0] and ranks <= {2} and shared:
         assert isinstance(f, LeastSquares)
-        flat = all(A.gram_scale == 1 for A in fusion.operators)
+        flat = all(A.gram_scale == 1 for A in others)
         found = _direct_kernel(backend, f, symbols[1:], flat, like)
         if found is not None:
-            return XStep(found[0], partial(_DirectSolve, f, fusion.operators, like, *found[1:]))
-    orders = [A._structure(like) for A in fusion.operators]
+            return XStep(found[0], partial(_DirectSolve, f, others, like, *found[1:]))
+    orders = [A._structure(like) for A in others]
     is_tgv = [each.order if isinstance(each, TGVOrder) else 0 for each in orders] == [1, 2]
     is_tgv = is_tgv and missing == [1, 2] and backend.tgv and backend.couples(1, like)
     if is_tgv and isinstance(f, LeastSquares) and equations_of(f, operators[1:], like).structured:
         make = partial(backend.tgv.solver, orders[0], with_axes(symbols[0], 4), like)
-        return XStep("TGV kernel", partial(_DirectSolve, f, fusion.operators, like, make, True))
-    return plain_x_step(fusion, like, "no kernel fits these operators")
+        return XStep("TGV kernel", partial(_DirectSolve, f, others, like, make, True))
+    return plain_x_step(f, others, like, "no kernel fits these operators")
 
 
-def plain_x_step(fusion: Fusion, like: Tensor, why: str = "") -> XStep:
+def plain_x_step(f: Function, operators: list[Operator], like: Tensor, why: str = "") -> XStep:
     """The step that the plain method takes."""
-    f, operators = fusion.f, fusion.operators
 
     def build(reuse: bool) -> Solve:
         subproblem = Subproblem(f, operators, like)
@@ -102,6 +106,26 @@ def plain_x_step(fusion: Fusion, like: Tensor, why: str = "") -> XStep:
     linear = isinstance(f, (Zero, LeastSquares))
     name = equations_of(f, operators, like).name if linear else "the prox of f"
     return XStep(f"{name}, in torch", build, why)
+
+
+def exact_data_step(f: LeastSquares, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """``(z, weight) ↦ argmin f(x) + weight/2·‖x − z‖²``, on a kernel if one fits."""
+    others: list[Operator] = [Identity()]
+
+    def built(step: XStep) -> Callable[[Any, int], Tensor]:
+        solve = step.build(False)
+        return lambda given, count: solve(*given)[0]
+
+    def plain(taken: int = 0) -> Callable[[Any, int], Tensor]:
+        return built(plain_x_step(f, others, like))
+
+    if why_not_kernels(like) or (step := x_step_kernel(backend_for(like), f, others, like, [])).why:
+        take = plain()
+    else:
+        take = guarded(like, lambda: built(step), plain)
+    return lambda z, weight: take(
+        (along(-weight, z) * z, None, weight.expand(z.shape[0]).unsqueeze(1).contiguous()), 1
+    )
 
 
 def _planes(x: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """Functions from the user's own proximal map or denoiser."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
+import torch
 from torch import Tensor
 
 from ._base import Function
@@ -44,6 +46,8 @@ class Denoiser(Function):
     Convergence is guaranteed only if the denoiser ``D`` is firmly non-expansive, which means that
     ``‖Du − Dv‖² ≤ ⟨Du − Dv, u − v⟩`` for all ``u`` and ``v``.
 
+    The solver turns autocast off. The denoiser runs under the autocast in which this was made.
+
     Args:
         denoiser: Called as ``denoiser(v)``, or as ``denoiser(v, sigma)`` if ``weight`` is given.
             It returns a batch of the same shape.
@@ -57,19 +61,24 @@ class Denoiser(Function):
     """
 
     convex = False
+    _autocast: tuple[tuple[str, torch.dtype], ...] = ()
 
     def __init__(
         self, denoiser: Callable[..., Tensor], weight: float | Tensor | None = None
     ) -> None:
         self.denoiser, self.weight = denoiser, weight
+        devices = [device for device in ("cpu", "cuda") if torch.is_autocast_enabled(device)]
+        self._autocast = tuple([(device, torch.get_autocast_dtype(device)) for device in devices])
+
+    def _arguments(self, v: Tensor, step: Tensor) -> tuple[Tensor | float, ...]:
+        return (v,) if self.weight is None else (v, (self.weight * step).sqrt())
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        if self.weight is None:
-            clean = self.denoiser(v)
-        else:
-            clean = self.denoiser(v, (self.weight * step).sqrt())
+        dtype = dict(self._autocast).get(v.device.type)
+        with nullcontext() if dtype is None else torch.autocast(v.device.type, dtype):
+            clean = self.denoiser(*self._arguments(v, step))
         if clean.shape != v.shape:
             raise ValueError(
                 f"denoiser returned shape {tuple(clean.shape)}; expected {tuple(v.shape)}"
             )
-        return clean
+        return clean.to(torch.promote_types(clean.dtype, v.dtype)).contiguous()

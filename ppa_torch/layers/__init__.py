@@ -3,6 +3,7 @@
 from ._base import SolverOptions, working
 from ._choice import estimate_lam
 from ._conv_lasso import ConvLasso
+from ._data_consistency import DataConsistency
 from ._feature_tv import FeatureTV
 from ._lasso import Lasso, identity
 from ._learned import LearnedDeblur
@@ -16,6 +17,7 @@ from ._tv import TVDeblur, TVDenoise
 
 __all__ = [
     "ConvLasso",
+    "DataConsistency",
     "FeatureTV",
     "Lasso",
     "LearnedDeblur",

@@ -121,7 +121,7 @@ def _eagerly(tensors: Sequence[Tensor], recipe: str) -> Tensor:
             vars(layer).pop(hidden, None)
     if operator is not None:
         given["operator"] = _operator(*operator, **sources)
-    return layer.solve(**given).x.contiguous()
+    return layer._result(**given).contiguous()
 
 
 _graphs: dict[int, Any] = {}

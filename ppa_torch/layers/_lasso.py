@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import flatten_batch, with_axes
+from .._batch import as_complex, flatten_batch, with_axes
 from .._modes import exporting_onnx, readable, recorded
 from .._threads import in_another_thread
 from ..models import (
@@ -186,7 +186,7 @@ class Lasso(WeightedLayer):
             matrices = self._by_step(self.dictionary, "dictionary")
         rows, batch_shape = flatten_batch(working(b), 1, "b")
         first, empty = matrices[0], rows.shape[0] == 0
-        rows = rows.to(rows.dtype.to_complex()) if first.is_complex() else rows
+        rows = as_complex(rows) if first.is_complex() else rows
         if self.positive and rows.is_complex():
             raise TypeError("b or the dictionary is complex; expected real ones, for positive=True")
         _check_dictionary(first)

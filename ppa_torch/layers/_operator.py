@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._batch import as_complex, complex_dtype
 from .._modes import free_to_read
 from .._tree import changed, is_ours, nodes
 from ..operators import Diagonal, Identity, Operator, as_operator, is_foreign, is_physics, vetted
@@ -30,7 +31,7 @@ def for_data(A: Operator, y: Tensor, sources: dict[str, Tensor] | None = None) -
     for name, tensor in (A._source_tensors() if sources is None else sources).items():
         if tensor.ndim:
             _checks.same_device(f"the operator's {name}", tensor, "y", y)
-        cast[name] = tensor.to(real.to_complex() if tensor.is_complex() else real).to(y.device)
+        cast[name] = tensor.to(complex_dtype(real) if tensor.is_complex() else real).to(y.device)
     fresh = A._for_data(y, cast)
     if cast and free_to_read(y) and (doubt := changed(A, **cast)._doubt(y.detach())):
         _checks.warn(doubt, _checks.InputWarning)
@@ -56,7 +57,7 @@ def as_batch(y: Tensor, A: Operator, ndim: int) -> tuple[Tensor, tuple[int, ...]
 
 def in_range(y: Tensor, A: Operator) -> Tensor:
     """``y``, made complex if the operator's results are."""
-    return y.to(y.dtype.to_complex()) if A._complex_data else y
+    return as_complex(y) if A._complex_data else y
 
 
 class HeldOperator(nn.Module):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _modes
-from .._batch import along, snap
+from .._batch import along, complex_dtype, snap
 from .._tree import is_ours
 from ..estimation import finest_noise, white_noise
 from ..functions import LeastSquares
@@ -156,7 +156,7 @@ class LearnedPrior(PlugAndPlay):
             )
         if y.ndim == data.ndim - 2:
             solution.x = solution.x.squeeze(0)
-        dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
+        dtype = complex_dtype(working(y).dtype) if solution.x.is_complex() else y.real.dtype
         return finished(solution, dtype, (0,) if empty else None)
 
     @staticmethod

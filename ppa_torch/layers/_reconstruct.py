@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, priors
+from .._batch import complex_dtype
 from .._modes import free_to_read, readable
 from .._tree import changed
 from ..functions import Function
@@ -181,7 +182,7 @@ class Reconstruct(ImageLayer):
             solution = self._run(problems, start, callback)
         if y.ndim == data.ndim - 2:
             solution.x = solution.x.squeeze(0)
-        dtype = working(y).dtype.to_complex() if solution.x.is_complex() else y.real.dtype
+        dtype = complex_dtype(working(y).dtype) if solution.x.is_complex() else y.real.dtype
         return finished(solution, dtype, (0,) if empty else None)
 
     def _fit(

@@ -65,7 +65,9 @@ class ImageLayer(WeightedLayer):
         callback: Callback | None,
     ) -> Solution:
         images, mask, _ = self._images(y, mask)
-        lams = [as_map("lam", w, images, per_sample=True) for w in self._lams(lam, "y", images)]
+        lams = self._lams(lam, "y", images)
+        if lams[0].ndim <= images.ndim:  # A further axis is that of the directions.
+            lams = [as_map("lam", w, images, per_sample=True) for w in lams]
         empty = images.shape[0] == 0
         batch_shape, sample_shape = split_shape(one_sample(y), self._model.ndim)
         with full_precision(y):

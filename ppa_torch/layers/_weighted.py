@@ -109,6 +109,10 @@ class WeightedLayer(SolverLayer):
             return torch.ops.ppa_torch.solve(tensors, recipe, list(size), dtype)
         return run(tensors, recipe)
 
+    def _result(self, **given: Any) -> Tensor:
+        """What the one operation computes."""
+        return self.solve(**given).x
+
     def _fit(self, y: Tensor, *call: Any, **keywords: Any) -> tuple[Operator, Fit]:
         """The operator and the batch of data that a call fits, in the user's units."""
         raise NotImplementedError

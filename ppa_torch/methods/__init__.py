@@ -10,6 +10,7 @@ from ._coordinates import packed, scales_of, unpacked
 from ._dual import DualGradient
 from ._factorisation import FactorisationADMM
 from ._fixed_point import at_rest, end_of_sweeps, with_sweeps
+from ._forward_backward import ForwardBackwardState, HalfQuadratic, ProximalGradient
 from ._framework import Ergodic, Verdict, check_convergence
 from ._fusion import Fusion, Table
 from ._grid import BlockSplittingADMM
@@ -40,6 +41,7 @@ __all__ = [
     "Method",
     "ProximalADMM",
     "ProximalALM",
+    "ProximalGradient",
     "Verdict",
     "check_convergence",
     "fitting",

@@ -1,5 +1,7 @@
 """The alternating direction method of multipliers, for ``f(x) + Σ hᵢ(Aᵢx)``."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -128,7 +130,7 @@ class ADMM(Method[Composite, ADMMState]):
 
             z = h.prox(Ax + p / rho, rho.reciprocal())
             ascent = rho * (Ax - z)
-            s = p + ascent * (alpha - 1) - rho * z
+            s = p + ascent.times(alpha - 1) - rho * z
             x = minimise(A.adjoint(s), schedule.penalty)  # The next p is s + ρ·Ax.
 
             new = ADMMState(x, s.parts, schedule)

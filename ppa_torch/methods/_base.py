@@ -1,5 +1,7 @@
 """What a method is: frozen settings, and a pure map from state to state."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -40,6 +40,9 @@ def at_rest(
     the penalty may change to suit the linear solve."""
     if isinstance(method, Anderson):
         return at_rest(method.method, problem, state.latest, converged)
+    if isinstance(method, ADMM) and not (problem.convex or method.balance or method._ramp):
+        # The penalty selects the fixed point, so it keeps its gradient.
+        return method, state._replace(schedule=state.schedule._replace(penalty=method.penalty))
     if converged and _ramp(method) is not None and problem.convex:
         Ax = Operators(problem.terms)(state.x)
         state = state.with_penalties(Ax, _STIFFER * state.schedule.penalty)

@@ -1,5 +1,7 @@
 """PDHG and the customised proximal point algorithm: two presets of one primal-dual step."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -192,7 +194,7 @@ class PrimalDual(Method[Composite, PrimalDualState]):
 
             x_tilde, p_tilde, Ax = predict(x, p, tau, columns(sigma))
             dx, dp = x - x_tilde, p - p_tilde
-            x, p = x - along(gamma, x) * dx, p - dp * gamma  # The correction.
+            x, p = x - along(gamma, x) * dx, p - dp.times(gamma)  # The correction.
 
             new = PrimalDualState(x, p.parts, x_tilde, schedule)
             return new, lambda: residual(dp, p_tilde, Ax, schedule, squared_norm(dx) / tau, x_tilde)

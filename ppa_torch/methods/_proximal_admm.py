@@ -1,5 +1,7 @@
 """ADMM without an inner loop, for operators whose normal equations have no direct solve."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import Self
 

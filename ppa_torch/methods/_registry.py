@@ -20,6 +20,7 @@ from ._blocks import BlockADMM
 from ._contraction import Contraction
 from ._dual import DualGradient
 from ._factorisation import FactorisationADMM
+from ._forward_backward import ProximalGradient
 from ._grid import BlockSplittingADMM
 from ._primal_dual import CPPA, PDHG
 from ._proximal_admm import ProximalADMM
@@ -33,6 +34,8 @@ NAMED: dict[str, Method[Any, Any]] = {
     "cppa": CPPA(),
     "contraction": Contraction(),
     "douglas-rachford": DouglasRachford(),
+    "pgd": ProximalGradient(),
+    "fista": ProximalGradient(accelerated=True),
     "pdfp": PDFP(),
     "dual-ascent": DualGradient(),
     "dual-accelerated": DualGradient(accelerated=True),

@@ -1,5 +1,7 @@
 """Douglas-Rachford splitting and the three-term primal-dual fixed point method."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 

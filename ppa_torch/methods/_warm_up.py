@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import snap
-from .._tree import changed, mapped
+from .._batch import along, snap
+from .._tree import changed, mapped, nodes
+from ..functions import Denoiser, LeastSquares
 from ..problems import Advice, Problem
 from ._base import Method
 
@@ -30,7 +31,14 @@ def warm_up(
 
     The error bounds of these methods are least when the penalty is the size of the multiplier
     over that of the primal solution. The run leaves no trace but the penalty.
+
+    A denoiser must run only in the steps, and the penalty selects its fixed point. So with one
+    there is no run, and the penalty is a tenth of the data term's curvature.
     """
+    if any([isinstance(part, Denoiser) for part in nodes(problem)]):  # noqa: C419  For the compiler.
+        f = getattr(problem, "f", None)
+        curvature = along(f.lipschitz(problem.like), penalty) if isinstance(f, LeastSquares) else 1
+        return 0.1 * curvature * penalty
     with torch.no_grad():
         problem, state = changed(mapped(Tensor.detach, problem), advice=Advice()), None
         for round_ in range(_ROUNDS):

@@ -116,6 +116,11 @@ def image_problems(
         data.layout,
         data.units,
     )
+    if lams[0].ndim > data.image.ndim and (model.isotropic or not isinstance(prior, TV)):
+        raise ValueError(
+            f"lam has shape {tuple(lams[0].shape)}; expected a map that broadcasts against the "
+            f"image, {tuple(data.image.shape)}, or TV with isotropic=False for one per axis"
+        )
     lams = [_lam_in_layout(lam, data, model) for lam in lams]
     start = x0[:, : layout.planes[0]]
     if isinstance(prior, Prior):
@@ -181,6 +186,10 @@ def image_problems(
 
 def _lam_in_layout(lam: Tensor, data: Measured, model: TVModel) -> Tensor:
     """A copy of ``lam`` for the image's planes in the solver's variable, in its units."""
+    if lam.ndim == data.image.ndim + 1:
+        if lam.shape[1] != model.ndim:
+            raise ValueError(f"lam has {lam.shape[1]} directions; expected ndim={model.ndim}")
+        return torch.stack([_lam_in_layout(each, data, model) for each in lam.unbind(1)], 1)
     lam = as_map("lam", lam, data.image, per_sample=True)
     if model.channels == "joint" and lam.shape[1 : -model.ndim].numel() > 1:
         raise ValueError(f'lam has {lam.shape[1]} channels; expected 1, since channels="joint"')

@@ -24,6 +24,7 @@ from ._fourier import (
     spectrum_of,
 )
 from ._gain import with_unit_gain
+from ._iterative import Budget, conjugate_gradients, with_gradient
 from ._layout import Layout, in_layout
 from ._masked_fourier import MaskedFourier
 from ._matrix import (

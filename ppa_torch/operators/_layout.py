@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch import along, constant, with_axes
+from .._batch import along, complex_dtype, constant, with_axes
 from ._base import CirculantSolver, Operator, Solver
 from ._bound import rank_of
 from ._structure import Sampling
@@ -97,7 +97,7 @@ class InLayout(Operator):
         )
 
     def _like(self, like: Tensor) -> Tensor:
-        dtype = like.dtype.to_complex() if self.layout.is_complex else like.dtype
+        dtype = complex_dtype(like.dtype) if self.layout.is_complex else like.dtype
         return like.new_zeros((), dtype=dtype).expand(like.shape[0], *self.layout.sample)
 
     def _structure(self, like: Tensor) -> Sampling | None:

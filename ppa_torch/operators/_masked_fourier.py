@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along, widened, with_axes
+from .._batch import along, as_complex, complex_dtype, widened, with_axes
 from .._modes import cached, differentiated, free_to_read
 from .._tree import changed
 from ._base import CirculantSolver, Fit, Operator, Solver, rounded_up
@@ -151,7 +151,7 @@ class MaskedFourier(Operator):
                 f"mask has shape {tuple(self.mask.shape)}; expected one that broadcasts against "
                 f"k-space, {tuple(shape)}"
             )
-        complex_ = v.real.new_empty(0, dtype=v.dtype.to_complex())
+        complex_ = v.real.new_empty(0, dtype=complex_dtype(v.dtype))
         axes = tuple([axis for axis in self._axes if axis not in self._skipped])
         mask = self.mask.to(complex_.dtype)
         if self.centred:
@@ -169,10 +169,10 @@ class MaskedFourier(Operator):
         return self._with_time()._encoded(name, v)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._encoded("x", x).apply(FORWARD, x.to(x.dtype.to_complex()))
+        return self._encoded("x", x).apply(FORWARD, as_complex(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x = self._encoded("y", y).apply(ADJOINT, y.to(y.dtype.to_complex()))
+        x = self._encoded("y", y).apply(ADJOINT, as_complex(y))
         return x.real if self.real else x
 
     def _whole_lines(self) -> tuple[Tensor, tuple[int, ...]]:
@@ -206,8 +206,8 @@ class MaskedFourier(Operator):
         lean = changed(self, mask=mask, _skipped=axes, _encoding=None)._encoded("x", like)
         product = partial(lean._replace(after=lean.after * lean.after.conj()).apply, NORMAL)
         if self.real:
-            return lambda x: product(x.to(x.dtype.to_complex())).real
-        return lambda x: product(x.to(x.dtype.to_complex()))
+            return lambda x: product(as_complex(x)).real
+        return lambda x: product(as_complex(x))
 
     def _doubt(self, y: Tensor) -> str:
         if y.shape[-1] == 2 and not y.is_complex():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along, real_dtype, widened
+from .._batch import along, complex_dtype, real_dtype, widened
 from .._modes import differentiated, perturbation, without_autocast
 from ._base import Operator, Solver, rounded_up
 from ._custom import Physics, is_physics
@@ -189,7 +189,7 @@ class SparseMatrix(Operator):
         self, v: Tensor, read: Tensor, written: Tensor, entries: Tensor, size: int
     ) -> Tensor:
         real = real_dtype(v)
-        entries = entries.to(v.device, real.to_complex() if entries.is_complex() else real)
+        entries = entries.to(v.device, complex_dtype(real) if entries.is_complex() else real)
         products = v[:, read.to(v.device)] * entries
         return products.new_zeros(v.shape[0], size).index_add(1, written.to(v.device), products)
 

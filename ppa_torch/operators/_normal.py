@@ -10,14 +10,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._batch import added, along, dot, real_dtype, squared_norm, tiny
-from .._checks import ConvergenceWarning, warn
-from .._modes import any_true, perturbation
+from .._batch import added, along, real_dtype, tiny
 from .._snapshot import snapshot
 from ._base import Operator, Solver
 from ._blocks import Column
 from ._bound import rank_of
 from ._fourier import filtered
+from ._iterative import Budget, conjugate_gradients, with_gradient
 from ._matrix import times
 
 T = TypeVar("T")
@@ -128,11 +127,10 @@ class NormalEquations:
 
         def solve_iteratively(rhs: Tensor) -> Tensor:
             with torch.no_grad():
-                x = _conjugate_gradients(forward, rhs)
+                x = conjugate_gradients(forward, rhs, Budget())
             if not torch.is_grad_enabled():
                 return x
-            residual = perturbation(rhs - forward(x))
-            return x + _Inverse.apply(residual, product(self._for_backward))
+            return with_gradient(x, rhs - forward(x), product(self._for_backward), Budget())
 
         return solve_iteratively
 
@@ -157,42 +155,3 @@ class NormalEquations:
             shift = 16 * torch.finfo(real_dtype(like)).eps * largest + tiny(like)
         inverse = torch.linalg.inv_ex(matrix + along(shift, matrix) * identity).inverse
         return lambda rhs: times(rhs.flatten(1), inverse).view_as(rhs)
-
-
-def _conjugate_gradients(apply: Solver, rhs: Tensor) -> Tensor:
-    """The right-hand side is brought to about 1, so that its squares stay in range."""
-    size = along(rhs.abs().flatten(1).amax(1).clamp_min(tiny(rhs) ** 2), rhs)
-    return size * _at_unit_size(apply, rhs / size)
-
-
-def _at_unit_size(apply: Solver, rhs: Tensor) -> Tensor:
-    x, residual, direction = torch.zeros_like(rhs), rhs, rhs
-    error = squared_norm(rhs)
-    goal = error * torch.finfo(error.dtype).eps ** 1.6
-    for _ in range(2000):
-        active = error > goal
-        if not any_true(active):
-            return x
-        product = apply(direction)
-        step = along(torch.where(active, error / dot(direction, product), 0.0), x)
-        x, residual = x + step * direction, residual - step * product
-        previous, error = error, squared_norm(residual)
-        direction = residual + along(torch.where(active, error / previous, 0.0), x) * direction
-    warn(
-        "conjugate gradients did not solve the normal equations in 2000 steps",
-        ConvergenceWarning,
-    )
-    return x
-
-
-class _Inverse(torch.autograd.Function):
-    """The inverse of a fixed symmetric map, which is its own adjoint."""
-
-    @staticmethod
-    def forward(ctx: Any, rhs: Tensor, apply: Solver) -> Tensor:
-        ctx.product = apply
-        return _conjugate_gradients(apply, rhs)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _Inverse.apply(grad, ctx.product), None

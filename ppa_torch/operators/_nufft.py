@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import with_axes
+from .._batch import as_complex, complex_dtype, with_axes
 from .._modes import perturbation, varies
 from ._base import Operator, Solver
 from ._encoding import NORMAL, Encoding
@@ -128,7 +128,7 @@ class NUFFT(Operator):
     def __call__(self, x: Tensor) -> Tensor:
         coils = self.sensitivities
         _checks.last_axes("x", x, self.shape if coils is None else (1, *self.shape))
-        x = x.to(x.dtype.to_complex())
+        x = as_complex(x)
         x = x if coils is None else coils.to(x.dtype) * x
         y = self._sums(x, self.shape, False)
         for position, shift in self._moves(x):
@@ -138,7 +138,7 @@ class NUFFT(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         coils, count = self.sensitivities, self.points.shape[0]
         _checks.last_axes("y", y, (count,) if coils is None else (self._channels_of(1), count))
-        y = y.to(y.dtype.to_complex())
+        y = as_complex(y)
         x = self._sums(y, self.shape, True)
         for position, shift in self._moves(y):
             x = x + position * self._sums(shift * y, self.shape, True)
@@ -151,7 +151,7 @@ class NUFFT(Operator):
         if varies(self.points):
             return super().gram_product(like)
         axes, double = last_axes(self.ndim), [2 * size for size in self.shape]
-        ones = like.new_ones(self.points.shape[0], dtype=like.dtype.to_complex())
+        ones = like.new_ones(self.points.shape[0], dtype=complex_dtype(like.dtype))
         spread = self._sums(ones, double, True) / math.prod(self.shape) ** 0.5
         power = torch.fft.fftn(torch.fft.ifftshift(spread, axes), dim=axes).real.to(ones.dtype)
         encoding = Encoding(None, power, axes, None)

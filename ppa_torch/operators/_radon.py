@@ -12,7 +12,7 @@ from .. import _checks
 from .._batch import widened
 from .._modes import differentiated
 from .._tree import changed
-from ._base import Operator
+from ._base import Operator, rounded_up
 from ._fourier import fast_size, filtered
 from ._rays import along_rays, rays_through
 
@@ -146,6 +146,15 @@ class Radon(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         _checks.last_axes("y", y, self._sinogram)
         return self._apply(y, True)
+
+    def _blank_image(self, like: Tensor) -> Tensor:
+        return like.new_zeros(*like.shape[:-2], *self._sinogram)
+
+    def norm(self, like: Tensor) -> Tensor:
+        """No entry of ``AᵀA`` is negative, so its largest row sum bounds it."""
+        with torch.no_grad():
+            sums = self.adjoint(self(like.real.new_ones(1, 1, *self.shape)))
+        return rounded_up(sums.flatten(1).amax(1).sqrt())
 
     def fbp(self, y: Tensor) -> Tensor:
         """Filtered back-projection with the ramp filter, the classical inverse for many views.

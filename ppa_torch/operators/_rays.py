@@ -35,7 +35,7 @@ def _crossings(rays: Tensor, side: int, planes: int) -> Iterator[tuple[slice, Te
     for first in range(0, rays.shape[0], count):
         sheet, start, slope, _ = rays[first : first + count, :, None].unbind(1)
         position = (start + slope * rows).clamp(0, side + 1)
-        left = position.detach().floor()
+        left = position.detach().nan_to_num().floor()
         index = (sheet.long() * side + rows) * (side + 3) + left.long()
         yield slice(first, first + count), index, position - left
 

@@ -39,6 +39,10 @@ class Stack:
     def __truediv__(self, other: Any) -> "Stack":
         return self._with(other, operator.truediv)
 
+    def times(self, factor: Tensor) -> "Stack":
+        """The compiler cannot follow ``*`` between a `Stack` and a tensor."""
+        return self._with(factor, operator.mul)
+
     def reciprocal(self) -> "Stack":
         return Stack([1 / part for part in self.parts])
 

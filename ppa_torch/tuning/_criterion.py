@@ -22,6 +22,8 @@ problem whose advice has no `Criterion` gets the *plain* residual: the step's le
 iterate's size.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 

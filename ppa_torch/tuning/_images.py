@@ -80,7 +80,11 @@ def roles_of(f: Function, terms: Sequence[Term], like: Tensor, ndim: int = 0) ->
 
 def back_projection(A: Operator, y: Tensor) -> Tensor:
     """The multiple of ``Aᵀy`` that fits ``y`` best."""
-    x = A.adjoint(y)
+    return best_multiple(A, A.adjoint(y))
+
+
+def best_multiple(A: Operator, x: Tensor) -> Tensor:
+    """The same, from ``x = Aᵀy``."""
     size = along(x.detach().abs().flatten(1).amax(1).clamp_min(tiny(x)), x)
     energy = squared_norm(A(x / size))
     return x * along(squared_norm(x / size) / energy.where(energy > 0, 1.0), x)

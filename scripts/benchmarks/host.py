@@ -56,8 +56,8 @@ def without_launches() -> Iterator[None]:
     with (
         mock.patch.object(triton.runtime.driver, "_active", driver),
         mock.patch.object(_launch, "start", on_cuda),
-        mock.patch.object(_switch, "_load", new=lambda device: cuda),
-        mock.patch.object(_modes, "on_host", new=lambda x: False),
+        mock.patch.object(_switch, "_load", lambda device: cuda),  # noqa: PT008, as a mock is slow.
+        mock.patch.object(_modes, "on_host", lambda x: False),  # noqa: PT008
         warnings.catch_warnings(action="ignore", category=ppa.ConvergenceWarning),
     ):
         yield

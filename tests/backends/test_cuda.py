@@ -29,14 +29,14 @@ from ppa_torch.operators import Convolution
 
 triton = pytest.importorskip("triton")
 from ppa_torch.backends import cuda  # noqa: E402
-from ppa_torch.backends.cuda import (
+from ppa_torch.backends.cuda import (  # noqa: E402
     _large_planes,
     _launch,
     _prox,
     _rays,
     _tv_kernels,
     _x_step_kernels,
-)  # noqa: E402
+)
 
 
 def test_interpreted_triton_equals_the_plain_step():
@@ -52,7 +52,7 @@ def prox_flags(kind, dtype, backward):
 
 
 def tv_flags(*on, **others):
-    names = "ISOTROPIC", "MAP", "EXTRAPOLATES", "IN_RUN", "BACKWARD"
+    names = "ISOTROPIC", "MAP", "EXTRAPOLATES", "IN_RUN", "BACKWARD", "DIRECTED"
     return {"NDIM": 2, "MEMBERS": 1, **{name: name in on for name in names}, **others}
 
 
@@ -65,6 +65,7 @@ VARIANTS = [
     (_tv_kernels.tv_update, tv_flags("ISOTROPIC", "IN_RUN", "BACKWARD", MEMBERS=3), "fp32"),
     (_tv_kernels.tv_update, tv_flags("MAP", "EXTRAPOLATES", NDIM=1), "fp32"),
     (_tv_kernels.tv_update, tv_flags("MAP", "EXTRAPOLATES", "BACKWARD", NDIM=3), "fp64"),
+    (_tv_kernels.tv_update, tv_flags("MAP", "DIRECTED", "BACKWARD", NDIM=3), "fp32"),
     (_tv_kernels.tv_adjoint, {"NDIM": 3, "EXTRAPOLATES": True}, "fp32"),
     (_x_step_kernels.divide, {"TERMS": 2, "BLURS": True, "OFFSET": True}, "fp32"),
     *((_rays.along_rays, {"ADJOINT": way, "BLOCK": 128}, "fp32") for way in (False, True)),

@@ -18,7 +18,8 @@ def noisy(y, noise=0.05):
 
 
 def assert_near_the_best(layer, y, lam, truth=X, **call):
-    scores = [psnr(layer(y, lam=lam * 2 ** (k / 2), **call), truth) for k in range(-3, 4)]
+    errors = [(layer(y, lam=lam * 2 ** (k / 2), **call) - truth).abs() for k in range(-3, 4)]
+    scores = [psnr(error, 0) for error in errors]
     assert max(scores) - scores[3] < 0.5, scores
 
 
@@ -26,7 +27,7 @@ def assert_near_the_best(layer, y, lam, truth=X, **call):
 @pytest.mark.parametrize(
     ("make", "prior"),
     [
-        (op.Identity, "wavelet"),
+        (op.Identity, "tgv"),
         (lambda: BLUR, "tv"),
         (lambda: op.MaskedFourier((torch.rand(64) < 0.5) | (torch.arange(64) < 4)), "tv"),
         (lambda: op.Radon(torch.arange(30) * torch.pi / 30, (64, 64)) / 10, "huber"),

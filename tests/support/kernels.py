@@ -25,6 +25,8 @@ CASES = {
     ),
     "1-D": ((2, 2, 300), {"ndim": 1, "channels": "joint", "isotropic": False}),
     "3-D": ((2, 1, 4, 5, 6), {"ndim": 3, "spacing": (2.0, 1.0, 0.5), "boundary": "open"}),
+    "directed": ((2, 2, 3, 4, 5), {"ndim": 3, "isotropic": False, "boundary": "reflect"}),
+    "directed, joint": ((2, 2, 4, 5), {"isotropic": False, "channels": "joint"}),
     "denoise": ((2, 2, 6, 7), None),
     "lasso": ((3, 5), None),
 }
@@ -40,6 +42,8 @@ def outputs(name, method, device="cpu", dtype=torch.float64, steps=5):
         if name not in ("even", "bands", "open, one lam")
         else 0.1 * rand(2)
     }
+    if name.startswith("directed"):
+        inputs["lam"] = 0.1 * rand(shape[0], len(shape) - 2, 1, *shape[2:])
     if name == "lasso":
         layer, inputs = ppa.Lasso(**solver), {"dictionary": randn(5, 8), "lam": rand(3, 8)}
     elif options is None:

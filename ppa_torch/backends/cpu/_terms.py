@@ -128,7 +128,8 @@ class _TV:
     ) -> tuple[Tensor, ...]:
         grad_x, grad_s, grad_g = torch.empty_like(x), torch.empty_like(s), torch.empty_like(s)
         is_map = wanted[0] and self.lam[0].size > 1
-        grad_lam = x.new_empty(len(x) * is_map, 1 if self.joint else x.shape[1], *x.shape[2:])
+        maps = max(1 if self.joint else x.shape[1], self.lam.shape[1])
+        grad_lam = x.new_empty(len(x) * is_map, maps, *x.shape[2:])
         sums = x.new_empty(self.rows, COEFFICIENTS + 1)
         image, given_w, out_x = (as_array(t).reshape(self.image) for t in (x, grad_w, grad_x))
         old, given_s, out_s, out_g = (

@@ -86,11 +86,10 @@ def _prepare(
                 ignored[i] = zero
             for i in range(width):
                 squares[i] += t[i] * t[i]
-    sizes = lam.shape
-    radii = lam[
-        min(n, sizes[0] - 1), min(group, sizes[1] - 1), min(z, sizes[2] - 1), min(y, sizes[3] - 1)
-    ]
+    sizes, groups = lam.shape, x.shape[1] // members
     for k in range(count):
+        own = k * groups + group if sizes[1] > groups else min(group, sizes[1] - 1)
+        radii = lam[min(n, sizes[0] - 1), own, min(z, sizes[2] - 1), min(y, sizes[3] - 1)]
         factor, squares, weight = norms[0, k], norms[1, k], norms[2, k]
         if len(radii) == width:
             for i in range(width):
@@ -235,10 +234,12 @@ def _backward_row(
                 grad_after -= both * g[i]
                 radial[i] += share
                 grad_new[i] = both
+    groups = x.shape[1] // members
+    directed = grads_lam.shape[1] > groups
     for k in range(count if len(grads_lam) else 0):
-        lam_row, radial = grads_lam[n, group, z, y], norms[2, k]
+        lam_row, radial = grads_lam[n, directed * k * groups + group, z, y], norms[2, k]
         for i in range(width):
-            lam_row[i] = radial[i] + (lam_row[i] if k else zero)
+            lam_row[i] = radial[i] + (lam_row[i] if k and not directed else zero)
     for m in range(members):
         for d in range(ndim):
             g, t, grad_q, grad_new = (

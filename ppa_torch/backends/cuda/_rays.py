@@ -4,7 +4,8 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ._launch import kernel, launch, own_block
+from . import _launch
+from ._launch import kernel, own_block
 
 _RAYS = 128
 """Neighbouring rays read neighbouring pixels of a row, so a program takes this many."""
@@ -43,5 +44,5 @@ def ray_sums(v: Tensor, rays: Tensor, side: int, adjoint: bool) -> Tensor | None
         return None  # The order of the atomic additions varies.
     out = v.new_zeros(len(v), 2, side, side + 3) if adjoint else v.new_empty(len(v), len(rays))
     sheets, sums = (out, v) if adjoint else (v, out)
-    launch(along_rays, v, len(rays), sheets, rays, sums, side, ADJOINT=adjoint, BLOCK=_RAYS)
+    _launch.launch(along_rays, v, len(rays), sheets, rays, sums, side, ADJOINT=adjoint, BLOCK=_RAYS)
     return out

@@ -35,6 +35,7 @@ class TV:
         self.members = like.shape[1] if stencil.joint else 1
         self.size = like.numel() // len(like)
         self.blocks = blocks_in(self.size // self.members)
+        self.directed = stencil.directed
         self.flags = {
             "NDIM": len(stencil.scales),
             "ISOTROPIC": stencil.isotropic,
@@ -58,6 +59,7 @@ class TV:
             **self.flags,
             IN_RUN=in_run,
             BACKWARD=backward is not None,
+            DIRECTED=self.directed,
         )
 
     def adjoint(self, q: Tensor, x: Tensor, coef: Tensor, out: Tensor) -> Tensor:
@@ -76,7 +78,8 @@ class TV:
         self, x: Tensor, s: Tensor, coef: Tensor, grad_new: Tensor, grad_w: Tensor, _: Any
     ) -> tuple[Tensor, ...]:
         grad_s, grad_g, grad_x = map(torch.empty_like, (s, s, x))
-        grad_lam = x.new_empty(len(x), x.shape[1] // self.members, *x.shape[2:])
+        maps = max(x.shape[1] // self.members, self.lam.shape[1])
+        grad_lam = x.new_empty(len(x), maps, *x.shape[2:])
         sums = x.new_empty(len(x), self.blocks, COEFFICIENTS)
         self.update(
             x, s, self.lam, coef, grad_s, grad_g, sums, False, (grad_new, grad_w, x, grad_lam)

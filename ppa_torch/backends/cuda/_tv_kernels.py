@@ -64,13 +64,14 @@ def tv_update(
     EY: tl.tensor, EX: tl.tensor, LN: tl.tensor, LC: tl.tensor, LZ: tl.tensor, LY: tl.tensor,
     LX: tl.tensor, size: tl.tensor, blocks: tl.tensor, NDIM: tl.constexpr, ISOTROPIC: tl.constexpr,
     MEMBERS: tl.constexpr, MAP: tl.constexpr, EXTRAPOLATES: tl.constexpr, IN_RUN: tl.constexpr,
-    BACKWARD: tl.constexpr, BLOCK: tl.constexpr,
+    BACKWARD: tl.constexpr, DIRECTED: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Forward: ``out_s, out_q = s', q``. Backward: the gradients of ``s``, ``g`` and ``lam``.
 
     ``numbers`` holds the floor and then the scales, and ``E*`` is the extent. ``L*`` are the
-    strides of ``lam``, which is one number for each sample unless it is a ``MAP``. ``MEMBERS``
-    channels share a norm. Unless the method ``EXTRAPOLATES``, ``q`` is ``s'`` and is not stored.
+    strides of ``lam``, which is one number for each sample unless it is a ``MAP``, or
+    ``DIRECTED`` as in `Stencil`. ``MEMBERS`` channels share a norm. Unless the method
+    ``EXTRAPOLATES``, ``q`` is ``s'`` and is not stored.
 
     ``IN_RUN``, the forward pass leaves out its sums. In the backward pass, the last two sums are
     then the gradients of ``lam`` and of the penalty in the solve that gave ``x_new``.
@@ -87,6 +88,8 @@ def tv_update(
 
     for norm in tl.static_range(1 if ISOTROPIC else NDIM):
         squares, steep, radial, factor, inverse = zero, zero, zero, zero, zero
+        if DIRECTED:
+            radius = tl.load(lam + n * LN + norm * size.to(tl.int64) + index, on, 0.0)
         for sweep in tl.static_range(2):  # The first finds the group's length; the second uses it.
             for member in range(MEMBERS):
                 for k in tl.static_range(norm, NDIM if ISOTROPIC else norm + 1):
@@ -138,12 +141,14 @@ def tv_update(
                 inverse = tl.where(cut, 1 / tl.sqrt(tl.where(cut, squares, 1.0)), 0.0)
                 factor, radial = tl.where(cut, radius * inverse, 1.0), radial * inverse
                 grad_lam += radial
+                if BACKWARD and DIRECTED:
+                    tl.store(out_lam + (n * NDIM + norm) * size + index, radial, on)
                 if not BACKWARD:
                     d, e = d + radius * tl.sqrt(steep), e + radius * tl.sqrt(steep)
 
     if not IN_RUN:
         store_sums(sums, a, b, c, d, e, f, BACKWARD)
-        if BACKWARD:
+        if BACKWARD and not DIRECTED:
             tl.store(out_lam + n * size + index, grad_lam, on)
     elif BACKWARD:
         store_sums(sums, a, b, c, d, grad_lam, f, True)
