@@ -10,7 +10,7 @@ from torch import Tensor
 
 import ppa_torch as ppa
 
-args = options(__doc__, "learn_filter_bank", device=True, steps=300)
+args = options(__doc__, "learn_filter_bank", device=True, iterations=300)
 device = started(args)
 prior, identity = ppa.priors.FilterBank(24, 5), ppa.operators.Identity()
 
@@ -21,7 +21,7 @@ def noisy(images: Tensor) -> Batch:
 
 solver: ppa.SolverOptions = {"backward": "implicit", "tol": 1e-3, "backward_tol": 3e-2}
 layer = ppa.Reconstruct(identity, 0.1, prior, boundary="reflect", **solver).to(device)
-train(layer, lambda: noisy(crops(8, 40)), args.steps, rate=1e-2)
+train(layer, lambda: noisy(crops(8, 40)), args.iterations, rate=1e-2)
 
 panels = []
 blur = ppa.operators.Convolution(ppa.kernels.motion(9, 30).to(device), (128, 128))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import ppa_torch as ppa
 
-args = options(__doc__, "learned_primal_dual", device=True, steps=1000)
+args = options(__doc__, "learned_primal_dual", device=True, iterations=1000)
 device, side = started(args), 64
 scanner = ppa.operators.Radon(torch.arange(20, device=device) * torch.pi / 20, (side, side))
 norm = float(scanner.norm(torch.ones(1, 1, side, side, device=device)))
@@ -43,7 +43,7 @@ def scanned(count: int) -> Batch:
 
 
 model = LearnedPrimalDual().to(device)
-train(model, lambda: scanned(3), args.steps)
+train(model, lambda: scanned(3), args.iterations)
 y, x = scanned(8)
 save(
     args.picture,

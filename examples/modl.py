@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import ppa_torch as ppa
 
-args = options(__doc__, "modl", device=True, steps=500)
+args = options(__doc__, "modl", device=True, iterations=500)
 device = started(args)
 
 
@@ -44,7 +44,7 @@ def scanned(images: Tensor) -> Batch:
 
 
 model = MoDL().to(device)
-train(model, lambda: scanned(crops(4, 48)), args.steps)
+train(model, lambda: scanned(crops(4, 48)), args.iterations)
 y, x = scanned(HELD_OUT)
 save(
     args.picture,

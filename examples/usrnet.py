@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import ppa_torch as ppa
 
-args = options(__doc__, "usrnet", device=True, steps=1000)
+args = options(__doc__, "usrnet", device=True, iterations=1000)
 device = started(args)
 halve = ppa.operators.Downsampling(ppa.kernels.gaussian(1.2).to(device), 2)
 
@@ -42,7 +42,7 @@ def shrunk(images: Tensor) -> Batch:
 
 
 model = USRNet().to(device)
-train(model, lambda: shrunk(crops(6, 48)), args.steps)
+train(model, lambda: shrunk(crops(6, 48)), args.iterations)
 y, x = shrunk(HELD_OUT)
 save(
     args.picture,

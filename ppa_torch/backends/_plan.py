@@ -10,7 +10,8 @@ class Plan:
     Attributes:
         method: The name of the method's class.
         steps: ``"runs"`` if many steps are one operation, ``"fused"`` if each step runs kernels,
-            and ``"plain"`` if it is torch operations. ``"TV prox"`` is the solver of `FeatureTV`.
+            and ``"plain"`` if it is torch operations. ``"TV prox"`` is the solver of `FeatureTV`,
+            and ``"exact"`` the active-set method of `Lasso`.
         backend: ``"Numba"``, ``"Triton"`` or ``"torch"``.
         x_step: How a step solves for ``x``, if the method has a fused form.
         terms: The kernel of each term, or ``"torch"``.
@@ -37,12 +38,13 @@ class Plan:
     reasons: tuple[str, ...] = ()
 
     def __str__(self) -> str:
+        stop = f"at tol={self.tol:g}" if self.tol else "after max_iter steps"
         rows = [
             ("method", self.method + " on working sets" * self.working_sets),
             ("steps", f"{self.steps}, in {self.backend}"),
             ("x-step", self.x_step),
             *((f"term {k}", name) for k, name in enumerate(self.terms, 1)),
-            ("stop", f"at tol={self.tol:g}" if self.tol else "after max_iter steps"),
+            ("stop", "at the optimum" if self.steps == "exact" else stop),
             ("gradient", self.backward),
             *(("note", reason) for reason in self.reasons),
         ]

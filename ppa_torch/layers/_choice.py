@@ -11,6 +11,8 @@ from .. import _checks
 from .._batch import along, seeded_noise, total
 from ..operators import Fit, Operator
 from ..solver import full_precision
+from ._cross_validation import cross_validated
+from ._lasso import Lasso
 from ._learned import checked_noise
 from ._weighted import WeightedLayer
 
@@ -38,9 +40,12 @@ def estimate_lam(
     the generalised cross-validation score (GCV). Both need the solution's derivative in ``y``,
     which is taken along one random direction (Ramani, Blu and Unser 2008).
 
+    For a `Lasso` it minimises the error of five-fold cross-validation over the dictionary's rows
+    instead, along a path of weights, and needs no ``noise_std``.
+
     Args:
-        layer: A `Reconstruct`, `TVDeblur`, `TVDenoise` or `ConvLasso`. Its own ``lam`` is neither
-            read nor changed.
+        layer: A `Reconstruct`, `TVDeblur`, `TVDenoise`, `ConvLasso` or `Lasso`. Its own ``lam``
+            is neither read nor changed.
         y: The measurements, with white noise.
         noise_std: The noise in ``y``, or in each of its real and imaginary parts: a number or
             ``(N,)``. It is that where a ``mask`` is 1, or for counts where ``y`` is 1.
@@ -58,6 +63,8 @@ def estimate_lam(
     if "lam" in call:
         raise TypeError("lam was given; expected none, since it is what is estimated")
     _checks.floating("y", y, or_complex=True)
+    if isinstance(layer, Lasso):
+        return cross_validated(layer, y, **call)
     with full_precision(y):
         A, fit = layer._fit(y, **call)
         if fit.fidelity == "l1":

@@ -24,6 +24,7 @@ from ._replay import may_replay
 _SETTINGS = {
     *("method", "max_iter", "tol", "backward", "backward_tol", "learn", "per_iteration"),
     *("_model", "prior", "positive", "l2", "groups", "_exact_lam"),
+    *("intercept", "group_weights", "l1", "boundary"),
 }
 
 

@@ -53,7 +53,7 @@ class ADMMState(NamedTuple):
     def multipliers(self, Ax: Stack) -> Stack:
         return Stack(self.s) + columns(self.schedule.penalty) * Ax
 
-    def with_penalties(self, Ax: Stack, rho: Tensor) -> "ADMMState":
+    def with_penalties(self, Ax: Stack, rho: Tensor) -> ADMMState:
         """The state with the same ``x`` and multipliers, for other penalties."""
         s = self.multipliers(Ax) - columns(rho) * Ax
         return ADMMState(self.x, s.parts, Schedule(rho, self.schedule.age))

@@ -66,7 +66,7 @@ class Method(Node, ABC, Generic[P, S]):
             limits = POSITIVE if self.unchecked else (low, high)
             _checks.setting(name, getattr(self, name), *limits)
 
-    def _choose(self, problem: Problem) -> "Method[Any, Any]":
+    def _choose(self, problem: Problem) -> Method[Any, Any]:
         """The method that stands for this one on ``problem``."""
         return self
 
@@ -97,7 +97,7 @@ class Method(Node, ABC, Generic[P, S]):
         """Why convergence is not guaranteed, or ``None`` if it is."""
         return None if problem.convex else "the problem is not convex, so this is a heuristic"
 
-    def settled(self, problem: P, state: S) -> "Method[Any, Any]":
+    def settled(self, problem: P, state: S) -> Method[Any, Any]:
         """A method with constant steps that has ``state``, once converged, as its fixed point."""
         return self
 

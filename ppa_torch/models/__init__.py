@@ -1,9 +1,11 @@
 """Named problems for `ppa_torch.solve`. Leading axes of the data are a batch."""
 
 from ._canvas import Canvas, Mirrored, make_canvas
+from ._exact_code import Gram, solved_exactly
 from ._image_model import TVModel
 from ._images import image_problems
 from ._imaging import mri, total_variation, tv_l1_recovery
+from ._masked_code import masked_code
 from ._matrices import (
     latent_inverse_covariance,
     low_rank,
@@ -27,8 +29,15 @@ from ._regression import (
     norm_approximation,
     trend_filter,
 )
-from ._sparse_code import Dictionary, Variant, column_scales, even_matrix, lasso_family
-from ._working_sets import LEAST_COLUMNS, as_solution, by_working_sets
+from ._sparse_code import (
+    Dictionary,
+    Variant,
+    column_scales,
+    even_matrix,
+    is_ill_conditioned,
+    lasso_family,
+)
+from ._working_sets import LEAST_COLUMNS, Found, as_solution, by_working_sets, with_the_rest
 
 __all__ = [
     "best_subset",

@@ -14,7 +14,7 @@ from ..operators import times
 _ROUNDS = 4
 
 
-class _Support:
+class Support:
     """Solves with the Gram matrix of the columns whose ``signs`` are not zero."""
 
     def __init__(self, A: Tensor, ridge: Any, signs: Tensor, may_read: bool) -> None:
@@ -22,8 +22,8 @@ class _Support:
         width = max(int(sizes.sum(1).max()), 1) if may_read else signs.shape[1]
         used, self.index = sizes.topk(width, 1, sorted=False)
         self.used = used > 0
-        samples = torch.arange(len(A), device=A.device).unsqueeze(1)
-        columns = A.mT[samples, self.index] * used.unsqueeze(2)
+        samples = torch.arange(len(signs), device=A.device).unsqueeze(1)
+        columns = widened(A.mT[samples % len(A), self.index]) * used.unsqueeze(2)
         gram = columns @ columns.mT
         ridge = ridge.expand_as(signs).gather(1, self.index) if isinstance(ridge, Tensor) else ridge
         # A tiny ridge picks the least-norm answer when columns of the support are dependent.
@@ -46,7 +46,7 @@ def _correlations(A: Tensor, b: Tensor, h: Sparsity, x: Tensor) -> Tensor:
 
 def _exact(
     A: Tensor, b: Tensor, h: Sparsity, start: Tensor, may_read: bool
-) -> tuple[Tensor, Tensor, _Support]:
+) -> tuple[Tensor, Tensor, Support]:
     """The solution, its signs and its support, by active-set rounds from a point near it.
 
     An iterate that is good enough by value may still have a tiny entry on the wrong side of zero,
@@ -54,7 +54,7 @@ def _exact(
     """
     x, signs, energy = start, start.sign(), A.square().sum(1) + h.ridge
     for _ in range(_ROUNDS):
-        support, x = _Support(A, h.ridge, signs, may_read), x * signs.abs()
+        support, x = Support(A, h.ridge, signs, may_read), x * signs.abs()
         x = x + support.solve(_correlations(A, b, h, x) - h.weight * signs)
         push = energy * x + _correlations(A, b, h, x)
         previous, signs = signs, push.sign() * (h.lengths(push) > h.weight)
@@ -62,7 +62,7 @@ def _exact(
         if may_read and settled.all():
             return x, signs, support
     x, signs = torch.where(settled, x, start), torch.where(settled, signs, start.sign())
-    return x, signs, _Support(A, h.ridge, signs, may_read)
+    return x, signs, Support(A, h.ridge, signs, may_read)
 
 
 def with_derivative(A: Tensor, b: Tensor, h: Sparsity, x: Tensor, may_read: bool) -> Tensor:

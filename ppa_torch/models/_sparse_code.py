@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._batch import along, constant, dot, medians, snap, squared_norm, tiny, widened
-from .._modes import free_to_read
+from .._modes import free_to_read, readable
 from .._tree import mapped
 from ..functions import LeastSquares, Sparsity
-from ..operators import Matrix, Operator, SparseMatrix, times
+from ..operators import Matrix, Operator, SparseMatrix, Unfactorised, times
 from ..problems import Advice, Composite, Term, units_of
 from ..tuning import SparseTuner
 from ._active_set import with_derivative
@@ -22,6 +22,10 @@ class Variant(NamedTuple):
     l2: float = 0.0
     groups: Tensor | None = None
     """``(1, n)``: each column's group."""
+    l1: float = 0.0
+    adapts: bool = False
+    """Whether the step sizes may follow the conditioning. Stored layers with fixed steps rely on
+    those that do not."""
 
 
 class Dictionary(NamedTuple):
@@ -50,6 +54,8 @@ class SparseCode(Composite):
     step: Tensor = field(kw_only=True)
     """The step size of the last thresholding."""
     scales: Tensor | None = field(kw_only=True)
+    doubtful: bool = field(default=False, kw_only=True)
+    """Whether the columns are so dependent that a short step proves little."""
 
     @property
     def penalty(self) -> Sparsity:
@@ -69,17 +75,29 @@ class SparseCode(Composite):
         """The thresholded copy of ``x``, whose zeros are exact."""
         return self._unscaled(self.penalty.prox(x + self.step * multipliers()[0], self.step))
 
+    @property
+    def _fit(self) -> LeastSquares:
+        return self.f
+
     def gap(self, x: Tensor, multipliers: tuple[Tensor, ...]) -> Tensor:
-        """The dual point is the residual, scaled until it is feasible."""
+        gap = certified(*self._bounds(x))
+        return self._units.restore_cost(gap.to(self.step.dtype).to(self.step.device))
+
+    def _proved_error(self, x: Tensor) -> Tensor:
+        primal, dual = self._bounds(x)
+        return ((primal - dual) / (primal + tiny(primal))).to(self.step.dtype).to(x.device)
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The objective, and the dual's at the residual, scaled until it is feasible."""
         x = self._scaled(self._units.remove(x))
-        f, h, x = mapped(widened, (self.f, self.penalty, x))
+        f, h, x = mapped(widened, (self._fit, self.penalty, x))
         A, b = f.operator, f.target
         dual = residual = b - A(x)
-        if hasattr(A, "matrix") and not h.positive and (h.weight == 0).any():
+        if hasattr(A, "matrix") and not h.positive and h.l1 is None and (h.weight == 0).any():
             # A feasible dual point must be orthogonal to these columns.
             free = A.matrix * (h.weight == 0).unsqueeze(1)
             dual = dual - times(times(dual, torch.linalg.pinv(free).mT), free.mT)
-        lengths = h.lengths(A.adjoint(dual))
+        lengths = h.dual_lengths(A.adjoint(dual))
         binding = (lengths > h.weight) & ((h.weight > 0) | (dual is residual))
         dual = along(torch.where(binding, h.weight / lengths, 1.0).flatten(1).amin(1), dual) * dual
         best = dot(dual, b) - squared_norm(dual) / 2
@@ -88,11 +106,10 @@ class SparseCode(Composite):
                 dot(residual, b) - squared_norm(residual) / 2 - h.conjugate(A.adjoint(residual))
             )
             best = best.maximum(unscaled)
-        gap = certified(squared_norm(residual) / 2 + h.value(x), best)
-        return self._units.restore_cost(gap.to(self.step.dtype).to(self.step.device))
+        return squared_norm(residual) / 2 + h.value(x), best
 
     def derivative(self, x: Tensor, may_read: bool) -> Tensor | None:
-        if not _has_formula(self.f.operator, self.penalty, x):
+        if not _has_formula(self._fit.operator, self.penalty, x):
             return None
         x = self._scaled(self._units.remove(x))
         A: Any = self.f.operator
@@ -100,7 +117,22 @@ class SparseCode(Composite):
 
 
 def _has_formula(A: Operator, h: Sparsity, like: Tensor) -> bool:
-    return isinstance(A, Matrix) and h.groups is None and not like.is_complex()
+    return isinstance(A, Matrix | Unfactorised) and h.groups is None and not like.is_complex()
+
+
+def _has_gap(h: Sparsity) -> bool:
+    """Whether the duality gap closes at the solution. It may not where entries cost nothing."""
+    if isinstance(h.ridge, Tensor) or not readable(h.weight):
+        return isinstance(h.ridge, Tensor)
+    free = h.weight == 0
+    return not bool(free.any() if h.positive or h.l1 is not None else free.all(1).any())
+
+
+def is_ill_conditioned(values: Tensor) -> bool:
+    """Whether one of a Gram matrix's sorted eigenvalues lies far from the middle one."""
+    middle = values[:, values.shape[1] // 2]
+    apart = (values[:, -1] > 30 * middle) | (1e4 * values[:, 0] < middle)
+    return readable(values) and bool(apart.any())
 
 
 def certified(primal: Tensor, dual: Tensor) -> Tensor:
@@ -122,6 +154,15 @@ def lasso_family(
     )
     b = units.remove(b)
     f, tuner = LeastSquares(b, A), SparseTuner(A, b, column_energy, name)
+    doubtful = False
+    if variant.adapts and isinstance(A, Matrix) and (doubtful := is_ill_conditioned(A._values)):
+        tuner.damp(A, b)
+    others = (variant.positive, variant.l2) if variant.adapts else (False, 0.0)
+    l1 = None
+    if variant.l1:
+        l1 = units.of_weight(constant(variant.l1, b).unsqueeze(1)) / (
+            1 if scales is None else scales
+        )
     x0 = torch.zeros_like(tuner.correlations, dtype=b.dtype)
     ridge: float | Tensor = 0.0
     if variant.l2:
@@ -133,8 +174,8 @@ def lasso_family(
             ceiling = (4 * x0[0].numel() * tuner.column_energy * tuner.energy).sqrt()
             lam = (lam / scales).minimum(along(snap(ceiling + tiny(b), 1), x0))
         h, advice = (
-            Sparsity(lam, ridge, variant.positive, variant.groups),
-            tuner(lam, scales is not None),
+            Sparsity(lam, ridge, variant.positive, variant.groups, l1),
+            tuner(lam if l1 is None else lam + l1, scales is not None, *others),
         )
         assert advice.penalties is not None
         last = (
@@ -155,6 +196,7 @@ def lasso_family(
             batch_shape=batch_shape,
             step=step,
             scales=scales,
+            doubtful=doubtful and _has_gap(h),
             _units=units,
         )
 

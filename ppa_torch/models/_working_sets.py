@@ -26,18 +26,18 @@ _SIZES = (48, 96, 192, 384)
 LEAST_COLUMNS = 1024
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     x: Tensor
     iterations: Tensor
     converged: Tensor
     residual: Tensor
 
 
-def _of(solution: Solution, x: Tensor) -> _Found:
-    return _Found(x, solution.iterations, solution.converged, solution.residual)
+def _of(solution: Solution, x: Tensor) -> Found:
+    return Found(x, solution.iterations, solution.converged, solution.residual)
 
 
-def _columns(A: Tensor, columns: Tensor) -> Tensor:
+def chosen_columns(A: Tensor, columns: Tensor) -> Tensor:
     """The chosen columns of each sample, as ``(N, m, size)``."""
     return (
         A.gather(1, columns.view(1, -1).expand(len(A), -1))
@@ -53,9 +53,9 @@ def by_working_sets(
     variant: Variant,
     tol: float,
     solve: Callable[[SparseCode], Solution],
-    whole: Callable[[Tensor, Tensor], Solution],
-) -> tuple[_Found, Plan]:
-    """Solve for an ``(m, n)`` matrix ``A``. ``whole(b, lam)`` solves samples with all the
+    whole: Callable[[Tensor], Solution],
+) -> tuple[Found, Plan]:
+    """Solve for an ``(m, n)`` matrix ``A``. ``whole(indices)`` solves samples with all the
     columns."""
     lam, count, fixed = lam.expand(len(b), -1), A.shape[1], A.detach()
     pending, done, parts, dense = torch.arange(len(b), device=b.device), [], [], []
@@ -70,12 +70,12 @@ def by_working_sets(
     with torch.no_grad():  # Strong columns hide weak ones, so a least-squares fit takes them out.
         x = b.new_zeros(len(b), count)
         columns = best(b @ fixed.conj(), x, _SIZES[0] // 2)
-        basis = torch.linalg.qr(_columns(fixed, columns)).Q
+        basis = torch.linalg.qr(chosen_columns(fixed, columns)).Q
         x = x.scatter(1, columns, 1.0)
         correlations = (b - times(times(b, basis.conj()), basis.mT)) @ fixed.conj()
     for size in _SIZES:
         columns = best(correlations, x, size)
-        chosen = _columns(A, columns)
+        chosen = chosen_columns(A, columns)
         even, scales = even_matrix(chosen)
         few = Matrix(even)
         weights = lam[pending].expand(-1, count).gather(1, columns)
@@ -103,15 +103,20 @@ def by_working_sets(
         pending, x, correlations = (t[~(finished | crowded)] for t in (pending, x, correlations))
         if not len(pending):
             break
-    plan = replace(solution.plan, working_sets=True)
-    if len(rest := torch.cat(dense)):
-        reason = f"{len(rest)} samples had too large a support, and were solved with all columns."
-        plan = replace(plan, reasons=(*plan.reasons, reason))
-        solution = whole(b[rest], lam[rest])
-        done.append(rest)
-        parts.append(_of(solution, solution.x))
-    order = torch.cat(done).argsort()
-    return mapped(lambda *pieces: torch.cat(pieces)[order], *parts), plan
+    order, plan = torch.cat(done), replace(solution.plan, working_sets=True)
+    found = mapped(lambda *pieces: torch.cat(pieces), *parts)
+    found = mapped(lambda t: t.new_zeros(len(b), *t.shape[1:]).index_copy(0, order, t), found)
+    rest = torch.cat(dense)
+    return with_the_rest(found, plan, rest, whole(rest)) if len(rest) else (found, plan)
+
+
+def with_the_rest(found: Found, plan: Plan, rest: Tensor, solution: Solution) -> tuple[Found, Plan]:
+    """Put in the ``solution`` of the samples ``rest``, which a quicker route has left."""
+    reason = f"{len(rest)} samples were left to {solution.plan.method} with all the columns."
+    found = mapped(
+        lambda t, new: t.index_copy(0, rest, new.to(t)), found, _of(solution, solution.x)
+    )
+    return found, replace(plan, reasons=(*plan.reasons, reason))
 
 
 class _Known(NamedTuple):
@@ -133,7 +138,7 @@ class _Known(NamedTuple):
 
 
 def as_solution(
-    found: _Found,
+    found: Found,
     plan: Plan,
     A: Tensor,
     b: Tensor,
@@ -141,7 +146,7 @@ def as_solution(
     variant: Variant,
     batch_shape: tuple[int, ...],
 ) -> Solution:
-    """The solution of the whole problem. Its state, for a warm start, is worked out when read."""
+    """The solution for an ``(N or 1, m, n)`` matrix. Its state is worked out when it is read."""
 
     b, lam, version = b.detach().clone(), lam.detach().clone(), A.is_inference() or A._version
 
@@ -152,7 +157,7 @@ def as_solution(
                 "the dictionary has been modified by an inplace operation since the solve; read "
                 "the solution's objective, gap or state before that"
             )
-        even, scales = even_matrix(A.detach().unsqueeze(0))
+        even, scales = even_matrix(A.detach(), variant.groups)
         dictionary = Dictionary(Unfactorised(even), constant(1.0, b), scales)
         return lasso_family(dictionary, b, batch_shape, variant)(lam)
 

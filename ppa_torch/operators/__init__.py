@@ -28,6 +28,7 @@ from ._iterative import Budget, conjugate_gradients, with_gradient
 from ._layout import Layout, in_layout
 from ._masked_fourier import MaskedFourier
 from ._matrix import (
+    CentredSparse,
     Factorisation,
     Flattened,
     Matrix,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._batch import along, complex_dtype, real_dtype, widened
+from .._batch import along, complex_dtype, constant, real_dtype, tiny, widened
 from .._modes import differentiated, perturbation, without_autocast
 from ._base import Operator, Solver, rounded_up
 from ._custom import Physics, is_physics
@@ -131,10 +131,21 @@ class Matrix(Operator):
 class Unfactorised(Operator):
     """A dense ``(N or 1, m, n)`` matrix that is only multiplied by."""
 
-    def __init__(self, matrix: Tensor) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Tensor, norm: Tensor | None = None) -> None:
+        self.matrix, self._norm = matrix, norm
 
     __call__, adjoint = Matrix.__call__, Matrix.adjoint
+
+    def norm(self, like: Tensor) -> Tensor:
+        """The Frobenius norm of a high power of the Gram matrix bounds it, within a few percent."""
+        if self._norm is not None:
+            return self._norm
+        power, logarithm = _small_gram(self.matrix.detach()), constant(0.0, like)
+        for k in range(5):
+            size = torch.linalg.matrix_norm(power).clamp_min(tiny(power))
+            power, logarithm = power / along(size, power), logarithm + size.log() / 2 ** (k + 1)
+            power = power @ power if k < 4 else power
+        return rounded_up(logarithm.exp())
 
 
 class Flattened(Operator):
@@ -203,6 +214,17 @@ class SparseMatrix(Operator):
 
     def _channels_of(self, count: int) -> int:
         return self.shape[0]
+
+
+class CentredSparse(SparseMatrix):
+    """The same with each column's mean taken out, which would fill the matrix."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        y = super().__call__(x)
+        return y - y.mean(1, keepdim=True)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return super().adjoint(y - y.mean(1, keepdim=True))
 
 
 def from_scipy(matrix: Any) -> Tensor:

@@ -11,18 +11,25 @@ from torch import Tensor
 from ..problems import Composite, constraints_of, violation
 from ..tuning import hints_for, rechecked_residual
 
+_PROMISED = 1e-3
+"""The relative duality gap that a doubtful problem must reach, however small ``tol`` is."""
+
 
 class Recheck(NamedTuple):
     reader: Any
 
     def __call__(self, state: Any, residual: Tensor) -> Tensor:
-        """The residual, raised where a constraint is violated or an offset hid the step."""
+        """The residual, raised where a constraint is violated, an offset hid the step, or the
+        duality gap of an ill-conditioned problem is still open."""
         problem, (posed, method) = self.reader.problem, self.reader.stage
         if _has_plain_residual(posed, state):
             x, p = method.result(posed, state)
             residual = rechecked_residual(residual, posed, x, p, state.schedule)
         if constraints_of(problem):
             residual = residual.maximum(violation(problem, self.reader.primal(state)).to(residual))
+        if getattr(problem, "doubtful", False):
+            error = problem._proved_error(self.reader.primal(state)).to(residual)
+            residual = residual.maximum(error.where(error > _PROMISED, 0.0))
         return residual
 
 
@@ -40,4 +47,4 @@ def recheck_of(reader: Any, state: Any) -> Recheck | None:
     if getattr(getattr(method, "method", method), "group", None) is not None:
         return None
     wanted = constraints_of(reader.problem) or _has_plain_residual(posed, state)
-    return Recheck(reader) if wanted else None
+    return Recheck(reader) if wanted or getattr(reader.problem, "doubtful", False) else None

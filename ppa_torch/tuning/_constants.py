@@ -37,6 +37,7 @@ RULES = {
     "constraint": Rule(0.15, 0.85, 0.35),
     "sparse code": Rule(4.0, 0.7, 0.0),
     "convolutional code": Rule(4.2, 0.7, 0.12),
+    "squares beside a code": Rule(1.0, 1.0, 0.0),
 }
 RAMPS = {"squares": 40.0, "poisson": 25.0, "absolute": 8.0}
 """The steps for which penalties grow. A longer ramp slows the tail, most of all where the problem
@@ -83,4 +84,5 @@ MARGINS = {
     "sparse code": Margins(0.0, 4.0, 0.0, 0.0),
     "sparse code, few rows": Margins(0.0, 6.0, 0.0, 0.0),
     "convolutional code": Margins(0.0, 1.9, 10.0, 0.0),
+    "masked code": Margins(0.0, 1.9, 10.0, 0.0),
 }

@@ -62,7 +62,7 @@ ROUTES = {
         "runs",
         "FFT kernel",
         ["TV", "squares"],
-        "one TV term",
+        "",
     ),
     "mirrored": (
         partial(deblur, boundary="reflect", fidelity="l1"),
@@ -137,7 +137,10 @@ def test_an_inner_loop_and_working_sets_are_named():
     problem = ppa.Composite(functions.LeastSquares(y, shift), [ppa.Term(functions.L1(0.1))], y)
     assert "conjugate gradients" in ppa.solve(problem, ppa.ADMM(1.0), tol=0, max_iter=1).plan.x_step
     A = torch.randn(32, 1024)
-    assert "ADMM on working sets" in str(ppa.Lasso(A, 3.0).solve(A[:, 5]).plan)
+    for method, name in (None, "active set"), ("admm", "ADMM"):
+        assert f"{name} on working sets" in str(
+            ppa.Lasso(A, 3.0, method=method).solve(A[:, 5]).plan
+        )
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.has_options])

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import distance, rand, randn
+from support import rand, randn
 
 import ppa_torch as ppa
 from ppa_torch import operators as op

@@ -80,8 +80,8 @@ def test_leading_axes_and_per_sample_dictionaries():
 def test_the_factorisation_is_reused_until_the_values_change(monkeypatch):
     calls, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda G: calls.append(G.shape) or eigh(G))
-    layer, b = ppa.Lasso(randn(5, 8), 0.1), randn(5)
+    layer, b = ppa.Lasso(randn(5, 8), 0.1, method="admm"), randn(5)
     layer(b), layer(2 * b)
     assert calls == [(1, 5, 5)]
     layer.dictionary.data[0] *= 3
-    torch.testing.assert_close(layer(b), ppa.Lasso(layer.dictionary, 0.1)(b))
+    torch.testing.assert_close(layer(b), ppa.Lasso(layer.dictionary, 0.1, method="admm")(b))

@@ -18,6 +18,8 @@ VARIANTS = {
     "elastic": {"l2": 0.7},
     "groups": {"groups": GROUPS},
     "all": {"positive": True, "l2": 0.3, "groups": GROUPS},
+    "sparse groups": {"groups": GROUPS, "l1": 0.2, "group_weights": [2.0, 0.5, 1.0]},
+    "intercept": {"intercept": True},
     "complex": {},
     "complex groups": {"groups": GROUPS, "l2": 0.1},
 }
@@ -28,14 +30,20 @@ def inputs_for(name):
     return torch.randn(2, 6, dtype=dtype), torch.randn(6, 8, dtype=dtype)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [None, *METHODS, "fista"])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_each_variant_agrees_with_cvxpy_and_has_its_gap(name, method):
     options, (b, A) = VARIANTS[name], inputs_for(name)
-    x = cp.Variable(8, complex=A.is_complex())
-    norm = sum(cp.norm(x[group]) for group in options.get("groups", [[k] for k in range(8)]))
+    x = cp.Variable(8 + ("intercept" in options), complex=A.is_complex())
+    groups = zip(
+        options.get("groups", np.arange(8)[:, None]),
+        options.get("group_weights", [1] * 8),
+        strict=False,
+    )
+    norm = sum(weight * cp.norm(x[group]) for group, weight in groups)
     objective = (
-        cp.sum_squares(A.numpy() @ x - b[0].numpy()) / 2
+        cp.sum_squares(np.c_[A, np.ones(6)][:, : x.size] @ x - b[0].numpy()) / 2
+        + options.get("l1", 0) * cp.norm1(x)
         + 0.6 * norm
         + options.get("l2", 0) / 2 * cp.sum_squares(x)
     )
@@ -115,7 +123,9 @@ def test_sparse_dictionaries(largest, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"positive": True, "l2": 0.05, "backward": "implicit"}], ids=str
+    "options",
+    [{}, {"method": "admm"}, {"positive": True, "l2": 0.05, "backward": "implicit"}],
+    ids=str,
 )
 def test_working_sets_find_the_whole_problems_solution(options):
     A, codes = (
@@ -134,7 +144,7 @@ def test_working_sets_find_the_whole_problems_solution(options):
     assert fresh._factorised is None
     whole = layer.solve(b, start=solution.state)
     assert whole.iterations[0] <= 6
-    if options:
+    if "backward" in options:
         torch.testing.assert_close(
             *(torch.autograd.grad(s.x[0].sum(), b) for s in (solution, whole))
         )
@@ -202,3 +212,37 @@ def test_conv_lasso_learns_and_takes_odd_inputs():
     assert layer(y.half()).dtype == torch.float16
     with pytest.raises(ValueError, match="y has 2 channels"):
         layer(y[:, 0])
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("boundary", ["circular", "open"])
+@pytest.mark.parametrize(("size", "width"), [((5, 7), (3, 2)), ((13,), (4,))])
+def test_conv_lasso_with_masks_open_edges_and_signals(size, width, boundary, masked):
+    filters, y = randn(3, 2, *width), randn(2, *size)
+    mask = 5 * rand(*size) * (rand(*size) > 0.3) if masked else None
+    mode, root = (
+        "wrap" if boundary == "circular" else "constant",
+        1 if mask is None else mask.sqrt(),
+    )
+
+    def synthesis(z):
+        pairs = list(zip(z, filters.numpy(), strict=True))
+        return [sum(scipy.ndimage.convolve(u, k[c], mode=mode) for u, k in pairs) for c in range(2)]
+
+    z, weights = cp.Variable(3 * y[0].numel()), (root * torch.ones_like(y)).flatten().numpy()
+    misfit = cp.multiply(weights, matrix_of(synthesis, (3, *size)) @ z - y.flatten().numpy())
+    objective = cp.sum_squares(misfit) / 2 + 0.8 * cp.norm1(z)
+    optimum, layer = minimise(objective), ppa.ConvLasso(filters, 0.8, boundary=boundary)
+    solution = layer.solve(y.where(torch.as_tensor(root) > 0, torch.nan), mask=mask)
+    z.value = solution.x.flatten().numpy()
+    assert solution.x.shape == (3, *size)
+    assert objective.value - optimum <= min(1e-3 * optimum, solution.gap + 1e-8)
+    np.testing.assert_allclose(
+        layer.synthesise(solution.x), synthesis(solution.x.numpy()), atol=1e-10
+    )
+
+    def solve(y, filters, start=None, **options):
+        layer = ppa.ConvLasso(lam=1.5, boundary=boundary, **options)
+        return layer.solve(y, filters, mask=mask, start=start)
+
+    assert gradcheck_solver(solve, [y, filters], "implicit", atol=1e-6, rtol=1e-3)

@@ -123,7 +123,7 @@ def test_it_compiles_whole(method):
 
 
 def test_a_stored_pdhg_keeps_its_inner_solve():
-    (A, y, L), layer = scanned(), ppa.PlugAndPlay(Smoother(), 50.0, method="pdhg", max_iter=3)
+    (A, y, _), layer = scanned(), ppa.PlugAndPlay(Smoother(), 50.0, method="pdhg", max_iter=3)
     new, state = layer(y, A), layer.state_dict()
     layer.load_state_dict({"denoisers.0.share": state["denoisers.0.share"]})
     assert torch.equal(
@@ -168,7 +168,7 @@ def test_deepinvs_denoisers_losses_and_trainer_work(kind):
     dinv.Trainer(
         layer, physics, torch.optim.Adam(layer.parameters()),
         torch.utils.data.DataLoader(list(torch.rand(2, 1, 32, 32)), 2), epochs=1, losses=losses,
-        online_measurements=True, save_path=None, device="cpu", verbose=False, show_progress_bar=False,
+        online_measurements=True, save_path=None, device="cpu", show_progress_bar=False,
     ).train()  # fmt: skip
     assert not any(map(torch.equal, before, layer.parameters()))
     split = dinv.loss.SplittingLoss(eval_n_samples=1)

@@ -2,6 +2,7 @@
 
 from . import _tgv as tgv
 from . import _tv_prox as tv_prox
+from ._active_set import active_set, on_support
 from ._aliased import aliased
 from ._coupled import coupled, couples, paired
 from ._encoding import encode
@@ -16,6 +17,7 @@ from ._threads import check
 NAME = "Numba"
 __all__ = [
     *("Prox", "Run", "aliased", "coupled", "couples", "fourier", "paired", "residual"),
+    *("active_set", "on_support"),
     *("encode", "ray_sums", "slope_dot", "tgv", "tv", "tv_prox", "why_not_runs"),
 ]
 
