@@ -56,6 +56,7 @@ nav:
       - gradients.md
       - deployment.md
       - training.md
+      - recipes.md
   - Solvers:
       - mathematics.md
       - methods.md

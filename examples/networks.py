@@ -63,7 +63,7 @@ def train(model: nn.Module, batch: Callable[[], Batch], steps: int, rate: float 
     for _ in range(steps):
         y, x = batch()
         optimiser.zero_grad()
-        (run(y) - x).abs().square().flatten(1).mean(1).add(1e-4).log().mean().backward()
+        (run(y) - x).abs().square().mean().log().backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimiser.step()
         schedule.step()

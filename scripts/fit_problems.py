@@ -113,9 +113,11 @@ def sparse_code(rng: np.random.Generator) -> tuple[str, Draw]:
     return label, lambda dtype: ppa.models.lasso(A.to(dtype), b.to(dtype), lam)
 
 
-def convolutional_code(rng: np.random.Generator) -> tuple[str, Draw]:
+def convolutional_code(
+    rng: np.random.Generator, sides: tuple[int, ...] = (8, 16, 24, 32), masked: bool = False
+) -> tuple[str, Draw]:
     """Details of images, and filters that are cosines, patches of the images or noise."""
-    side, count, size = (int(rng.choice(each)) for each in ([16, 24, 32], [4, 12, 24], [3, 5, 8]))
+    side, count, size = (int(rng.choice(each)) for each in (sides, [4, 12, 24], [3, 5, 8]))
     x = crops(rng, side, channels := int(rng.choice([1, 1, 3])))
     y = x - torch.tensor(scipy.ndimage.gaussian_filter(x.numpy(), (0, 0, 2, 2)))
     kind = str(rng.choice(["noise", "smooth", "patches"]))
@@ -129,9 +131,12 @@ def convolutional_code(rng: np.random.Generator) -> tuple[str, Draw]:
         )
     filters = filters / filters.flatten(1).norm(dim=1).view(-1, 1, 1, 1)
     lam = log_uniform(rng, 0.02, 2.0).flatten() * y.flatten(1).std(1)
+    boundary = str(rng.choice(["circular", "open"])) if masked else "circular"
+    mask = torch.tensor(rng.random((side, side)) < rng.choice([0.5, 0.9])) if masked else None
 
     def build(dtype: torch.dtype) -> ppa.Problem:
-        return ppa.ConvLasso(filters, lam, tol=0, max_iter=1).solve(y.to(dtype))._reader.problem
+        layer = ppa.ConvLasso(filters, lam, boundary=boundary, tol=0, max_iter=1)
+        return layer.solve(y.to(dtype), mask=mask)._reader.problem
 
     return f"{side} {channels} {count}×{size} {kind}", build
 
@@ -210,6 +215,8 @@ FAMILIES = {
     "large": functools.partial(total_variation, plain=True, large=True),
     "lasso": sparse_code,
     "conv": convolutional_code,
+    "large conv": functools.partial(convolutional_code, sides=(64,)),
+    "masked conv": functools.partial(convolutional_code, masked=True),
     "exact": functools.partial(reconstruction, kinds=_EXACT, priors=["tv", "tv", "huber"]),
     "bounded": functools.partial(reconstruction, kinds=_BOUNDED, priors=["tv", "tv", "huber"]),
     "tgv": functools.partial(reconstruction, kinds=_USUAL, priors=["tgv"]),

@@ -59,7 +59,7 @@ def test_every_public_name_has_a_reference_entry_with_an_example():
 def test_every_example_is_in_the_gallery_and_the_pictures_are_small():
     text = (ROOT / "docs" / "gallery.md").read_text()
     missing = [path.name for path in (ROOT / "examples").glob("*.py") if path.name not in text]
-    assert missing == ["pictures.py"]
+    assert sorted(missing) == ["networks.py", "pictures.py"]
     assert sum(path.stat().st_size for path in (ROOT / "docs" / "pictures").iterdir()) < 3e6
 
 
@@ -99,6 +99,12 @@ def test_the_examples_with_pictures_gain(example, arguments, gain, capsys, monke
     assert scores[-1] > scores[0] + gain
     with Image.open(f"out/{example}.png") as picture:
         assert picture.width > 800
+
+
+def test_an_unrolled_network_trains_under_torchrun():
+    line = "torch.distributed.run", "--standalone", "--nproc-per-node=2"
+    printed = python("-m", *line, ROOT / "examples" / "usrnet.py", "--iterations=3").stdout
+    assert printed.count("USRNet, 2") == 1
 
 
 def test_the_network_example_reports_both_networks(capsys, monkeypatch):

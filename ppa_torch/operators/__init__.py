@@ -41,7 +41,7 @@ from ._matrix import (
 )
 from ._normal import NormalEquations
 from ._nufft import NUFFT
-from ._opaque import kernel_finders
+from ._opaque import kernel_finders, linear
 from ._radon import Radon
 from ._structure import Decimation, Differences, Filter, FilterBank, Sampling, TGVOrder
 from ._varying import Framed, VaryingConvolution

@@ -5,53 +5,78 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from .. import _checks
-from .._batch import along, constant, with_axes
+from .._batch import added, along, constant
 from ..functions import Huber
-from ..operators import Convolution, Operator, filtered, last_axes, rounded_up
+from ..operators import Convolution, Operator, last_axes, linear, rounded_up
 from ._base import Grid, Prior, Terms
 
 
 class Responses(Operator):
-    """The circular convolution with each of ``(count, *size)`` filters, along a new axis 1."""
+    """The convolution with each of ``(count, *size)`` filters, along a new axis 1. The image wraps
+    round, or is ``mirrored`` at its edges. Small filters make this a product with its patches."""
 
     _batch_first = False
 
-    def __init__(self, filters: Tensor, like: Tensor) -> None:
-        self.ndim = filters.ndim - 1
-        kernels = filters.view(len(filters), *[1] * (like.ndim - filters.ndim), *filters.shape[1:])
-        blurs = Convolution(kernels, like.shape[-self.ndim :])
-        self.spectra, self.power = blurs.spectrum, blurs._power.sum(0)
+    def __init__(self, filters: Tensor, like: Tensor, mirrored: bool) -> None:
+        self.ndim, self.size, self.mirrored = filters.ndim - 1, filters.shape[-1], mirrored
+        self.taps = filters.flatten(1).flip(1)
+        self.power = Convolution(filters, like.shape[-self.ndim :])._power.sum(0)
+
+    def _sources_along(self, side: int, like: Tensor) -> Tensor:
+        """The pixel behind each place of the padded axis."""
+        index = torch.arange(side + self.size - 1, device=like.device) - (self.size - 1) // 2
+        return (index % (2 * side)).minimum(~index % (2 * side)) if self.mirrored else index % side
+
+    def _patches(self, x: Tensor) -> Tensor:
+        """``(N, ...) → (N, taps, ...)``."""
+        x = x.unsqueeze(1)
+        for axis in last_axes(self.ndim)[::-1]:
+            side = x.shape[axis]
+            x = x.index_select(axis, self._sources_along(side, x))
+            x = torch.cat([x.narrow(axis, k, side) for k in range(self.size)], 1)
+        return x
+
+    def _folded(self, y: Tensor) -> Tensor:
+        """The adjoint of `_patches`."""
+        for axis in last_axes(self.ndim):
+            parts, others = y.chunk(self.size, 1), [0, 0] * (-1 - axis)
+            padded = added(pad(t, [*others, k, self.size - 1 - k]) for k, t in enumerate(parts))
+            y = torch.zeros_like(parts[0]).index_add(
+                axis, self._sources_along(y.shape[axis], y), padded
+            )
+        return y.squeeze(1)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return filtered(x.unsqueeze(1), self.spectra, self.ndim)
+        patches = linear(self._patches, self._folded, x).flatten(2)
+        return (self.taps.expand(x.shape[0], -1, -1) @ patches).unflatten(2, x.shape[1:])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        axes = last_axes(self.ndim)
-        spectrum = (torch.fft.rfftn(y, dim=axes) * self.spectra.conj()).sum(1)
-        return torch.fft.irfftn(spectrum, y.shape[-self.ndim :], axes)
-
-    def _blank_image(self, like: Tensor) -> Tensor:
-        return like.unsqueeze(1).expand(-1, len(self.spectra), *like.shape[1:])
+        patches = self.taps.T.expand(y.shape[0], -1, -1) @ y.flatten(2)
+        return linear(self._folded, self._patches, patches.unflatten(2, y.shape[2:]))
 
     def norm(self, like: Tensor) -> Tensor:
-        return rounded_up(self.power.detach().amax().sqrt().view(1))
+        largest = self.power.detach().amax().view(1)
+        return super().norm(like) if self.mirrored else rounded_up(largest.sqrt())
 
-    def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int]:
-        return self.power, self.ndim
+    def gram_spectrum(self, like: Tensor) -> tuple[Tensor, int] | None:
+        return None if self.mirrored else (self.power, self.ndim)
 
 
-def _cosines(count: int, size: int, ndim: int) -> Tensor:
-    """The filters of the discrete cosine transform but the flat one, with the smoothest first.
-    Random ones make up any that are missing."""
-    index = torch.arange(size, dtype=torch.get_default_dtype())
-    waves = torch.cos(index[:, None] * (index + 0.5) * (math.pi / size))
-    orders = sorted(itertools.product(range(size), repeat=ndim), key=sum)[1 : count + 1]
-    filters = torch.randn(count, *[size] * ndim)
-    for own, order in zip(filters, orders, strict=False):
-        own.copy_(math.prod(waves[k].view(-1, *[1] * axis) for axis, k in enumerate(order)))  # type: ignore[arg-type]
-    return nn.functional.normalize(filters.flatten(1)).view_as(filters)
+def _first_filters(count: int, size: int, ndim: int) -> Tensor:
+    """Differences to the nearest neighbours, which act much like TV, and then faint noise."""
+    filters, middle = torch.randn(count, *[size] * ndim) * 0.05 / size ** (ndim / 2), size // 2
+    moves = itertools.product((-1, 0, 1)[:size], repeat=ndim)
+    moves = sorted(
+        (move for move in moves if move < (0,) * ndim), key=lambda move: math.hypot(*move)
+    )
+    for own, move in zip(filters, moves, strict=False):
+        weight = 0.4 / math.hypot(*move) ** 2
+        own[(middle,) * ndim] += weight
+        own[tuple(middle + k for k in move)] -= weight
+    return filters
 
 
 class FilterBank(Prior, nn.Module):
@@ -59,10 +84,11 @@ class FilterBank(Prior, nn.Module):
 
     The filters and each one's knee are parameters of the layer that holds the prior. Whatever they
     become, the problem stays convex, so the solvers keep their guarantees with any operator. Each
-    filter is used with its mean taken out, so an offset costs nothing.
+    filter is used with its mean taken out, so an offset costs nothing. With
+    ``boundary="reflect"`` the image is mirrored at its edges, and the steps are by a bound.
 
     Args:
-        count: The number of filters. They start as cosines.
+        count: The number of filters. The first start as finite differences, and the rest at random.
         size: Their width along each axis.
         ndim: The number of those axes, which must be the layer's.
         knee: Where each cost first turns from quadratic to linear, in the image's units.
@@ -84,28 +110,22 @@ class FilterBank(Prior, nn.Module):
         _checks.integer("size", size, 2)
         _checks.one_of("ndim", ndim, (1, 2, 3))
         _checks.number("knee", knee)
-        self.filters = nn.Parameter(_cosines(count, size, ndim) * min(2 / count, 1.0))
+        self.filters = nn.Parameter(_first_filters(count, size, ndim))
         self.log_knees = nn.Parameter(torch.full((count,), math.log(knee)))
 
     def terms(self, grid: Grid, lam: Tensor) -> Terms:
-        x, ndim, size = grid.start, self.filters.ndim - 1, self.filters.shape[-1]
+        x, ndim = grid.start, self.filters.ndim - 1
         _checks.same_device("the prior's filters", self.filters, "y", x)
         if ndim != grid.gradient.ndim:
             raise ValueError(
                 f"the prior has ndim={ndim}; expected the layer's {grid.gradient.ndim}"
             )
         filters, knees = self.filters.to(x), self.log_knees.to(x).clamp(-30, 30).exp()
-        B = Responses(filters - filters.mean(last_axes(ndim), keepdim=True), x)
+        filters = filters - filters.mean(last_axes(ndim), keepdim=True)
+        B = Responses(filters, x, grid.extent is not None)
         knees = knees.view(1, -1, *[1] * (x.ndim - 1))
-        counted = None
-        for axis, extent in zip(last_axes(ndim), grid.extent or (), strict=False):
-            index = torch.arange(x.shape[axis], device=x.device).view(-1, *[1] * (-1 - axis))
-            inside = (index >= (size - 1) // 2) & (index < extent - size // 2)
-            counted = with_axes(inside.to(x.dtype), x.ndim + 1) * (
-                1 if counted is None else counted
-            )
         knees = knees / along(constant(grid.unit, x), knees)
-        return [(Huber(lam.unsqueeze(1), knees, (2,) * grid.joint, counted), B)]
+        return [(Huber(lam.unsqueeze(1), knees, (2,) * grid.joint), B)]
 
     def extra_repr(self) -> str:
         return f"count={len(self.filters)}, size={self.filters.shape[-1]}"

@@ -37,7 +37,6 @@ RULES = {
     "constraint": Rule(0.15, 0.85, 0.35),
     "sparse code": Rule(4.0, 0.7, 0.0),
     "convolutional code": Rule(4.2, 0.7, 0.12),
-    "squares beside a code": Rule(1.0, 1.0, 0.0),
 }
 RAMPS = {"squares": 40.0, "poisson": 25.0, "absolute": 8.0}
 """The steps for which penalties grow. A longer ramp slows the tail, most of all where the problem
@@ -55,6 +54,9 @@ OPEN_EDGES = (12.0, 3.0)
 are fitted to images about as many kernels wide as the first number. On a wider image the penalties
 rise in proportion, by a factor of at most the second.
 """
+
+MASKED_CODE = (0.35, 0.25)
+"""Under a mask: a factor on a convolutional code's penalty, and the penalty of its misfit."""
 
 WIENER = (0.35, 2.0, 2.5)
 """Three factors. The solution's contrast is the first times the data's, plus the second times the
@@ -84,5 +86,6 @@ MARGINS = {
     "sparse code": Margins(0.0, 4.0, 0.0, 0.0),
     "sparse code, few rows": Margins(0.0, 6.0, 0.0, 0.0),
     "convolutional code": Margins(0.0, 1.9, 10.0, 0.0),
+    "convolutional code, few pixels": Margins(0.0, 1.9, 10.0, 0.0),
     "masked code": Margins(0.0, 1.9, 10.0, 0.0),
 }

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._batch import medians, snap, squared_norm, tiny, total, with_axes
 from ..operators import Matrix, Operator
 from ..problems import Advice, Criterion
-from ._constants import MARGINS, RAMPS, RULES
+from ._constants import MARGINS, MASKED_CODE, RAMPS, RULES
 
 _CAP = 10.0
 """Eigenvalues count for at most this many times the middle one."""
@@ -25,7 +25,8 @@ class SparseTuner:
     ) -> None:
         with torch.no_grad():
             self.correlations, self.name = A.adjoint(b).abs(), name
-        self.margins = MARGINS["sparse code, few rows" if b.ndim == 2 and b.shape[1] < 32 else name]
+        few = b.shape[1] < 32 if b.ndim == 2 else b.shape[-2] * b.shape[-1] < 64**2
+        self.margins = MARGINS[name + few * (", few rows" if b.ndim == 2 else ", few pixels")]
         self.largest = self.correlations.flatten(1).amax(1).clamp_min(tiny(b))
         self.column_energy, self.energy = column_energy.clamp_min(tiny(b)), squared_norm(b.detach())
         self.rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * self.energy / self.column_energy
@@ -42,7 +43,9 @@ class SparseTuner:
         self.push = pushes.abs().amax(1).clamp_min(tiny(b))
         self.curvature = (values * cap / (values + cap)).sum(1) / pushes.shape[1] + tiny(b)
 
-    def __call__(self, weight: Tensor, uneven: bool = False, positive: bool = False, ridge: float = 0.0) -> Advice:
+    def __call__(
+        self, weight: Tensor, uneven: bool = False, positive: bool = False, ridge: float = 0.0
+    ) -> Advice:
         """The advice. Among ``uneven`` weights the large ones are ignored, as they only keep
         entries at zero. A sign constraint or a ridge needs a fair penalty, however small the weight.
         """
@@ -77,11 +80,11 @@ def masked_code_advice(advice: Advice, level: Tensor) -> Advice:
     assert advice.penalties is not None
     assert advice.growth is not None
     assert advice.stop is not None
-    code, fit = RULES["convolutional code"], RULES["squares beside a code"]
+    code, (factor, of_fit) = RULES["convolutional code"], MASKED_CODE
     level, stop = level.unsqueeze(1), advice.stop
-    first = snap(fit.power * advice.penalties * level ** (1 - code.power))
+    first = snap(factor * advice.penalties * level ** (1 - code.power))
     return advice._replace(
-        penalties=torch.cat([first, snap(fit.scale * level).expand_as(first)], 1),
-        growth=torch.cat([advice.growth, torch.full_like(advice.growth, fit.growth)], 1),
+        penalties=torch.cat([first, snap(of_fit * level).expand_as(first)], 1),
+        growth=torch.cat([advice.growth, 0 * advice.growth], 1),
         stop=stop._replace(floor=0 * stop.floor, follows=(), margins=MARGINS["masked code"]),
     )

@@ -100,6 +100,11 @@ class Smoother(nn.Conv2d):
         return 0.5 * v + 0.1 * super().forward(v)
 
 
+class DataStep(ppa.DataConsistency):
+    def forward(self, y: Tensor, operator: Any) -> Tensor:  # type: ignore[override]
+        return super().forward(y.flip(-1), y, operator)
+
+
 def _sparse_fit(b: Tensor, lam: Tensor, matrix: operators.Operator) -> ppa.Composite:
     terms = [(functions.L1(lam), operators.Difference())]
     return ppa.Composite(functions.LeastSquares(b, matrix), terms, b.new_zeros(len(b), 9))
@@ -123,6 +128,7 @@ _all = ("lam", "steps", "operator")
 _lasso = partial(Case, shape=SIGNALS, capturable=False)  # Its eigh waits for the device.
 _traced = partial(Case, one_op=False)
 _features = partial(Case, learn=(), fixed={"tol": 0, "max_iter": 12})
+_step = partial(_traced, learn=(), fixed={})
 _shipped = partial(_traced, shape=COLOUR, learn=(), fixed={})
 
 CASES = {
@@ -141,8 +147,14 @@ CASES = {
     ),
     "Lasso": _lasso(partial(ppa.Lasso, MATRIX, 0.05), learn=("lam", "steps", "dictionary")),
     "Lasso, groups": _lasso(partial(ppa.Lasso, MATRIX, 0.05, l2=0.1, groups=3), fused=False),
+    "Lasso, intercept and FISTA": _lasso(
+        partial(ppa.Lasso, MATRIX, 0.05, l2=0.1, intercept=True, method="fista"), fused=False
+    ),
     "ConvLasso": Case(
         partial(ppa.ConvLasso, rand(3, 2, 3, 3) - 0.5, 0.1), learn=("lam", "steps", "filters")
+    ),
+    "ConvLasso, open signals": Case(
+        partial(ppa.ConvLasso, rand(3, 2, 3) - 0.5, 0.1, boundary="open"), (2, 2, 9)
     ),
     "Reconstruct, Diagonal": Case(_reconstruct(operators.Diagonal(0.3 + rand(8, 8))), learn=_all),
     "Reconstruct, Downsampling": Case(_reconstruct(_halve, priors.TV()), (2, 2, 4, 4), learn=_all),
@@ -174,6 +186,9 @@ CASES = {
         _reconstruct(operators.VaryingConvolution(rand(2, 2, 3, 3) / 4)), learn=_all
     ),
     "Reconstruct, Huber": Case(_reconstruct(_blur, priors.HuberTV())),
+    "Reconstruct, filters": _traced(
+        lambda **options: ppa.Reconstruct(_blur, 0.02, priors.FilterBank(3, 3, knee=0.3), **options)
+    ),
     "Reconstruct, TGV": Case(_reconstruct(operators.Identity(), priors.TGV(), boundary="reflect")),
     "Reconstruct, wavelets": Case(_reconstruct(_halve, priors.Wavelets(levels=2)), (2, 2, 4, 4)),
     "Reconstruct, own terms": _traced(
@@ -206,6 +221,19 @@ CASES = {
         lambda **options: ppa.PlugAndPlay(Smoother(2, 2, 3, padding=1), **options),
         arguments=lambda put: {"kernel": put(KERNEL)},
         learn=("steps",),
+    ),
+    "PlugAndPlay, HQS": _traced(
+        lambda **options: ppa.PlugAndPlay(Smoother(2, 2, 3, padding=1), 9.0, method="hqs", inner_iter=40, **options),
+        arguments=_given(lambda put: operators.Radon(put(3 * rand(8)), (6, 5), 8)),
+        learn=("penalty",),
+    ),
+    "DataConsistency, downsampling": _step(
+        partial(DataStep, 0.3), arguments=_given(lambda put: operators.Downsampling(put(KERNEL), 1))
+    ),
+    "DataConsistency, varying blur": _step(
+        partial(DataStep, 1.0, max_iter=30, tol=0),
+        arguments=_given(lambda put: operators.VaryingConvolution(put(rand(2, 2, 3, 3) / 4))),
+        fused=False,
     ),
     "FeatureTV": _features(partial(ppa.FeatureTV, 2, 0.1)),
     "FeatureTV, isotropic 3-D": _features(

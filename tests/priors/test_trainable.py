@@ -44,11 +44,9 @@ def test_a_map_of_lam_for_each_direction():
 @pytest.mark.parametrize("size", [2, 3])
 def test_a_filter_bank_is_its_definition(size, boundary):
     y, prior = 100 * rand(1, 1, 7, 8), ppa.priors.FilterBank(4, size, knee=5.0).double()
-    inside = np.zeros((7, 8), bool)
-    inside[(size - 1) // 2 : 7 - size // 2, (size - 1) // 2 : 8 - size // 2] = True
-    rows = inside.ravel() | (boundary == "circular")
+    mode = "wrap" if boundary == "circular" else boundary
     Bs = [
-        matrix_of(lambda x, k=k: ndimage.convolve(x, k - k.mean(), mode="wrap"), (7, 8))[rows]
+        matrix_of(lambda x, k=k: ndimage.convolve(x, k - k.mean(), mode=mode), (7, 8))
         for k in prior.filters.detach().numpy()
     ]
     exact = minimiser(y, lambda x: 10 * sum(cp.sum(cp.huber(B @ x, 5.0)) / 10 for B in Bs))
