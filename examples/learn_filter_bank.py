@@ -1,6 +1,6 @@
 """Train a convex prior by denoising, through the implicit gradient, and then deblur with it.
 
-TV and the prior each get their best weight. The scores are for two held-out images.
+TV and the prior each get their best weight. The scores are for three held-out images.
 """
 
 import torch

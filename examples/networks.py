@@ -30,8 +30,8 @@ def grey(name: str) -> Tensor:
     return nn.functional.avg_pool2d(torch.from_numpy(pixels).float()[None], 2)
 
 
-TRAINING = [grey(name) for name in ("astronaut", "coffee", "rocket", "brick", "text", "chelsea")]
-HELD_OUT = torch.stack([grey("camera")[:, 24:152, 64:192], grey("coins")[:, 16:144, 32:160]])
+TRAINING = [grey(name) for name in ("astronaut", "coffee", "rocket", "brick", "text", "gravel")]
+HELD_OUT = torch.stack([grey(name)[:, 20:148, 60:188] for name in ("camera", "chelsea", "coins")])
 
 
 def crops(count: int, side: int) -> Tensor:

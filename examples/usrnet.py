@@ -1,7 +1,7 @@
 """Train an enlarger in the style of USRNet (Zhang, Van Gool and Timofte 2020).
 
 `PlugAndPlay` takes exact data steps, and learns each one's penalty and noise level with the
-network. The scores are for two held-out images.
+network. The scores are for three held-out images.
 """
 
 import torch

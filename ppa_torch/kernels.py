@@ -1,16 +1,19 @@
-"""Blur kernels. Each is non-negative, sums to one and has odd sides, so its centre is a pixel."""
+"""Blur kernels. Each is non-negative, sums to one, and is centred at the pixel ``size // 2``."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import ParamSpec
+from numbers import Real
+from typing import Any, ParamSpec
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import _checks
+from ._batch import safe_sqrt
 
-__all__ = ["disk", "gaussian", "motion", "shake"]
+__all__ = ["disk", "gaussian", "motion", "shake", "widefield"]
 
 _LARGEST_SIDE = 4001
 _P = ParamSpec("_P")
@@ -136,3 +139,80 @@ def shake(size: int = 21, seed: int = 0) -> Tensor:
     # A little jitter about the path stands for the lens's own blur.
     path = path + 0.45 * softness * torch.randn(path.shape, generator=generator, dtype=path.dtype)
     return _trace(path, torch.ones_like(path[:, 0]), side)
+
+
+class _BesselJ0(torch.autograd.Function):
+    """torch's own has no derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        from scipy.special import j0
+
+        ctx.save_for_backward(x)
+        return torch.from_numpy(j0(x.numpy(force=True)))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        from scipy.special import j1
+
+        return -grad * torch.from_numpy(j1(ctx.saved_tensors[0].numpy(force=True)))
+
+
+@_on_any_device
+def widefield(
+    shape: Sequence[int],
+    spacing: Sequence[float] | Tensor,
+    wavelength: float | Tensor,
+    numerical_aperture: float | Tensor,
+    refractive_index: float | Tensor,
+) -> Tensor:
+    """The point spread function (PSF) of a widefield fluorescence microscope, by scalar theory.
+
+    It is ``|∫₀¹ J₀(k·NA·r·ρ)·exp(i·k·z·√(n² − NA²ρ²))·ρ dρ|²`` with ``k = 2π / wavelength``, at the
+    middle of each voxel (Born and Wolf). The lens has no aberration, and the sample has the index
+    of the immersion medium. Gradients reach each argument that is a tensor.
+
+    Args:
+        shape: ``(D, H, W)``, or ``(H, W)`` for the plane of focus.
+        spacing: The voxel's size along each of those axes, in µm.
+        wavelength: That of the emitted light in a vacuum, in µm.
+        numerical_aperture: The objective's.
+        refractive_index: The immersion medium's: 1 for air, 1.33 for water and 1.515 for oil.
+
+    Examples:
+        >>> import ppa_torch as ppa
+        >>> ppa.kernels.widefield((9, 15, 15), (0.25, 0.1, 0.1), 0.52, 1.4, 1.515).shape
+        torch.Size([9, 15, 15])
+    """
+    sizes = _checks.sizes("shape", shape)
+    if len(sizes) not in (2, 3) or isinstance(spacing, Real) or len(spacing) != len(sizes):
+        raise ValueError(f"shape is {sizes}; expected two or three sizes, and a spacing for each")
+    names = "wavelength", "numerical_aperture", "refractive_index", *["spacing"] * len(sizes)
+    given = wavelength, numerical_aperture, refractive_index, *spacing
+    values = [torch.as_tensor(each, dtype=torch.float64, device="cpu").squeeze() for each in given]
+    for name, value in zip(names, values, strict=True):
+        _checks.number(name, value.tolist())
+    length, aperture, index, *steps = values
+    if length > 20:
+        raise ValueError(f"wavelength is {length.item():g}; expected µm, such as 0.52 for green")
+    if aperture >= index:
+        raise ValueError(
+            f"numerical_aperture is {aperture.item():g}; expected less than the refractive_index, "
+            f"{index.item():g}"
+        )
+    steps, sides = [length, *steps][-3:], (1, *sizes)[-3:]
+    z, y, x = (step * torch.arange(side // 2 + 1) for step, side in zip(steps, sides, strict=True))
+    k, radii = 2 * math.pi / length, safe_sqrt(y[:, None] ** 2 + x**2).flatten()
+    turns = (k * (aperture * radii.max() + index * z.max())).item()  # The phase's whole range.
+    if turns * len(radii) > 2**28:
+        raise ValueError(f"the PSF spans {radii.max().item():.3g} µm; expected a spacing in µm")
+    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(int(turns / 2) + 24))
+    angles = (nodes + 1) / 2 * torch.asin(aperture / index)  # In these the integrand is smooth.
+    rings = _BesselJ0.apply(k * index * angles.sin()[:, None] * radii)
+    phases, weights = k * index * z[:, None] * angles.cos(), weights * (2 * angles).sin()
+    octant = ((weights * phases.cos()) @ rings) ** 2 + ((weights * phases.sin()) @ rings) ** 2
+    places = torch.meshgrid(*(_offsets(side).abs().long() for side in sides), indexing="ij")
+    kernel = octant.view(len(z), len(y), len(x))[places].view(sizes)
+    like = next((each for each in given if isinstance(each, Tensor)), torch.empty(0))
+    return (kernel / kernel.sum()).to(like if like.is_floating_point() else torch.empty(0))

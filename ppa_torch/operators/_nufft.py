@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._batch import as_complex, complex_dtype, with_axes
+from .._extras import optional
 from .._modes import perturbation, varies
 from ._base import Operator, Solver
 from ._encoding import NORMAL, Encoding
@@ -18,18 +19,10 @@ from ._opaque import PROJECTIONS, projected
 _ACCURACY = {torch.complex64: 2e-5, torch.complex128: 1e-12}
 
 
-def _finufft() -> Any:
-    try:
-        import finufft
-    except ImportError as error:
-        raise ImportError('NUFFT needs finufft; run pip install "ppa_torch[mri]"') from error
-    return finufft
-
-
 def _transform(v: Tensor, points: Tensor, size: Sequence[int], adjoint: bool) -> Tensor:
     """The sums themselves, without a factor. Both ways spread with one kernel, so each is the exact
     adjoint of the other."""
-    plan = _finufft().Plan(
+    plan = optional("finufft", "mri", "NUFFT").Plan(
         1 if adjoint else 2, tuple(size), len(v), _ACCURACY[v.dtype], 1 if adjoint else -1,
         str(v.dtype).removeprefix("torch."), nthreads=torch.get_num_threads(), upsampfac=2.0,
     )  # fmt: skip

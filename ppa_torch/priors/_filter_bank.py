@@ -66,16 +66,20 @@ class Responses(Operator):
 
 
 def _first_filters(count: int, size: int, ndim: int) -> Tensor:
-    """Differences to the nearest neighbours, which act much like TV, and then faint noise."""
-    filters, middle = torch.randn(count, *[size] * ndim) * 0.05 / size ** (ndim / 2), size // 2
-    moves = itertools.product((-1, 0, 1)[:size], repeat=ndim)
-    moves = sorted(
-        (move for move in moves if move < (0,) * ndim), key=lambda move: math.hypot(*move)
-    )
-    for own, move in zip(filters, moves, strict=False):
-        weight = 0.4 / math.hypot(*move) ** 2
-        own[(middle,) * ndim] += weight
-        own[tuple(middle + k for k in move)] -= weight
+    """Differences to the nearest neighbours, which act much like TV. Then come the smoothest
+    cosines, and noise if those run out."""
+    filters, middle = torch.randn(count, *[size] * ndim) * 0.01, (size // 2,) * ndim
+    moves = [
+        move for move in itertools.product((-1, 0, 1)[:size], repeat=ndim) if move < (0,) * ndim
+    ]
+    for own, move in zip(filters, sorted(moves, key=lambda move: math.hypot(*move)), strict=False):
+        own[middle] += (weight := 0.25 / math.hypot(*move) ** 2)
+        own[tuple(size // 2 + k for k in move)] -= weight
+    index = torch.arange(size)
+    waves = torch.cos(index[:, None] * (index + 0.5) * (math.pi / size)) / size**0.5
+    orders = sorted(itertools.product(range(size), repeat=ndim), key=sum)[ndim + 1 :]
+    for own, order in zip(filters[len(moves) :], orders, strict=False):
+        own += 0.2 * math.prod(waves[k].view(-1, *[1] * axis) for axis, k in enumerate(order))
     return filters
 
 
@@ -88,7 +92,7 @@ class FilterBank(Prior, nn.Module):
     ``boundary="reflect"`` the image is mirrored at its edges, and the steps are by a bound.
 
     Args:
-        count: The number of filters. The first start as finite differences, and the rest at random.
+        count: The number of filters. They start as finite differences and cosines.
         size: Their width along each axis.
         ndim: The number of those axes, which must be the layer's.
         knee: Where each cost first turns from quadratic to linear, in the image's units.

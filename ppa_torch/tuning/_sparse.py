@@ -47,7 +47,7 @@ class SparseTuner:
         self, weight: Tensor, uneven: bool = False, positive: bool = False, ridge: float = 0.0
     ) -> Advice:
         """The advice. Among ``uneven`` weights the large ones are ignored, as they only keep
-        entries at zero. A sign constraint or a ridge needs a fair penalty, however small the weight.
+        entries at zero. A sign constraint or a ridge needs a fair penalty at any weight.
         """
         given, rule = with_axes(weight, self.correlations.ndim), RULES[self.name]
         weight = given.detach()

@@ -223,7 +223,9 @@ CASES = {
         learn=("steps",),
     ),
     "PlugAndPlay, HQS": _traced(
-        lambda **options: ppa.PlugAndPlay(Smoother(2, 2, 3, padding=1), 9.0, method="hqs", inner_iter=40, **options),
+        lambda **options: ppa.PlugAndPlay(
+            Smoother(2, 2, 3, padding=1), 9.0, method="hqs", inner_iter=40, **options
+        ),
         arguments=_given(lambda put: operators.Radon(put(3 * rand(8)), (6, 5), 8)),
         learn=("penalty",),
     ),

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..._version import __version__
-from ..io import MAX_PIXELS, READ, SPEC_HELP
+from ..io import READ, SPEC_HELP
 
 _NOTES = f"""\
 examples:
@@ -13,12 +13,14 @@ examples:
   ppa-torch deblur photo.jpg --kernel motion:15,30 -o sharp.png
   ppa-torch deblur photos/ --kernel shake.txt --model learned -o sharp/
   ppa-torch deblur stack.tif --kernel psf.tif --fidelity poisson -o sharp.tif
+  ppa-torch deblur cells.czi --kernel widefield --dtype float32 -o sharp.ome.zarr
   ppa-torch denoise night.png -o clean.png --compare check.png
   torchrun --standalone --nproc-per-node 4 -m ppa_torch deblur photos/ --kernel disk:3 -o sharp/
 
-An input is a {READ} file of up to {MAX_PIXELS // 10**6} million pixels a volume.
-The output is PNG, JPEG or TIFF. It keeps the depth, alpha and metadata, and is upright.
-Each time point, position and channel of a TIFF file is restored on its own.
+An input is a {READ} file.
+The output is PNG, JPEG, TIFF, FITS, NIfTI or OME-Zarr. It keeps the depth, alpha and metadata.
+Each time point, position and channel of a microscope's file is restored on its own.
+A large volume is restored in blocks, and a job that was killed goes on where it stopped.
 A file that fails is reported, and the rest are done. A folder run again goes on where it stopped.
 Exit status: 0 if every file was done, 1 if any failed, 2 if the arguments are wrong.
 """
@@ -57,6 +59,14 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
         help="what a TIFF file's axes are, such as TZYX, where it does not say or is wrong",
     )
     add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    add("--scheduler", metavar="ADDRESS", help="restore a volume's blocks on this Dask cluster")
+    add(
+        "--voxel-size",
+        type=float,
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        help="in µm (default: the file's)",
+    )
     add("-q", "--quiet", action="store_true", help="print only errors")
     add = parser.add_argument_group("model (8 and 16-bit images count as 0 to 1)").add_argument
     add(
@@ -72,6 +82,7 @@ def _add_common(parser: argparse.ArgumentParser, boundary: str) -> None:
         choices=["l2", "l1", "poisson"],
         help="l2 (default) for ordinary noise, l1 for outliers, poisson for counts",
     )
+    add("--background", type=float, metavar="COUNTS", help="a known level, for --fidelity poisson")
     add(
         "--boundary",
         choices=["open", "reflect", "circular"],
@@ -122,8 +133,8 @@ def parser() -> argparse.ArgumentParser:
         "--kernel",
         metavar="K",
         action="append",
-        help=f"a file (image, TIFF stack, .npy, .mat, text) or one of {SPEC_HELP} "
-        "(default: estimated from each photograph). "
+        help=f"a file (image, TIFF stack, .npy, .mat, text) or one of {SPEC_HELP} or "
+        "widefield (default: estimated from each photograph). "
         "With a 2-D kernel, a stack is restored slice by slice. Repeat the option, or give a file "
         "with channels, for one kernel per channel",
     )
@@ -140,11 +151,18 @@ def parser() -> argparse.ArgumentParser:
         help="also write the estimated kernel, as .png, .tif, .npy, .txt or .csv; "
         "a folder if OUT is one",
     )
-    _add_common(deblur, "open")
-    _add_common(
-        commands.add_parser("denoise", help="remove noise, or fill in masked pixels", **style),
-        "reflect",
+    add = deblur.add_argument_group(
+        "optics for --kernel widefield (default: the file's)"
+    ).add_argument
+    add(
+        "--wavelength", type=float, nargs="+", metavar="UM", help="emitted, in µm, for each channel"
     )
+    add("--numerical-aperture", type=float, metavar="NA", help="of the objective")
+    add("--refractive-index", type=float, metavar="N", help="of the immersion medium")
+    _add_common(deblur, "open")
+    denoise = commands.add_parser("denoise", help="remove noise, or fill in masked pixels", **style)
+    denoise.set_defaults(kernel=None)
+    _add_common(denoise, "reflect")
     for name, summary in (
         ("compile", "compile every kernel now and cache it, as for a container image"),
         ("check", "compare every kernel with the plain step, time both, and print a report"),

@@ -68,7 +68,14 @@ def _run_all(restorer: Restorer, tasks: Sequence[Task], quiet: bool, rank: int) 
                 warnings.simplefilter("always")
                 try:
                     restorer.run(task, lambda done, base=count: bar.update(base + done - bar.n))  # type: ignore[misc]
-                except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+                except (
+                    ValueError,
+                    TypeError,
+                    OSError,
+                    MemoryError,
+                    RuntimeError,
+                    ImportError,
+                ) as error:
                     _checks.pass_on_signals(error)
                     failures += 1
                     _say(error, task.source)
@@ -97,7 +104,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         every, restorer = tasks_of(args), Restorer(args)
         tasks = unfinished(every, args)
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         _say(error)
         return 2
     if len(tasks) < len(every) and not args.quiet and os.environ.get("RANK", "0") == "0":

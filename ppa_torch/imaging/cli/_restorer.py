@@ -25,9 +25,19 @@ from ..io import (
 )
 from ..io.tiff import Volume, rewrite
 from ..restore import deblur, denoise, estimate_of, part_of
+from ._streaming import is_streamed, stream
 from ._tasks import Task
 
-_MODEL_OPTIONS = ("model", "lam", "noise_std", "fidelity", "boundary", "bounds", "spacing")
+_MODEL_OPTIONS = (
+    "model",
+    "lam",
+    "noise_std",
+    "fidelity",
+    "boundary",
+    "bounds",
+    "spacing",
+    "background",
+)
 _PASSED_ON = (*_MODEL_OPTIONS, "method", "tol", "max_iter", "tile", "dtype", "adjust_kernel")
 
 Advance = Callable[[float], None]
@@ -51,14 +61,17 @@ class Restorer:
     """Restores files with the options and the kernel that they all share."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        self.overwrite, self.axes = args.overwrite, args.axes
+        self.args, self.overwrite, self.axes = args, args.overwrite, args.axes
         self.options = {
             name: value for name in _PASSED_ON if (value := getattr(args, name, None)) is not None
         }
-        self.options["device"] = _device(args.device)
+        self.options["device"] = None if args.scheduler else _device(args.device)
         self.blind = args.command == "deblur" and not args.kernel
-        files = [read_kernel_file(source) for source in getattr(args, "kernel", None) or ()]
+        sources = [] if args.kernel == ["widefield"] else args.kernel or []
+        files = [read_kernel_file(source) for source in sources]
         self.kernels = [KernelFile([each], file.voxel) for file in files for each in file.kernels]
+        self.blanks = False
+        """Whether the file at hand marks missing pixels by NaN, as FITS does."""
         self.mask = None
         if args.mask is not None:
             try:
@@ -67,20 +80,25 @@ class Restorer:
                 raise ValueError(f"mask {args.mask}: {error}") from error
 
     def _mask(self, pixels: NDArray[Any]) -> NDArray[Any] | None:
+        seen = np.isfinite(pixels) if self.blanks else None
+        seen = None if seen is None or seen.all() else seen
         if self.mask is None:
-            return None
+            return seen
         if self.mask.shape[:-1] != pixels.shape[-self.mask.ndim : -1]:
             raise ValueError(
                 f"the mask is {self.mask.shape[:-1]}; expected the image's {pixels.shape[:-1]}"
             )
-        return np.broadcast_to(self.mask, (*pixels.shape[:-1], 1))
+        return (
+            np.broadcast_to(self.mask, (*pixels.shape[:-1], 1))
+            if seen is None
+            else seen & self.mask
+        )
 
     def _deblurred(
         self, volume: Volume, psf: KernelFile, advance: Advance, options: dict[str, Any]
     ) -> NDArray[Any]:
         pixels, (kernel,), mask = volume.pixels, psf.kernels, self._mask(volume.pixels)
-        scales = [a / b if a and b else 1.0 for a, b in zip(psf.voxel, volume.voxel, strict=True)]
-        options = options | {"ndim": kernel.ndim, "kernel_scale": scales[-kernel.ndim :]}
+        options = options | psf.options(self.args.voxel_size or volume.voxel)
         if kernel.ndim == pixels.ndim - 1:
             return deblur(pixels, kernel, mask=mask, progress=advance, **options)
         if pixels.ndim == 3:
@@ -124,6 +142,9 @@ class Restorer:
     def run(self, task: Task, advance: Advance) -> None:
         for path in () if self.overwrite else filter(None, task[1:]):
             refuse_existing(path)
+        if is_streamed(task, self.args, self.blind):
+            stream(task, self.args, self.kernels, self.mask, self.options, advance)
+            return
         curves: list[list[float]] = []
         first: list[NDArray[Any]] = []
         used = [psf.kernels[0] for psf in self.kernels]
@@ -171,6 +192,7 @@ class Restorer:
     def _rewrite(
         self, task: Task, file: BinaryIO, restore: Callable[[Volume], NDArray[Any]]
     ) -> None:
+        self.blanks = False
         if format_of(task.source) == WRITTEN.get(task.target.suffix.lower()) == "TIFF":
             deep = "spacing" in self.options or any(k.kernels[0].ndim == 3 for k in self.kernels)
             rewrite(task.source, file, task.target, restore, self.axes, deep)
@@ -178,6 +200,12 @@ class Restorer:
         picture = read_image(task.source)
         dtype = self.options.get("dtype", picture.pixels.dtype)
         write = writer(task.target, replace(picture, pixels=np.empty(picture.pixels.shape, dtype)))
-        pixels = restore(Volume(picture.pixels, picture.extras.get("voxel", (None,) * 3)))
+        self.blanks, voxel = "blanks" in picture.extras, picture.extras.get("voxel", (None,) * 3)
+        count = picture.pixels.shape[-1] if "separate" in picture.extras else 1
+        parts = enumerate(np.split(picture.pixels, count, -1))
+        results = [restore(Volume(part, voxel, k, count, 1 / count)) for k, part in parts]
+        pixels = results[0] if count == 1 else np.concatenate(results, -1)
+        if self.blanks and pixels.dtype.kind == "f":
+            pixels[np.isnan(picture.pixels)] = np.nan
         alpha = None if picture.alpha is None else picture.alpha.astype(dtype)
         write(file, replace(picture, pixels=pixels, alpha=alpha))

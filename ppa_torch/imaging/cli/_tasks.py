@@ -6,7 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io import KERNEL_SUFFIXES, READ, SUFFIXES, WRITTEN, image_files
+from ..io import (
+    KERNEL_SUFFIXES,
+    MICROSCOPES,
+    READ,
+    SUFFIXES,
+    WRITTEN,
+    image_files,
+    is_zarr,
+    suffix_of,
+)
 
 
 class Task(NamedTuple):
@@ -17,20 +26,27 @@ class Task(NamedTuple):
 
 
 def _output_name(source: Path, sources: Sequence[Path]) -> str:
-    """A format that is only read comes back as PNG, under a name that no other input has."""
-    if source.suffix.lower() in WRITTEN or source.suffix.lower() not in SUFFIXES:
-        return source.name
+    """A format that is only read comes back as PNG or OME-TIFF, under a name of its own."""
+    suffix = suffix_of(source)
+    if suffix in (*WRITTEN, ".zarr") or suffix not in SUFFIXES:
+        return source.name + ".zarr" * (suffix != ".zarr" and is_zarr(source))
     alone = sum(other.stem == source.stem for other in sources) == 1
-    return f"{source.stem if alone else source.name}.png"
+    return (
+        f"{source.stem if alone else source.name}.{'ome.tif' if suffix in MICROSCOPES else 'png'}"
+    )
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
 
 
 def _one_file(args: argparse.Namespace) -> bool:
-    return len(args.inputs) == 1 and not args.inputs[0].is_dir()
+    return len(args.inputs) == 1 and not _is_folder(args.inputs[0])
 
 
 def _listed(args: argparse.Namespace) -> list[Task]:
     sources = [
-        file for path in args.inputs for file in (image_files(path) if path.is_dir() else [path])
+        file for path in args.inputs for file in (image_files(path) if _is_folder(path) else [path])
     ]
     if not sources:
         raise ValueError(f"{args.inputs[0]} holds no {READ} files")
@@ -38,7 +54,9 @@ def _listed(args: argparse.Namespace) -> list[Task]:
     kernel = getattr(args, "save_kernel", None) and Path(args.save_kernel)
     if kernel and args.kernel:
         raise ValueError("--save-kernel was given with --kernel; expected only one of them")
-    names_file = not (output.is_dir() or args.output.endswith(("/", os.sep)))
+    names_file = suffix_of(output) == ".zarr" or not (
+        output.is_dir() or args.output.endswith(("/", os.sep))
+    )
     if _one_file(args) and names_file and output.suffix:
         if compare is not None and compare.suffix.lower() != ".png":
             raise ValueError(f"--compare is {compare}; expected a name that ends in .png")
@@ -72,7 +90,7 @@ def tasks_of(args: argparse.Namespace) -> list[Task]:
     output may replace an input.
     """
     tasks = _listed(args)
-    given = [*(task.source for task in tasks), args.mask, *(getattr(args, "kernel", None) or ())]
+    given = [*(task.source for task in tasks), args.mask, *(args.kernel or ())]
     inputs = {_identity(Path(path)): path for path in filter(None, given)}
     owners: dict[Path, Path] = {}
     for source, *outputs in tasks:
@@ -97,7 +115,7 @@ def unfinished(tasks: list[Task], args: argparse.Namespace) -> list[Task]:
         return tasks
 
     def wanted(path: Path | None, source: Path) -> Path | None:
-        if path is None or not (os.path.isfile(path) and os.path.exists(source)):
+        if path is None or not ((os.path.isfile(path) or is_zarr(path)) and os.path.exists(source)):
             return path
         stale = path.stat().st_mtime < source.stat().st_mtime or not path.stat().st_size
         return path if stale or path.samefile(source) else None

@@ -43,4 +43,7 @@ def for_format(picture: Picture, name: str) -> Picture:
             f"the colour space (nclx primaries {code[0]}, transfer function {code[1]})",
             f"{name} has no place for it; PNG has",
         )
+    for own in {"FITS", "NIfTI"} - {name}:
+        if own.lower() in picture.extras:
+            note_loss(f"the {own} header", f"{name} has no place for it")
     return _rgb(picture) if name != "TIFF" and picture.extras.get("colour") == "YCbCr" else picture

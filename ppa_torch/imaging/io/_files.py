@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from ._atomic import guarded_file
 from ._colour import for_format
-from ._formats import SUFFIXES, WRITTEN, format_of
+from ._formats import MICROSCOPES, SUFFIXES, WRITTEN, format_of, is_zarr, suffix_of
 from ._picture import Picture, decoding
 
 
@@ -18,7 +18,7 @@ def _codec(name: str) -> ModuleType:
 
 
 def read_image(path: str | os.PathLike[str]) -> Picture:
-    """Read a PNG, JPEG, TIFF, WebP, BMP, AVIF or HEIC file, upright and at its full depth.
+    """Read an image file, or one stack from a microscope's, upright and at its full depth.
 
     The contents decide the format, not the name. Palettes are expanded, and fewer than 8 bits
     become 8. A file that is truncated, damaged or too large raises ``ValueError``.
@@ -34,12 +34,14 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
     with decoding(name):
         if name in WRITTEN.values():
             return _codec(name).read(Path(path))
+        if name in MICROSCOPES.values():
+            return _codec("stacks").read(Path(path))
         return _codec("read_only").read(Path(path), name)
 
 
 def writer(path: Path, picture: Picture) -> Callable[[BinaryIO, Picture], None]:
     """Writes the format that ``path``'s suffix names, if that can hold all of ``picture``."""
-    name = WRITTEN.get(path.suffix.lower())
+    name = WRITTEN.get(suffix_of(path))
     if name is None:
         raise ValueError(
             f"{path} has the suffix {path.suffix!r}; expected one of {', '.join(WRITTEN)}"
@@ -78,4 +80,5 @@ def image_files(folder: str | os.PathLike[str]) -> list[Path]:
         ['black.png']
     """
     files = (path for path in Path(folder).iterdir() if not path.name.startswith("."))
-    return sorted(path for path in files if path.suffix.lower() in SUFFIXES and not path.is_dir())
+    named = (path for path in files if suffix_of(path) in SUFFIXES)
+    return sorted(path for path in named if not path.is_dir() or is_zarr(path))

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from ... import _checks, kernels
 from ._atomic import guarded_file
 from ._files import read_image, write_image
-from ._formats import SUFFIXES
+from ._formats import SUFFIXES, suffix_of
 from ._kernel_text import is_octave, parse_octave, parse_table
 from ._picture import Picture
 from ._psf import normalised
@@ -30,7 +30,7 @@ _SPECS: dict[str, tuple[str, range, Callable[..., Tensor]]] = {
     "shake": ("SIZE[,SEED]", range(1, 3), kernels.shake),
 }
 SPEC_HELP = ", ".join(f"{name}:{usage}" for name, (usage, _, _) in _SPECS.items())
-KERNEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".txt", ".csv")
+KERNEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".txt", ".csv", ".fits", ".nii")
 """What `write_kernel` writes."""
 _LARGEST_FILE = 2**30
 
@@ -40,6 +40,11 @@ class KernelFile(NamedTuple):
     """One, or one for each channel."""
     voxel: tuple[float | None, ...] = (None, None, None)
     """Depth, height and width in micrometres, where the file has them."""
+
+    def options(self, voxel: Sequence[float | None]) -> dict[str, Any]:
+        """What `deblur` needs to know of the first kernel, for an image with this ``voxel``."""
+        scales = [a / b if a and b else 1.0 for a, b in zip(self.voxel, voxel, strict=True)]
+        return {"ndim": (ndim := self.kernels[0].ndim), "kernel_scale": scales[-ndim:]}
 
 
 def _from_spec(name: str, arguments: str) -> Tensor:
@@ -150,7 +155,7 @@ def read_kernel_file(source: str | os.PathLike[str]) -> KernelFile:
             raise ValueError(f"there is no such file, and it is none of {SPEC_HELP}")
         if path.stat().st_size > _LARGEST_FILE:
             raise ValueError("the file is larger than 1 GiB")
-        if path.suffix.lower() in SUFFIXES:
+        if suffix_of(path) in SUFFIXES:
             return _from_image(path)
         reader = {".npy": _from_npy, ".mat": _from_mat}.get(path.suffix.lower(), _from_text)
         return KernelFile([_checked(reader(path))])

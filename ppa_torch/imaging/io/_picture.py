@@ -25,7 +25,7 @@ def decoding(name: str) -> Iterator[None]:
     """Gives one kind of error for a file of the format ``name``, whichever decoder fails."""
     try:
         yield
-    except (UnreadableError, MemoryError):
+    except (UnreadableError, MemoryError, ImportError):
         raise
     except Image.DecompressionBombError as error:
         raise UnreadableError(f"the {name} file is too large for Pillow ({error})") from error

@@ -1,5 +1,6 @@
 """Which of an image's axes are space, channels and batch: as told, as labelled, or as guessed."""
 
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -108,10 +109,16 @@ class Axes(NamedTuple):
         inner = [*([] if self.channel is None else [self.channel]), *self.space]
         return [axis for axis in range(len(self.shape)) if axis not in inner] + inner
 
+    @property
+    def arranged(self) -> tuple[int, ...]:
+        """``(N, C, *space)``."""
+        channels = 1 if self.channel is None else self.shape[self.channel]
+        sample = channels, *(self.shape[k] for k in self.space)
+        return math.prod(self.shape) // math.prod(sample), *sample
+
     def arrange(self, x: Tensor) -> Tensor:
         """``x``, of the image's shape, as ``(N, C, *space)``."""
-        channels = 1 if self.channel is None else self.shape[self.channel]
-        return x.permute(self._order).reshape(-1, channels, *(self.shape[k] for k in self.space))
+        return x.permute(self._order).reshape(self.arranged)
 
     def put_back(self, x: Tensor) -> Tensor:
         order = self._order

@@ -14,7 +14,7 @@ from ._axes import Axes
 _EXACT_IN_SINGLE = 2**20
 
 
-def _torch_dtype(dtype: Any) -> torch.dtype:
+def torch_dtype(dtype: Any) -> torch.dtype:
     try:
         found = dtype if isinstance(dtype, torch.dtype) else None
         found = found or as_tensor("dtype", np.zeros(1, dtype)).dtype
@@ -44,7 +44,7 @@ class Held(NamedTuple):
         images = axes.arrange(as_tensor("image", image))
         if images.dtype == torch.bool:
             raise TypeError("image has dtype bool; expected integers or floats")
-        output = None if dtype is None else _torch_dtype(dtype)
+        output = None if dtype is None else torch_dtype(dtype)
         if output == torch.bfloat16 and not isinstance(image, Tensor):
             raise TypeError("dtype is bfloat16; expected a type that NumPy has")
         wide = images.dtype == torch.float64

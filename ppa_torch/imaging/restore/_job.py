@@ -28,7 +28,7 @@ _CAUTION = 1.6
 """How far coarse noise is extrapolated for those models. They were trained mostly on white noise,
 and mistake a camera's grain for detail.
 """
-_SEEN_BY_NETWORK = 17
+SEEN_BY_NETWORK = 17
 
 Restore = Callable[[Tensor, Tensor | None, list[int]], Tensor]
 """Restores one tile, given its pixels, its mask and its corner."""
@@ -45,9 +45,20 @@ class Blur(NamedTuple):
     """Whether the kernels may be a little wrong, so that the image may correct them."""
 
 
+class Treatment(NamedTuple):
+    """How each tile is restored, once the whole image has been surveyed."""
+
+    restore: Restore
+    local: bool
+    """Whether a tile's result depends only on what is near it."""
+    least_reach: int = 1
+
+
 class Job:
-    """An image and its options. Each model's method returns ``(N, C, *space)`` in the units of
-    `Held.read`.
+    """An image and its options. Each model's method gives the `Treatment`, and `run` applies it.
+
+    Args:
+        whole: Whether this is the image itself, and not samples that stand for it.
     """
 
     def __init__(
@@ -58,7 +69,9 @@ class Job:
         tile: int | None,
         device: torch.device | str | None,
         progress: Callable[[float], None] | None,
+        whole: bool = True,
     ) -> None:
+        self.whole = whole
         kernels = None if blur is None else blur.kernels
         self.varying, self.estimate, self.inexact = blur[1:] if blur else (None, None, False)
         self.held, self.mask, self.shape = held, mask, held.images.shape
@@ -95,8 +108,9 @@ class Job:
 
     def total_variation(
         self, lam: float | Tensor | None, noise_std: float | None, options: dict[str, Any]
-    ) -> Tensor:
+    ) -> Treatment:
         fidelity, callback = options.get("fidelity", "l2"), options.pop("callback", None)
+        background = self._background(options)
         colour = self.held.images.shape[1] == 3 and fidelity == "l2"
         defaults: dict[str, Any] = {"channels": "joint" if colour else "separate", "tol": _TOL}
         joint = options.get("channels", defaults["channels"]) == "joint"
@@ -104,6 +118,11 @@ class Job:
         if self.ndim == 3 and self.kernels is not None and (survey.low >= 0).all():
             # A stack is mostly dark, so non-negativity is a strong constraint there.
             defaults["bounds"] = (0.0, None)
+        if (
+            background
+        ):  # A unit kernel keeps a level and TV ignores one, so x + background is found.
+            low, high = options.pop("bounds", None) or (0.0, None)
+            defaults["bounds"] = tuple(None if b is None else b + background for b in (low, high))
         kind = TVDenoise if self.kernels is None else TVDeblur
         layer: Any = kind(ndim=self.ndim, **{**defaults, **options})
         survey.check_bounds(*layer._model.limits)
@@ -120,14 +139,25 @@ class Job:
             if fidelity == "poisson":
                 y = y.clamp_min(0)  # Subtracting a dark frame leaves a few counts below zero.
             if self.varying is not None:
-                return self._under_varying_blur(
+                x = self._under_varying_blur(
                     y, lam, mask, corner, callback, {**defaults, **options}
                 )
-            return layer.solve(y, *blur, lam, mask=mask, callback=callback).x
+            else:
+                x = layer.solve(y, *blur, lam, mask=mask, callback=callback).x
+            return x - background if background else x
 
         local = ("open", "reflect") if self.kernels is None else ("open",)
         whole = self._as_photograph(restore, survey) if fidelity == "l2" else restore
-        return self._by_tiles(whole, options["boundary"] in local)
+        return Treatment(whole, options["boundary"] in local)
+
+    def _background(self, options: dict[str, Any]) -> float:
+        """Take the known background out of ``options``, in the units of `Held.read`."""
+        if (counts := options.pop("background", None)) is None:
+            return 0.0
+        _checks.number("background", counts, closed=True)
+        if options.get("fidelity") != "poisson":
+            raise ValueError('background needs fidelity="poisson"; otherwise subtract it yourself')
+        return counts / self.held.full_scale
 
     def _under_varying_blur(
         self,
@@ -149,7 +179,7 @@ class Job:
         x = layer.solve(y, A, lam, mask=mask, callback=callback).x
         return A.inside(x) if boundary == "open" else x
 
-    def learned(self, model: Learned, noise_std: float | None, boundary: str) -> Tensor:
+    def learned(self, model: Learned, noise_std: float | None, boundary: str) -> Treatment:
         survey = self._survey(self.held.images.shape[1] == 3)
         caution = 1.0 if self.kernels is None else _CAUTION
         noise, (dark, contrast) = self._noise(survey, noise_std, caution), survey.usual_range()
@@ -171,14 +201,14 @@ class Job:
             return x * along(unit, y) + along(dark, y)
 
         local = boundary == "open" or self.kernels is None
-        return self._by_tiles(self._as_photograph(restore, survey), local, _SEEN_BY_NETWORK)
+        return Treatment(self._as_photograph(restore, survey), local, SEEN_BY_NETWORK)
 
     def _as_photograph(self, restore: Restore, survey: Survey) -> Restore:
         """Wrap ``restore`` to allow for a camera's tone curve and its clipping of highlights. A
         mask from the caller replaces the guess at what is clipped.
         """
         kernels = self.kernels
-        if kernels is None or self.ndim != 2 or self.varying is not None:
+        if kernels is None or self.ndim != 2 or self.varying is not None or not self.whole:
             return restore
         white = self.held.greatest().to(self.device)
         span = white - survey.low.to(self.device)
@@ -199,8 +229,9 @@ class Job:
 
         return photograph
 
-    def _by_tiles(self, restore: Restore, local: bool, least_reach: int = 1) -> Tensor:
-        images = self.held.images
+    def run(self, model: Callable[["Job"], Treatment]) -> Tensor:
+        """The result as ``(N, C, *space)``, in the units of `Held.read`."""
+        (restore, local, least_reach), images = model(self), self.held.images
         shape = images.shape[2:]
         reach = (least_reach,) * self.ndim if self.kernels is None else self.kernels.shape[2:]
         pieces = tiles(shape, reach, self.side if local else max(shape))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -13,11 +14,12 @@ from ...layers import LearnedDeblur, LearnedPrior, PlugAndPlay
 from ...operators import VaryingConvolution
 from ...problems import as_kernels
 from ..blind import Estimate
-from ..io import adjusted, normalised
+from ..io import Sliced, adjusted, normalised
 from ._axes import Axes, spatial_axes, told_channel_axis
 from ._held import Held
-from ._job import Blur, Job, Learned
+from ._job import Blur, Job, Learned, Treatment
 from ._kernel import estimates
+from ._lazy import lazily
 
 Image = TypeVar("Image", Tensor, NDArray[Any])
 
@@ -48,7 +50,7 @@ def deblur(
     Args:
         image: A tensor ``([N,] [C,] H, W)`` or an array ``([N,] H, W [, C])``, of integers or
             floats. A stack has ``D`` before ``H``. A masked array's mask, and the names of an
-            ``xarray.DataArray``'s axes, are honoured.
+            ``xarray.DataArray``'s axes, are honoured. A Dask or Zarr array gives a lazy Dask array.
         kernel: A tensor or an array, laid out likewise, or a `VaryingConvolution` that spans the
             image. Each kernel is normalised to sum to one. If it is left out, the blur of each
             2-D image is estimated as by `estimate_kernel`; where none is found, an `InputWarning`
@@ -74,7 +76,9 @@ def deblur(
         device: Where to compute; by default where the image is.
         progress: Called after each tile with the share that is done.
         **options: For `TVDeblur`, such as ``fidelity``, ``bounds``, ``tol`` and ``callback``.
-            Three channels share their edges, and a non-negative stack stays non-negative.
+            Three channels share their edges, and a non-negative stack stays non-negative. With
+            ``fidelity="poisson"``, ``background`` is a known level, in the image's own counts, that
+            was added after the blur. It is left out of the result.
 
     Examples:
         >>> import numpy as np, ppa_torch as ppa
@@ -83,7 +87,7 @@ def deblur(
         >>> sharp.shape, sharp.dtype
         ((48, 64, 3), dtype('uint8'))
     """
-    as_tensor("image", image)  # Refuses other types before their axes are looked at.
+    lazy, image = _lazy_and_outline(image)
     channel_axis = told_channel_axis(image, channel_axis)
     if isinstance(model, LearnedDeblur):
         boundary = model._model.boundary
@@ -95,6 +99,8 @@ def deblur(
         each = varying.kernels.flatten(0, 1)
         by_sharpness = each.square().sum((1, 2)).argsort(stable=True)
         kernel = each[by_sharpness[(len(each) - 1) // 2]]
+    if lazy is not None and (blind or varying is not None or boundary != "open"):
+        raise ValueError('image is a Dask or Zarr array; expected one kernel, and boundary="open"')
     if blind:
         if ndim not in (None, 2):
             raise ValueError(f"ndim is {ndim} and kernel is None; expected 2, or else a kernel")
@@ -102,14 +108,20 @@ def deblur(
     else:
         as_tensor("kernel", kernel)
         ndim = spatial_axes(image, kernel, channel_axis) if ndim is None else _axes(ndim)
-    held = Held.of(image, Axes.of(image, ndim, channel_axis), dtype)
-    mask, restore = held.mask(mask), _chosen(model, held, lam, noise_std, boundary, options)
+    axes = Axes.of(image, ndim, channel_axis)
+    chosen = _chosen(model, ndim, lam, noise_std, boundary, options)
     if not blind:
-        kernels = as_kernels(normalised(held.axes.kernel(kernel), ndim), held.images, "open")
+        images = torch.empty(axes.arranged, device="meta")
+        kernels = as_kernels(normalised(axes.kernel(kernel), ndim), images, "open")
         if adjust_kernel:
-            kernels = adjusted(kernels, held.images.shape[2:], boundary, kernel_scale)
-        blur = Blur(as_kernels(kernels, held.images, boundary), varying, None, adjust_kernel)
-        return held.same_kind(restore(Job(held, blur, mask, tile, device, progress)))
+            kernels = adjusted(kernels, images.shape[2:], boundary, kernel_scale)
+        blur = Blur(as_kernels(kernels, images, boundary), varying, None, adjust_kernel)
+        if lazy is not None:
+            return lazily(lazy, axes, blur.kernels, chosen, mask, dtype, tile, device, progress)
+    held = Held.of(image, axes, dtype)
+    mask = held.mask(mask)
+    if not blind:
+        return held.same_kind(Job(held, blur, mask, tile, device, progress).run(chosen))
 
     found, results = [kernel] if kernel else estimates(held, mask, device), []
     for k, estimate in enumerate(found):
@@ -119,8 +131,20 @@ def deblur(
             continue
         blur = Blur(estimate.kernel[None, None], None, estimate, adjust_kernel)
         advance = progress and part_of(progress, k, len(found))
-        results.append(restore(Job(one, blur, own_mask, tile, device, advance)))
+        results.append(Job(one, blur, own_mask, tile, device, advance).run(chosen))
     return held.same_kind(results[0] if len(results) == 1 else torch.cat(results))
+
+
+def _lazy_and_outline(image: Any) -> tuple[Any, Any]:
+    """A Dask or Zarr array, and an array of its shape that takes no memory; or else ``None`` and
+    the checked image."""
+    if type(image).__module__.partition(".")[0] in ("dask", "zarr") or isinstance(image, Sliced):
+        if not hasattr(image, "dtype") or any(size != size for size in image.shape):
+            raise TypeError(f"image is a {type(image).__name__}; expected an array of known shape")
+        one = as_tensor("image", np.zeros(1, image.dtype)).numpy()
+        return image, np.lib.stride_tricks.as_strided(one, image.shape, [0] * len(image.shape))
+    as_tensor("image", image)
+    return None, image
 
 
 def part_of(progress: Callable[[float], None], index: int, count: int) -> Callable[[float], None]:
@@ -130,22 +154,22 @@ def part_of(progress: Callable[[float], None], index: int, count: int) -> Callab
 
 def _chosen(
     model: str | Learned,
-    held: Held,
+    ndim: int,
     lam: float | None,
     noise_std: float | None,
     boundary: str,
     options: dict[str, Any],
-) -> Callable[[Job], Tensor]:
+) -> Callable[[Job], Treatment]:
     """The method of `Job` that runs ``model``, after checking that it takes these options."""
     if not isinstance(model, Learned):
         _checks.one_of("model", model, ("tv", "learned"))
     if model == "tv":
         return lambda job: job.total_variation(lam, noise_std, {"boundary": boundary, **options})
     given = [name for name, value in {"lam": lam, **options}.items() if value is not None]
-    if given or held.images.ndim != 4:
+    if given or ndim != 2:
         raise ValueError(f"{given[0] if given else 'a signal or stack'} needs model='tv'")
 
-    def restore(job: Job) -> Tensor:
+    def restore(job: Job) -> Treatment:
         with job.device:
             chosen = PlugAndPlay.pretrained() if isinstance(model, str) else model
         return job.learned(chosen, noise_std, boundary)
@@ -179,14 +203,17 @@ def denoise(
         >>> bool(ppa.denoise(noisy, model="learned").std() < 0.03)
         True
     """
-    as_tensor("image", image)
+    lazy, image = _lazy_and_outline(image)
     if isinstance(model, LearnedDeblur):
         raise TypeError('model is a LearnedDeblur; expected "tv", "learned" or a LearnedPrior')
-    held = Held.of(
-        image, Axes.of(image, _axes(ndim), told_channel_axis(image, channel_axis)), dtype
-    )
-    restore = _chosen(model, held, lam, noise_std, options.pop("boundary", "reflect"), options)
-    return held.same_kind(restore(Job(held, None, held.mask(mask), tile, device, progress)))
+    axes = Axes.of(image, _axes(ndim), told_channel_axis(image, channel_axis))
+    boundary = options.pop("boundary", "reflect")
+    chosen = _chosen(model, ndim, lam, noise_std, boundary, options)
+    if lazy is not None:
+        _checks.one_of("boundary, for a Dask or Zarr array,", boundary, ("reflect", "open"))
+        return lazily(lazy, axes, None, chosen, mask, dtype, tile, device, progress)
+    held = Held.of(image, axes, dtype)
+    return held.same_kind(Job(held, None, held.mask(mask), tile, device, progress).run(chosen))
 
 
 def _axes(ndim: int) -> int:

@@ -34,7 +34,7 @@ class Volume(NamedTuple):
     """Its share of the file."""
 
 
-def _depth_axis(axes: str, wanted: bool) -> int | None:
+def depth_axis(axes: str, wanted: bool) -> int | None:
     """``Z``, or else the last axis that has no name. ImageJ may call slices frames."""
     unknown = [k for k, axis in enumerate(axes) if axis in _UNKNOWN]
     if "Z" in axes or len(unknown) == 1:
@@ -49,7 +49,7 @@ def _depth_axis(axes: str, wanted: bool) -> int | None:
     return guess
 
 
-def _relabelled(series: Series, axes: str | None) -> str:
+def relabelled(series: Series, axes: str | None) -> str:
     if axes is not None and (len(axes) != len(series.axes) or not {"Y", "X"} <= set(axes)):
         raise ValueError(
             f"--axes is {axes}; expected a letter for each axis of the shape {series.shape}, "
@@ -101,6 +101,12 @@ def _restore_series(
     return form if series.regular else replace(form, extra=series.form.extra)
 
 
+def note_what_is_lost(source: Source) -> None:
+    _tags.note_vendor_tags(source.file.pages.first)
+    if any(each.is_pyramidal for each in source.file.series):
+        note_loss("the pyramid of reduced images", "it shows the image before restoration")
+
+
 def rewrite(
     path: Path,
     file: BinaryIO,
@@ -130,10 +136,8 @@ def rewrite(
 
         layout, forms = source.layout, []
         for series in layout.series:
-            letters = _relabelled(series, axes)
-            depth = _depth_axis(letters, needs_depth)
+            letters = relabelled(series, axes)
+            depth = depth_axis(letters, needs_depth)
             forms.append(_restore_series(source, series, letters, depth, one, keep))
-        _tags.note_vendor_tags(source.file.pages.first)
-        if any(each.is_pyramidal for each in source.file.series):
-            note_loss("the pyramid of reduced images", "it shows the image before restoration")
+        note_what_is_lost(source)
         write_pages(file, target.name, layout, forms, kept)
