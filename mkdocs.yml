@@ -44,19 +44,21 @@ nav:
       - tutorial.md
       - gallery.md
       - migrating.md
-  - Restoring images:
-      - restoration.md
-      - blind.md
-      - learned.md
-      - files.md
-  - Layers in networks:
+  - A layer in a network:
       - layers.md
       - reconstruction.md
       - sparse-coding.md
       - gradients.md
       - deployment.md
+  - Training an unrolled solver:
       - training.md
       - recipes.md
+  - Restoring images:
+      - restoration.md
+      - blind.md
+      - learned.md
+      - files.md
+      - volumes.md
   - Solvers:
       - mathematics.md
       - methods.md

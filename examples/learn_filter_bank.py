@@ -10,18 +10,18 @@ from torch import Tensor
 
 import ppa_torch as ppa
 
-args = options(__doc__, "learn_filter_bank", device=True, iterations=300)
+args = options(__doc__, "learn_filter_bank", device=True, iterations=1000)
 device = started(args)
-prior, identity = ppa.priors.FilterBank(24, 5), ppa.operators.Identity()
+prior, identity = ppa.priors.FilterBank(20, 5), ppa.operators.Identity()
 
 
 def noisy(images: Tensor) -> Batch:
     return (images + 0.1 * torch.randn_like(images)).to(device), images.to(device)
 
 
-solver: ppa.SolverOptions = {"backward": "implicit", "tol": 1e-3, "backward_tol": 3e-2}
-layer = ppa.Reconstruct(identity, 0.1, prior, boundary="reflect", **solver).to(device)
-train(layer, lambda: noisy(crops(8, 40)), args.iterations, rate=1e-2)
+solver: ppa.SolverOptions = {"backward": "implicit", "tol": 0, "max_iter": 16, "backward_tol": 0.2}
+layer = ppa.Reconstruct(identity, 0.1, prior, **solver).to(device)
+train(layer, lambda: noisy(crops(4, 48)), args.iterations, rate=4e-3)
 
 panels = []
 blur = ppa.operators.Convolution(ppa.kernels.motion(9, 30).to(device), (128, 128))

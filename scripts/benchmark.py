@@ -22,6 +22,7 @@ from benchmarks import (
     host,
     lasso,
     methods,
+    microscopy,
     networks,
     photographs,
     radial,
@@ -59,6 +60,8 @@ SECTIONS = {
     "open-edges": photographs.open_edges,
     "photograph": photographs.command,
     "series": costs.series,
+    "widefield": microscopy.widefield,
+    "streaming": microscopy.streaming,
     "learned": photographs.learned,
 }
 

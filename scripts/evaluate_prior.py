@@ -4,11 +4,13 @@
     python scripts/evaluate_prior.py super-resolution IMAGES --kernels FOLDER --factor 2
     python scripts/evaluate_prior.py mri IMAGES --mask MASK.png
     python scripts/evaluate_prior.py inpainting IMAGES
+    python scripts/evaluate_prior.py camera PAIRS
 
 Denoising runs ppa.denoise, which estimates the noise; the other tasks are told of it.
 Super-resolution pairs the k-th image with the k-th kernel. MRI samples the unshifted spectrum of a
 real image. Inpainting drops half the pixels at random. TV gets the best lam for each image, to
-within a factor of 1.4. Whole images are scored, after clipping to [0, 1].
+within a factor of 1.4. Whole images are scored, after clipping to [0, 1]. For a camera,
+PAIRS holds files NAME_noisy.* and NAME_mean.*, and both models choose their own settings.
 """
 
 import argparse
@@ -57,11 +59,22 @@ def scores(x: Tensor, A: Operator, args: argparse.Namespace) -> tuple[float, flo
     return best, psnr(learned.numpy(), x.numpy())
 
 
+def report_camera(folder: Path) -> None:
+    rows = []
+    for path in sorted(folder.glob("*_noisy.*")):
+        y, x = load(path), load(path.with_name(path.name.replace("_noisy.", "_mean.")))
+        rows.append([psnr(each, x) for each in (y, ppa.denoise(y), ppa.denoise(y, model="learned"))])
+    given, *columns = np.transpose(rows)
+    print(f"camera, {len(rows)} images: input {given.mean():.2f} dB")
+    for name, own in zip(("tv", "learned"), columns, strict=True):
+        print(f"  {name}: {own.mean():.2f} dB; least gain {(own - given).min():.2f} dB")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("task", choices=["denoising", "super-resolution", "mri", "inpainting"])
+    parser.add_argument("task", choices=["denoising", "super-resolution", "mri", "inpainting", "camera"])
     parser.add_argument("images", type=Path)
     parser.add_argument("--noise", type=float, default=0.01, help="default: %(default)s")
     parser.add_argument("--kernels", nargs="+", default=["gaussian:1.2"])
@@ -71,6 +84,9 @@ def main() -> None:
     args = parser.parse_args()
     if args.task == "mri" and args.mask is None:
         parser.error("mri needs --mask")
+    if args.task == "camera":
+        report_camera(args.images)
+        return
     torch.manual_seed(0)
     rows = []
     for index, path in enumerate(p for p in ppa.imaging.image_files(args.images) if p != args.mask):

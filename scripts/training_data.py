@@ -10,7 +10,7 @@ from torch.nn.functional import conv2d, interpolate, pad
 
 import ppa_torch as ppa
 
-# Public domain or CC0; docs/training.md has the credits. The last two are held out.
+# Public domain or CC0; docs/recipes.md has the credits. The last two are held out.
 PHOTOGRAPHS = [
     *("astronaut", "camera", "coffee", "rocket", "brick", "grass", "gravel"),
     *("hubble_deep_field", "immunohistochemistry", "text", "chelsea", "coins"),

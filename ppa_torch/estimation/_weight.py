@@ -32,7 +32,4 @@ def tv_weight(
         (sum(slopes, 0 * noise) / max(len(slopes), 1)).maximum(noise / 4).clamp_min(tiny(noise))
     )
     noise = noise.maximum(0.01 * detail)
-    lam = 0.55 * noise * (noise / detail) ** 0.7 * sharpness**0.64 * channels
-    if fidelity == "poisson":  # The deviance is about the squared error over the mean.
-        lam = lam / images.detach().abs().flatten(1).nanmean(1).clamp_min(tiny(noise))
-    return lam
+    return 0.55 * noise * (noise / detail) ** 0.7 * sharpness**0.64 * channels

@@ -108,7 +108,7 @@ class FilterBank(Prior, nn.Module):
 
     _any_unit = True
 
-    def __init__(self, count: int, size: int, ndim: int = 2, knee: float = 0.005) -> None:
+    def __init__(self, count: int, size: int, ndim: int = 2, knee: float = 0.002) -> None:
         super().__init__()
         _checks.integer("count", count)
         _checks.integer("size", size, 2)

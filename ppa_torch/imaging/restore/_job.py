@@ -22,12 +22,9 @@ from ._tiles import tiles
 _TILE = {1: 2**20, 2: 640, 3: 192}
 _TOL = 3e-3
 """Looser than the layers' default: closer to the optimum, the picture no longer changes."""
+_TRIAL_STEPS = 100
 _TRAINED_CONTRAST, _TRAINED_NOISE = 0.85, 0.12
 """The learned models were trained on photographs of about this contrast, with up to this noise."""
-_CAUTION = 1.6
-"""How far coarse noise is extrapolated for those models. They were trained mostly on white noise,
-and mistake a camera's grain for detail.
-"""
 SEEN_BY_NETWORK = 17
 
 Restore = Callable[[Tensor, Tensor | None, list[int]], Tensor]
@@ -82,9 +79,9 @@ class Job:
         _checks.integer("tile", self.side)
         held.check_finite(mask)
 
-    def _noise(self, survey: Survey, given: float | None, caution: float = 1.0) -> Tensor:
+    def _noise(self, survey: Survey, given: float | None, for_prior: bool = False) -> Tensor:
         if self.estimate is None:
-            return survey.noise(given, caution)
+            return survey.noise(given, for_prior)
         return torch.hypot(survey.noise(given), KERNEL_ERROR * survey.usual_range()[1])
 
     def _correct_kernels(self, survey: Survey, noise: Tensor) -> None:
@@ -129,7 +126,12 @@ class Job:
         noise = cache(partial(self._noise, survey, noise_std))
         if self.estimate is not None:
             self._correct_kernels(survey, noise())
-        if lam is None:
+        if lam is None and fidelity == "poisson":
+            quick = {"boundary": "open", "method": None, "tol": _TOL, "max_iter": _TRIAL_STEPS}
+            trial = kind(ndim=self.ndim, **defaults | options | quick).to(self.device)
+            survey.noise(noise_std or 0.0)  # This checks it.
+            lam = survey.weight_for_counts(trial, noise_std).to(self.device)
+        elif lam is None:
             lam = survey.weight(noise(), fidelity, joint).to(self.device)
         elif fidelity == "l2":
             survey.check_size("lam", lam)
@@ -181,8 +183,7 @@ class Job:
 
     def learned(self, model: Learned, noise_std: float | None, boundary: str) -> Treatment:
         survey = self._survey(self.held.images.shape[1] == 3)
-        caution = 1.0 if self.kernels is None else _CAUTION
-        noise, (dark, contrast) = self._noise(survey, noise_std, caution), survey.usual_range()
+        noise, (dark, contrast) = self._noise(survey, noise_std, True), survey.usual_range()
         if isinstance(model, LearnedPrior):
             self._correct_kernels(survey, noise)
         most = _TRAINED_NOISE * (1 + (self.kernels is None))

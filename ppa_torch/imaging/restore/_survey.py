@@ -1,6 +1,7 @@
 """What is measured on a whole image before it is restored tile by tile."""
 
 import math
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,8 @@ from torch import Tensor
 from ... import _checks
 from ..._batch import along, total
 from ...estimation import noise_level, tv_weight
+from ...layers import estimate_lam
+from ...learned import camera_noise
 from ..blind import rephased
 from ._held import Held
 from ._misfits import clipped, with_rim
@@ -17,6 +20,11 @@ from ._misfits import clipped, with_rim
 _SURVEYED = 2**22
 """Noise and contrast are measured on about this many values."""
 _BAND = 64
+_GLARE, _TRIED = 30, 2**15
+_CAUTION = 1.6
+"""How far a blurred image's coarse noise is extrapolated for the learned models. They were trained
+mostly on white noise, and mistake a camera's grain for detail.
+"""
 
 
 def _rows(held: Held, mask: Tensor | None) -> Tensor:
@@ -48,6 +56,33 @@ def _unclipped(rows: Tensor) -> Tensor:
     )
 
 
+def _unblinded(rows: Tensor) -> Tensor:
+    """Put NaN at sources that far outshine the rest, such as a bright star. Its own noise and range
+    would set those of the whole image."""
+    if rows.ndim != 4 or not rows.numel():
+        return rows
+    low, high = (along(each, rows) for each in _quantiles(rows, 0.01))
+    glaring = (rows > low + _GLARE * (high - low)) & (high > low)
+    return rows.masked_fill(with_rim(glaring), torch.nan) if glaring.any() else rows
+
+
+def _quantiles(rows: Tensor, share: float) -> Tensor:
+    """Each image's least and greatest value, but for this ``share`` at each end."""
+    flat = rows.flatten(1)
+    some = flat[:, :: flat.shape[1] // 2**19 * 2 + 1]
+    return some.nanquantile(some.new_tensor([share, 1 - share]), 1).nan_to_num(0.0)
+
+
+def _brightest(image: Tensor) -> Tensor:
+    """A window of about `_TRIED` pixels of ``(1, C, *space)``."""
+    side = round(_TRIED ** (1 / (image.ndim - 2)))
+    for axis in range(2, image.ndim):
+        length = min(side, image.shape[axis])
+        sums = image.nan_to_num().movedim(axis, 0).flatten(1).sum(1).unfold(0, length, 1).sum(1)
+        image = image.narrow(axis, int(sums.argmax()), length)
+    return image
+
+
 class Survey:
     """Every measure is taken in units of the image's own range, so none depends on its scale."""
 
@@ -67,8 +102,8 @@ class Survey:
     def _relative(self, values: Tensor) -> Tensor:
         return (values - along(self.low, values)) / along(self.span, values)
 
-    def noise(self, given: float | None, caution: float = 1.0) -> Tensor:
-        """Each image's noise level, in the units of `Held.read`."""
+    def noise(self, given: float | None, for_prior: bool = False) -> Tensor:
+        """Each image's noise level, in the units of `Held.read`, for TV or else the learned prior."""
         if given is not None:
             _checks.number("noise_std", given, closed=True)
             self.check_size("noise_std", given)
@@ -77,9 +112,14 @@ class Survey:
         rows, middle = self.rows, self.middle
         if self.kernels is not None:
             kernels = self.kernels.expand(len(rows), *self.kernels.shape[1:])
-            rows, middle = _unclipped(rows), _unclipped(middle)
-        levels = map(noise_level, rows, middle, kernels, [caution] * len(rows))
-        return self.span * self.span.new_tensor(list(levels))
+            rows, middle = (_unblinded(_unclipped(each)) for each in (rows, middle))
+        levels = [*map(noise_level, rows, middle, kernels, [_CAUTION**for_prior] * len(rows))]
+        if self.kernels is None and rows.ndim == 4:
+            levels = [
+                max(own, camera_noise(image, for_prior))
+                for own, image in zip(levels, rows, strict=True)
+            ]
+        return self.span * self.span.new_tensor(levels)
 
     def corrected(self, kernels: Tensor, noise: Tensor) -> Tensor:
         """``kernels``, one for all channels, as each image's middle shows them to be."""
@@ -93,16 +133,31 @@ class Survey:
         return kernels + change if change.any() else kernels
 
     def weight(self, noise: Tensor, fidelity: str, joint: bool) -> Tensor:
-        rows = self.rows + along(self.low / self.span, self.rows) * (fidelity == "poisson")
-        lam = tv_weight(rows, self.kernels, noise / self.span, fidelity, joint)
+        lam = tv_weight(self.rows, self.kernels, noise / self.span, fidelity, joint)
         return lam * self.span if fidelity == "l2" else lam
+
+    def weight_for_counts(self, layer: Any, noise: float | None) -> Tensor:
+        """Photon noise follows the light, so no rule fits all scenes. `estimate_lam` tries the
+        ``layer`` on each image's brightest part."""
+        counts = (self.rows * along(self.span, self.rows) + along(self.low, self.rows)).clamp_min(0)
+        lams = []
+        for k, image in enumerate(counts.split(1)):
+            kernel = None if self.kernels is None else self.kernels[k % len(self.kernels), None]
+            y = _brightest(image).to(image.device if kernel is None else kernel.device)
+            call = {"mask": None if y.isfinite().all() else y.isfinite()}
+            call |= {} if kernel is None else {"kernel": kernel.detach()}
+            mean = float(y.nanmean())
+            at_one = None if noise is None else noise / mean**0.5 if mean > 0 else 0.0
+            with warnings.catch_warnings(action="ignore"):  # They would be about trials.
+                lams.append(estimate_lam(layer, y, at_one, **call) if mean > 0 else y.new_zeros(1))
+        return torch.cat(lams)
 
     def usual_range(self) -> tuple[Tensor, Tensor]:
         """The darkest value, and the contrast, but for a thousandth of the pixels at each end."""
-        flat = self.rows.flatten(1)
-        some = flat[:, :: flat.shape[1] // 2**19 * 2 + 1]
-        low, high = some.nanquantile(some.new_tensor([0.001, 0.999]), 1).nan_to_num(0.0)
-        return self.low + low * self.span, (high - low).clamp_min(0.1) * self.span
+        low, high = _quantiles(rows := _unblinded(self.rows), 0.001)
+        greatest = rows.nan_to_num(0.0).flatten(1).amax(1)
+        least = 0.1 * greatest.where(greatest > 0, 1.0)
+        return self.low + low * self.span, (high - low).maximum(least) * self.span
 
     def _units(self) -> str:
         full, low, high = self.held.full_scale, float(self.low.min()), float(self.high.max())
