@@ -41,10 +41,10 @@ def photographed(scene: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarra
     light = (mean + (light - mean) / saturation) / gains
     rows, columns = np.indices(scene.shape[:2]) % 2
     sites = (rows + columns)[..., None] == np.arange(3)
-    raw, photons = (light * sites).sum(-1), np.exp(rng.uniform(np.log(30), np.log(3000)))
+    raw, photons = (light * sites).sum(-1), np.exp(rng.uniform(np.log(100), np.log(8000)))
     read = rng.uniform(0, 3) + rng.choice([0, 0, 1]) * photons**0.5 / 2
     noise = np.sqrt(raw * photons + read**2) / photons * rng.standard_normal(raw.shape, np.float32)
-    guided, processed = rng.random() < 0.7, rng.random() < 0.75
+    guided, processed = rng.random() < 0.7, rng.random() < 0.85
     chroma, width, kept, sharpening = rng.uniform([0.5, 0.5, 0.1, 0], [3.5, 1.3, 1, 1.2])
     limit = rng.uniform(0.5, 3) * photons**-0.5
 

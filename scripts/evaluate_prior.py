@@ -63,7 +63,9 @@ def report_camera(folder: Path) -> None:
     rows = []
     for path in sorted(folder.glob("*_noisy.*")):
         y, x = load(path), load(path.with_name(path.name.replace("_noisy.", "_mean.")))
-        rows.append([psnr(each, x) for each in (y, ppa.denoise(y), ppa.denoise(y, model="learned"))])
+        rows.append(
+            [psnr(each, x) for each in (y, ppa.denoise(y), ppa.denoise(y, model="learned"))]
+        )
     given, *columns = np.transpose(rows)
     print(f"camera, {len(rows)} images: input {given.mean():.2f} dB")
     for name, own in zip(("tv", "learned"), columns, strict=True):
@@ -74,7 +76,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("task", choices=["denoising", "super-resolution", "mri", "inpainting", "camera"])
+    parser.add_argument(
+        "task", choices=["denoising", "super-resolution", "mri", "inpainting", "camera"]
+    )
     parser.add_argument("images", type=Path)
     parser.add_argument("--noise", type=float, default=0.01, help="default: %(default)s")
     parser.add_argument("--kernels", nargs="+", default=["gaussian:1.2"])

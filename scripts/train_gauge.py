@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
 import ppa_torch as ppa
-from ppa_torch.learned import NoiseGauge, band_powers, statistics
+from ppa_torch.learned import LEAST_ODDS, NoiseGauge, band_powers, statistics
 
-FACTORS = 2 ** torch.arange(-0.5, 2.6, 0.5)
+FACTORS = 2 ** torch.arange(-0.5, 3.1, 0.5)
 """The levels that are tried, over the noise's standard deviation."""
 
 
@@ -32,8 +32,8 @@ def scene(images: list[Tensor], side: int, rng: np.random.Generator) -> np.ndarr
 
 
 def drawn(images: list[Tensor], side: int, is_camera: bool, seed: int) -> tuple[Tensor, Tensor]:
-    """An image and its truth, as ``(C, H, W)``. One that is no camera's is clean, compressed, or has
-    white noise."""
+    """An image and its truth, as ``(C, H, W)``. One that is no camera's is clean, compressed, or
+    has white noise."""
     rng = np.random.default_rng(seed)
     y = x = scene(images, side, rng)
     kind, level = rng.integers(5), np.exp(rng.uniform(np.log(0.003), np.log(0.25)))
@@ -79,7 +79,7 @@ def band_weights(spectra: Tensor, levels: Tensor, errors: Tensor) -> Tensor:
 
 def case(images: list[Tensor], seed: int) -> Tensor | None:
     """Whether it is a camera's, the noise in the network's unit, and the network's input."""
-    y, x = drawn(images, (72, 96, 128, 160, 224)[seed % 5], is_camera := seed % 7 < 4, seed)
+    y, x = drawn(images, (72, 96, 112, 144, 192)[seed % 5], is_camera := seed % 7 < 4, seed)
     if (found := statistics(y)) is None:
         return None
     return torch.cat([torch.tensor([is_camera]), spectrum(y - x) / found[1] ** 2, found[0]])
@@ -102,7 +102,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("weights", type=Path)
     parser.add_argument("--images", type=Path, help="photographs, beside scikit-image's")
-    parser.add_argument("--cases", type=int, default=16_000, help="default: %(default)s")
+    parser.add_argument("--cases", type=int, default=12_000, help="default: %(default)s")
     args = parser.parse_args()
     torch.manual_seed(0)
     with ppa.imaging.atomic_file(args.weights) as file:
@@ -124,7 +124,7 @@ def main() -> None:
             optimiser.step()
             schedule.step()
         with torch.no_grad():
-            found = gauge.eval()(others[:, 1 + weights.shape[1] :])[:, 0] > 0
+            found = gauge.eval()(others[:, 1 + weights.shape[1] :])[:, 0] > LEAST_ODDS
             shares = [float(found[others[:, 0] == k].float().mean()) for k in (1, 0)]
             print(f"held out: mean loss in log(level) {losses(gauge, others, weights)[0]:.2f}")
         print(

@@ -128,7 +128,8 @@ class ConvLasso(WeightedLayer):
 
     def _synthesis(self, bank: Tensor, size: Sequence[int]) -> Operator:
         """The map from codes to images, for either number of axes."""
-        canvas, window = self._canvas(bank, size), (..., *map(slice, size))
+        canvas = self._canvas(bank, size)
+        window: Any = (..., *map(slice, size))
         A = Filters(_planar(bank), (1, *canvas)[-2:])
 
         def through(apply: Solver) -> Solver:

@@ -213,6 +213,7 @@ class Lasso(WeightedLayer):
             raise ValueError(
                 f"lam has shape {tuple(lams[0].shape)}; expected one number per sample, with groups"
             )
+        near = None if empty else near
         lams = [self._by_group(one_sample(w), variant) for w in lams]
         small = first.layout == torch.strided or first.ndim == 3 or first.numel() <= _LARGEST_DENSE
         matrices = [(A.to_dense() if small else A).to(rows.dtype) for A in matrices]
@@ -265,7 +266,7 @@ class Lasso(WeightedLayer):
         wide = free and len(A) == 1 and count >= max(LEAST_COLUMNS, 2 * A.shape[1])
         if free and self._is_exact(A, lam):
             known = None if wide or len(A) * count**2 > _LARGEST_GRAM else self._cached(Gram.of, A)
-            x0 = near and near.x.reshape(-1, count + self.intercept)[:, :count]
+            x0 = None if near is None else near.x.reshape(-1, count + self.intercept)[:, :count]
             x, rounds = solved_exactly(A, known, b, lam, variant, self.max_iter, x0)
             found = Found(x, rounds, rounds > 0, b.new_zeros(len(b)))
             backend = backend_for(b).NAME

@@ -9,15 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._batch import along, squared_norm
+from .._batch import squared_norm
 from .._modes import free_to_read
-from ..functions import Denoiser, Function, LeastSquares
-from ..methods import PDHG, HalfQuadratic, Method, ProximalGradient, as_method
+from ..functions import Function, LeastSquares
+from ..methods import HalfQuadratic, Method, ProximalGradient, as_method
 from ..problems import Advice, Composite, Problem, Term, split_shape
 from ..solver import (
     AT_FIXED_POINT,
     Callback,
-    DataStep,
     Progress,
     Solution,
     full_precision,
@@ -27,44 +26,14 @@ from ..tuning import best_multiple
 from ._base import SolverLayer, SolverOptions, finished, one_sample
 from ._constraints import positive, raw_positive
 from ._custom_op import describe
-from ._data_consistency import DataConsistency, is_channels_last, masked, misfit_of, per_sample
+from ._data_consistency import DataConsistency, masked, misfit_of, per_sample
+from ._plug_ins import Dualised, NetworkStep, PreparedMisfit
 from ._schedules import Schedule, by_step, checked_schedule, steps_in
 
 if TYPE_CHECKING:
     from ._prior import LearnedPrior
 
 _TO_ROUNDING = DataConsistency(max_iter=2000, tol=1e-7)
-
-
-class _Network(Denoiser):
-    """One step's denoiser, which gets its input in its own precision and the data's layout."""
-
-    def __init__(self, module: nn.Module, sigma: float | Tensor | None, y: Tensor) -> None:
-        super().__init__(module)
-        self.sigma, self.channels_last = sigma, is_channels_last(y)
-        kinds = [parameter.dtype for parameter in module.parameters()]
-        self.half = kinds[0] if kinds and kinds[0] in (torch.float16, torch.bfloat16) else None
-
-    def _arguments(self, v: Tensor, step: Tensor) -> tuple[Tensor | float, ...]:
-        sigma = self.sigma
-        v = v if self.half is None or v.is_complex() else v.to(self.half)
-        if self.channels_last and v.ndim == 4:
-            v = v.contiguous(memory_format=torch.channels_last)
-        if isinstance(sigma, Tensor):
-            sigma = (along(per_sample("sigma", sigma, v, True), v) if sigma.ndim else sigma).to(
-                v.real
-            )
-        return (v,) if sigma is None else (v, sigma)
-
-
-class _Misfit(Function):
-    """A squared misfit whose prox is a prepared data step."""
-
-    def __init__(self, step: DataStep) -> None:
-        self.step = step
-
-    def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return self.step(v, 1 / step.flatten())
 
 
 class PlugAndPlay(SolverLayer):
@@ -115,10 +84,11 @@ class PlugAndPlay(SolverLayer):
         **options: Unpack[SolverOptions],
     ) -> None:
         is_list = isinstance(denoiser, (Sequence, nn.ModuleList))
-        denoisers = list(denoiser) if is_list else [denoiser]  # type: ignore[arg-type]
+        denoisers: Any = list(denoiser) if is_list else [denoiser]  # type: ignore[arg-type]
         method = options["method"] = options.get("method") or "admm"
-        is_hqs, options["method"] = method == "hqs", HalfQuadratic() if method == "hqs" else method
-        penalty = 0.1 if penalty is None and not _is_explicit(options["method"]) else penalty
+        if is_hqs := method == "hqs":  # Only this layer knows that name.
+            options["method"] = HalfQuadratic()
+        penalty = 0.1 if penalty is None and not _is_explicit(method) else penalty
         schedules = {"penalty": penalty, "sigma": sigma}
         schedules = {name: checked_schedule(name, value) for name, value in schedules.items()}
         lengths = {"denoiser": len(denoisers), **{k: steps_in(v) for k, v in schedules.items()}}
@@ -188,7 +158,7 @@ class PlugAndPlay(SolverLayer):
         changes: dict[str, Any] = {"unchecked": True}
         if isinstance(self.method, str) and "relaxation" in method.ranges:
             changes["relaxation"] = 1.2 if self.method == "cppa" else 1.0
-        if isinstance(problem, _Dualised):
+        if isinstance(problem, Dualised):
             changes["_norms"] = problem.norms
         return replace(method, **changes)
 
@@ -252,7 +222,7 @@ class PlugAndPlay(SolverLayer):
         sigmas = by_step("sigma", self.sigma if sigma is None else sigma, steps)
         count = max(len(self.denoisers), len(penalties), len(sigmas))
         networks = [
-            _Network(self.denoisers[k % len(self.denoisers)], sigmas[k % len(sigmas)], y)
+            NetworkStep(self.denoisers[k % len(self.denoisers)], sigmas[k % len(sigmas)], y)
             for k in range(count)
         ]
         is_image = isinstance(operator, Tensor)
@@ -273,7 +243,7 @@ class PlugAndPlay(SolverLayer):
         f: LeastSquares,
         x0: Tensor | None,
         penalties: list[Any],
-        networks: list[_Network],
+        networks: list[NetworkStep],
         batch_shape: tuple[int, ...] | None,
     ) -> list[Composite]:
         """The problem of each step."""
@@ -285,14 +255,16 @@ class PlugAndPlay(SolverLayer):
             x0 = _checked_start(x0, like)
         else:
             x0 = best_multiple(A, like) if explicit or dualised else like
-        norms = A.norm(x0).expand(x0.shape[0]) ** 2 if dualised or penalties[0] is None else None
+        norms: Any = (
+            A.norm(x0).expand(x0.shape[0]) ** 2 if dualised or penalties[0] is None else None
+        )
         rhos = [norms if rho is None else per_sample("penalty", rho, x0) for rho in penalties]
         fit = f if explicit or dualised else self._with_budget(f, x0, direct)
         problems: list[Composite] = []
         for k, network in enumerate(networks):
             rho = rhos[k % len(rhos)].expand(x0.shape[0]).unsqueeze(1)
             if dualised:
-                problems.append(_Dualised.of(f, network, x0, rho, norms.unsqueeze(1), batch_shape))
+                problems.append(Dualised.of(f, network, x0, rho, norms.unsqueeze(1), batch_shape))
             else:
                 problems.append(
                     Composite(fit, [Term(network)], x0, advice=Advice(rho), batch_shape=batch_shape)
@@ -301,35 +273,12 @@ class PlugAndPlay(SolverLayer):
 
     def _with_budget(self, f: LeastSquares, like: Tensor, direct: bool) -> Function:
         """``f``, or the same with a prox that is prepared once and keeps to the inner budget."""
-        inner = self._inner_step
+        inner: DataConsistency | None = self._inner_step
         if inner is None and torch.compiler.is_compiling() and describe(f.operator) is not None:
             inner = _TO_ROUNDING
         if direct:
             inner = _TO_ROUNDING if self.method == "hqs" else None
-        return f if inner is None else _Misfit(inner._prepared(f, like))
-
-
-class _Dualised(Composite):
-    """The denoiser as ``f`` and the misfit as a term, so that PDHG only multiplies by ``A``."""
-
-    norms: Tensor
-
-    @classmethod
-    def of(
-        cls,
-        fit: LeastSquares,
-        network: Function,
-        x0: Tensor,
-        rho: Tensor,
-        norms: Tensor,
-        shape: Any,
-    ) -> "_Dualised":
-        """Its primal step is ``1 / rho``, so its fixed point is that of the other methods."""
-        advice = Advice(PDHG()._products[0] * rho / norms)
-        terms = [Term(LeastSquares(fit.target), fit.operator)]
-        problem = cls(network, terms, x0, advice=advice, batch_shape=shape)
-        problem.norms = norms
-        return problem
+        return f if inner is None else PreparedMisfit(inner._prepared(f, like))
 
 
 def _is_explicit(method: Any) -> bool:

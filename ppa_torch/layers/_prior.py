@@ -108,7 +108,7 @@ class LearnedPrior(PlugAndPlay):
         """The weights as the contents of a safetensors file, with their format version."""
         return safetensors.torch.save(self.state_dict(), {"format": _FORMAT})
 
-    def forward(
+    def forward(  # type: ignore[override]
         self, y: Tensor, operator: Any = None, noise_std: float | Tensor | None = None
     ) -> Tensor:
         """The image behind ``y``.

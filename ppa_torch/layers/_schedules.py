@@ -24,14 +24,18 @@ def checked_schedule(name: str, value: Any) -> Any:
     return tuple(map(float, values)) if isinstance(plain, Sequence) else plain
 
 
+def _has_steps(value: Any) -> bool:
+    return isinstance(value, Sequence) or (isinstance(value, Tensor) and value.ndim > 0)
+
+
 def steps_in(value: Any) -> int:
-    return len(value) if isinstance(value, Sequence) or getattr(value, "ndim", 0) else 1
+    return len(value) if _has_steps(value) else 1
 
 
 def by_step(name: str, value: Any, steps: int) -> list[Any]:
     """One entry, or one for each of the ``steps``."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
-    values = list(value) if isinstance(value, Sequence) or getattr(value, "ndim", 0) else [value]
+    values = list(value) if _has_steps(value) else [value]
     if len(values) not in (1, steps):
         raise ValueError(
             f"{name} has {len(values)} values; expected one, or one for each of the {steps} steps "

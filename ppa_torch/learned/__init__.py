@@ -2,7 +2,7 @@
 
 from ._colour import from_opponent, to_opponent
 from ._deblurring import TV_STEPS, Filled, deblurred, filled
-from ._gauge import NoiseGauge, band_powers, camera_noise, statistics
+from ._gauge import LEAST_ODDS, NoiseGauge, band_powers, camera_noise, statistics
 from ._holes import interpolated, patched
 from ._network import Network, NetworkBand, NetworkBlock, NetworkScale
 from ._schedule import LEAST_NOISE, Scene, denoised, steps_for

@@ -15,6 +15,8 @@ from ..estimation import cosines
 from ._weights import read_weights
 
 _FORMAT = "ppa_torch.NoiseGauge/1"
+LEAST_ODDS = 1.0
+"""The log-odds from which the noise is believed. A clean image must not be smoothed."""
 _BANDS = 0.5, 1.5, 3.1, 5.1, 10.0
 _SHARES = 0.04, 0.12, 0.25, 0.45, 0.7
 _PATCHES, _LEAST_PATCHES = 2**13, 100
@@ -22,8 +24,8 @@ _STATISTICS = 2 * 3 * (len(_BANDS) - 1) * len(_SHARES) + 2
 
 
 def band_powers(image: Tensor) -> Tensor:
-    """``(patches, 3, bands)``: the power in 8×8 patches of a grey or RGB ``(C, H, W)`` image, in its
-    brightness and its two colour differences."""
+    """``(patches, 3, bands)``: the power in 8×8 patches of a grey or RGB ``(C, H, W)`` image, in
+    its brightness and its two colour differences."""
     stride = max(3, math.ceil(math.sqrt(image[0].numel() / _PATCHES))) | 1
     basis, index = cosines(8, image), torch.arange(8, device=image.device).to(image)
     colours = cosines(3, image) if len(image) == 3 else torch.eye(3, 1).to(image)
@@ -82,4 +84,4 @@ def camera_noise(image: Tensor, for_prior: bool) -> float:
         if (found := statistics(image.cpu())) is None:
             return 0.0
         odds, *levels = _shipped()(found[0]).tolist()
-    return found[1] * math.exp(levels[for_prior]) * (odds > 0)
+    return found[1] * math.exp(levels[for_prior]) * (odds > LEAST_ODDS)

@@ -40,7 +40,7 @@ def masked_code(code: SparseCode, mask: Tensor, size: tuple[int, ...]) -> Sparse
     advice = masked_code_advice(advice, level)
     assert advice.penalties is not None
     return _MaskedCode(
-        Zero(),
+        Zero(),  # type: ignore[arg-type]
         [Term(h), Term(WeightedSquares(y, mask), A)],
         code.x0,
         advice=advice,

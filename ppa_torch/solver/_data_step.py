@@ -8,10 +8,18 @@ from torch import Tensor
 from .._batch import along
 from .._modes import forward_mode, only_compiling, transformed
 from .._snapshot import snapshot
-from .._tree import is_ours, nodes, tensors
+from .._tree import nodes, tensors
 from ..backends import exact_data_step
 from ..functions import LeastSquares
-from ..operators import Budget, Identity, Solver, conjugate_gradients, is_foreign, with_gradient
+from ..operators import (
+    Budget,
+    Identity,
+    Operator,
+    Solver,
+    conjugate_gradients,
+    is_foreign,
+    with_gradient,
+)
 from ..problems import equations_of
 from ._implicit import refuse_second_order
 from ._precision import full_precision
@@ -33,8 +41,7 @@ def data_step(f: LeastSquares, like: Tensor, max_iter: int, tol: float) -> DataS
         return exact_data_step(f, like)
     A, recording = f.operator, torch.is_grad_enabled()
     back_projection, gram = A.adjoint(f.target), A.gram_product(like)
-    trained = any([t.requires_grad for t in tensors(A)])  # noqa: C419  For the compiler.
-    trained = trained or any([is_foreign(part) or not is_ours(part) for part in nodes(A)])  # noqa: C419
+    trained = _may_need_gradients(A)
     with torch.no_grad():  # The backward pass must not see later changes to the operator.
         fixed = snapshot(A).gram_product(like) if recording else gram
 
@@ -56,6 +63,12 @@ def data_step(f: LeastSquares, like: Tensor, max_iter: int, tol: float) -> DataS
         return x
 
     return step
+
+
+def _may_need_gradients(A: Operator) -> bool:
+    """The user's own code may hold parameters that cannot be seen."""
+    hidden = [isinstance(part, Operator) and is_foreign(part) for part in nodes(A)]
+    return any(hidden + [t.requires_grad for t in tensors(A)])
 
 
 def _shifted(gram: Solver, shift: Tensor) -> Solver:

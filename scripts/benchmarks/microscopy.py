@@ -22,7 +22,7 @@ def _stack() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng, places = np.random.default_rng(0), np.indices(SHAPE).T * (2.5, 1, 1)
     truth = np.zeros(SHAPE)
     for middle in rng.uniform((40, 25, 25), (80, 103, 103), (7, 3)):
-        truth += 100 * (np.linalg.norm(places - middle, axis=-1).T < rng.uniform(8, 16))
+        truth += 100 * (rng.uniform(8, 16) > np.linalg.norm(places - middle, axis=-1).T)
     truth *= 1 + 3 * ndimage.gaussian_filter(rng.standard_normal(SHAPE), (1, 2, 2))
     for start, end in rng.uniform((14, 16, 16), (34, 112, 112), (10, 2, 3)):
         truth[tuple(np.linspace(start, end, 300).astype(int).T)] = 1500

@@ -78,6 +78,7 @@ class Run:
             )
             assert t is not None
             assert after is not None
+            assert grad_q is not None
             grad_image, grad_t, *own, grad_coef = self.second.backward(
                 image, t, rows.second_coefs[k], grad_t, grad_q, None
             )

@@ -1,5 +1,6 @@
 """Estimates a photograph's kernel, or gives the reason why none was found."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,10 +13,10 @@ from ...learned import patched
 from ._background import Background
 from ._critic import assess
 from ._curve import acts_on_light
-from ._pyramid import Pyramid
+from ._pyramid import LONG, Pyramid
 from ._region import best_part, bounds_of
 from ._search import best_motion_kernel, finished
-from ._support import centred, likeness
+from ._support import centred, likeness, radius
 from ._verdict import CONVINCING, Guess
 
 LARGEST_PART = 1152
@@ -26,6 +27,10 @@ _AMPLE = 12.0
 """A threshold on evidence times breadth. A wrong kernel rests on few edges, and seldom passes."""
 _SAME = 0.8
 """The `likeness` at which a second search has found the same kernel."""
+_NO_BLUR = (
+    "no kernel fits it better than none: it looks sharp, or its blur differs across the frame, or "
+    "streaks of light hide that"
+)
 FRAME = 3
 """Pixels at the edge that are not used, since a crop often leaves a line there."""
 
@@ -36,6 +41,8 @@ class Estimate(NamedTuple):
     """Whether the blur acted on the light, before the sRGB curve."""
     objection: str | None = None
     """If no kernel was found, the reason. The kernel is then the identity."""
+    report: Callable[[Tensor], None] | None = None
+    """It is told of the kernel that a restoration used, once the image has corrected this one."""
 
 
 def _grey(image: Tensor, seen: Tensor) -> Tensor:
@@ -77,7 +84,10 @@ def _searched(image: Tensor, seen: Tensor, size: int | None) -> Guess | str:
         defocus = disk(scorer.fine.likeliest_disk(max(largest / 2, 2))).to(guess.kernel)
     if (score := scorer.of_disk(defocus)) > max(guess.score, CONVINCING):
         guess = guess._replace(score=score, kernel=defocus)
-    return "it looks sharp, or sharp in parts" if guess.is_no_blur else guess
+    if not guess.is_no_blur:
+        return guess
+    # A wide defocus leaves little detail to score on, so the critic alone judges it.
+    return Guess(0.0, defocus, guess.preset) if radius(defocus) > LONG else _NO_BLUR
 
 
 def _verified(image: Tensor, seen: Tensor, first: Guess, size: int | None) -> Tensor | None:
@@ -126,7 +136,7 @@ def estimated(
         return Estimate(none, objection=guess)
     kernel = _verified(*best_part(stored, seen, 400 + 2 * max(guess.kernel.shape)), guess, size)
     if kernel is None:
-        return Estimate(none, objection="no one kernel explains it")
+        return Estimate(none, objection="no one kernel explains it" if guess.score else _NO_BLUR)
     kernel = centred(kernel)
     if not with_curve or image.min() < 0:
         return Estimate(kernel)

@@ -148,7 +148,7 @@ def parser() -> argparse.ArgumentParser:
     deblur.add_argument(
         "--save-kernel",
         metavar="PATH",
-        help="also write the estimated kernel, as .png, .tif, .npy, .txt or .csv; "
+        help="also write the estimated kernel as it was used: .png, .tif, .npy, .txt or .csv; "
         "a folder if OUT is one",
     )
     add = deblur.add_argument_group(

@@ -102,7 +102,7 @@ class Draft:
 
         if scheduler is None:
             keys = {each.key for each in self.pending}
-            hook = None, None, None, lambda key, *_: key in keys and count(), None
+            hook = None, None, None, lambda key, *_: count() if key in keys else None, None
             optional("dask", "volumes", "a volume in blocks").compute(
                 self.pending, scheduler="synchronous", callbacks=[hook]
             )

@@ -4,6 +4,7 @@ import argparse
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -166,6 +167,7 @@ class Restorer:
                         "the file holds several images; expected one, for --save-kernel"
                     )
                 used.append(estimate.kernel)
+                estimate = estimate._replace(report=partial(used.__setitem__, -1))
             pixels = self.restored(
                 volume,
                 lambda share: advance(done + share * volume.share),

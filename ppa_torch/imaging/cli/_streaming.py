@@ -78,7 +78,7 @@ def _lazy_volumes(
         if args.kernel == ["widefield"]:
             psf, options = widefield_of(stack, c, args), options | {"adjust_kernel": False}
         for t in range(times):
-            pixels = stack.pixels.volume(t, c)
+            pixels: Any = stack.pixels.volume(t, c)
             if psf is None:
                 volumes[t, c] = denoise(pixels, ndim=3 if depth > 1 else 2, **options)
             else:

@@ -88,6 +88,8 @@ class Job:
         if self.inexact and self.kernels is not None and self.kernels.shape[1] == 1:
             with full_precision(self.kernels):
                 self.kernels = survey.corrected(self.kernels, noise)
+            if self.estimate is not None and self.estimate.report is not None:
+                self.estimate.report(self.kernels[0, 0].detach())
 
     def _survey(self, colour: bool) -> Survey:
         """Channels that are not a colour image become images of their own, each with its noise."""
@@ -127,7 +129,7 @@ class Job:
         if self.estimate is not None:
             self._correct_kernels(survey, noise())
         if lam is None and fidelity == "poisson":
-            quick = {"boundary": "open", "method": None, "tol": _TOL, "max_iter": _TRIAL_STEPS}
+            quick: Any = {"boundary": "open", "method": None, "tol": _TOL, "max_iter": _TRIAL_STEPS}
             trial = kind(ndim=self.ndim, **defaults | options | quick).to(self.device)
             survey.noise(noise_std or 0.0)  # This checks it.
             lam = survey.weight_for_counts(trial, noise_std).to(self.device)

@@ -103,7 +103,7 @@ class Survey:
         return (values - along(self.low, values)) / along(self.span, values)
 
     def noise(self, given: float | None, for_prior: bool = False) -> Tensor:
-        """Each image's noise level, in the units of `Held.read`, for TV or else the learned prior."""
+        """Each image's noise level, in the units of `Held.read`, for TV or for the prior."""
         if given is not None:
             _checks.number("noise_std", given, closed=True)
             self.check_size("noise_std", given)

@@ -34,7 +34,7 @@ class _Pages:
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
         count = self.series.pages.ndim
         pages = self.source.read(self.series, np.asarray(self.series.pages[index[:count]]))
-        return pages[(..., *index[count:])]
+        return pages[(slice(None),) * count + index[count:]]
 
 
 def holds_measurements(source: Source) -> bool:
@@ -122,7 +122,7 @@ def rewrite_stacks(
 def write_stacks(file: BinaryIO, stacks: Sequence[Stack], arrays: Sequence[Any]) -> None:
     """Write an OME-TIFF file with one image for each stack and its TCZYX array."""
     large = sum(each.nbytes for each in arrays) > _LARGEST_CLASSIC
-    with TiffWriter(file, bigtiff=large, ome=True) as writer:  # type: ignore[arg-type]
+    with TiffWriter(file, bigtiff=large, ome=True) as writer:
         for stack, array in zip(stacks, arrays, strict=True):
             sizes = zip("ZYX", stack.voxel, strict=True)
             facts: dict[str, Any] = {f"PhysicalSize{axis}": size for axis, size in sizes if size}
