@@ -102,7 +102,7 @@ def report(name: str, margins: tuple[float, ...], group: list[Trace]) -> None:
 def fit(group: list[Trace], goal: float) -> tuple[float, ...]:
     """The margins that take the fewest steps, of those that let at most 1 sample in 500 miss."""
     tails = [(0, 1e9), (1, 1e9), (1, 120)]
-    found, slacks = {}, [0, 0.5, 1] if "code" in group[0].group else [1, 1.5]
+    found, slacks = {}, [0] if "code" in group[0].group else [1, 1.5]
     for slack, start, (relief, horizon) in itertools.product(slacks, [0, 10, 20], tails):
         for travel in np.geomspace(0.5, 32, 25).round(1):
             errors, ratios = np.array(

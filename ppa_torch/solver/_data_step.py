@@ -21,7 +21,6 @@ from ..operators import (
     with_gradient,
 )
 from ..problems import equations_of
-from ._implicit import refuse_second_order
 from ._precision import full_precision
 
 DataStep = Callable[[Tensor, Tensor], Tensor]
@@ -59,10 +58,18 @@ def data_step(f: LeastSquares, like: Tensor, max_iter: int, tol: float) -> DataS
         residual = back_projection + shift * (z - x)
         x = with_gradient(x, residual - gram(x) if trained else residual, product, budget)
         if x.requires_grad and not transformed():
-            x.register_hook(refuse_second_order)
+            x.register_hook(_refuse_second_order)
         return x
 
     return step
+
+
+def _refuse_second_order(grad: Tensor) -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "a data step by conjugate gradients gives first derivatives only; for create_graph=True "
+            "use torch.func, which differentiates its steps"
+        )
 
 
 def _may_need_gradients(A: Operator) -> bool:

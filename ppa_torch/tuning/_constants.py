@@ -86,6 +86,5 @@ MARGINS = {
     "sparse code": Margins(0.0, 4.0, 0.0, 0.0),
     "sparse code, few rows": Margins(0.0, 6.0, 0.0, 0.0),
     "convolutional code": Margins(0.0, 1.9, 10.0, 0.0),
-    "convolutional code, few pixels": Margins(0.0, 1.9, 10.0, 0.0),
-    "masked code": Margins(0.0, 1.9, 10.0, 0.0),
+    "masked code": Margins(0.0, 1.2, 10.0, 0.0),
 }

@@ -58,6 +58,8 @@ class Case:
     """Whether a compiler sees one operation, and not each step."""
     capturable: bool = True
     """Whether a CUDA graph can capture its fixed steps."""
+    twice: bool = True
+    """Whether autograd can differentiate it twice."""
     needs: str = "torch"
     """A package without which it cannot run."""
 
@@ -228,6 +230,8 @@ CASES = {
         ),
         arguments=_given(lambda put: operators.Radon(put(3 * rand(8)), (6, 5), 8)),
         learn=("penalty",),
+        twice=False,
+        fused=False,
     ),
     "DataConsistency, downsampling": _step(
         partial(DataStep, 0.3), arguments=_given(lambda put: operators.Downsampling(put(KERNEL), 1))
@@ -236,6 +240,7 @@ CASES = {
         partial(DataStep, 1.0, max_iter=30, tol=0),
         arguments=_given(lambda put: operators.VaryingConvolution(put(rand(2, 2, 3, 3) / 4))),
         fused=False,
+        twice=False,
     ),
     "FeatureTV": _features(partial(ppa.FeatureTV, 2, 0.1)),
     "FeatureTV, isotropic 3-D": _features(

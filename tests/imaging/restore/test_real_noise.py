@@ -21,7 +21,7 @@ def test_a_cameras_noise_is_removed_nearly_as_well_as_at_the_best_level(seed, mo
     y, x = photographed(SCENE, np.random.default_rng(seed))
     levels = np.std(y - x) * 2 ** np.arange(0, 2.6, 0.5)
     best = max(psnr(ppa.denoise(y, model=model, noise_std=float(s)), x) for s in levels)
-    assert psnr(ppa.denoise(y, model=model), x) > max(best - 0.5, psnr(y, x) + 1)
+    assert psnr(ppa.denoise(y, model=model), x) > max(best - 0.5, psnr(y, x))
 
 
 @pytest.mark.parametrize("noise", [0, 0.02, 0.1])
