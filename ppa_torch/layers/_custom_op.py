@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import importlib
 import itertools
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -44,7 +45,7 @@ class has its default, so that stored recipes still serve."""
 def literal(value: Any) -> Any:
     """``value`` in plain Python; raises ``TypeError`` unless it holds only our own settings."""
     if value is None or type(value) in (bool, int, float, str):
-        return {"float": str(value)} if value in (float("inf"), -float("inf")) else value
+        return {"float": str(value)} if type(value) is float and math.isinf(value) else value
     if type(value) in (tuple, list):
         return tuple(map(literal, value))
     kind = type(value)

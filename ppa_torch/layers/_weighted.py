@@ -59,10 +59,10 @@ class WeightedLayer(SolverLayer):
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in _SETTINGS:
-            settings = {key: value for key, value in vars(self).items() if key in _SETTINGS}
+            settings = [(key, value) for key, value in vars(self).items() if key in _SETTINGS]
             kind = type(self).__module__, type(self).__name__
             try:
-                recipe = repr((kind, literal(tuple(settings.items()))))
+                recipe = repr((kind, tuple([(key, literal(value)) for key, value in settings])))
             except TypeError:
                 recipe = None
             vars(self)["_recipe"] = recipe if is_ours(self) else None

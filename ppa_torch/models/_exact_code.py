@@ -13,7 +13,7 @@ from ._active_set import Support
 from ._sparse_code import Variant
 from ._working_sets import chosen_columns
 
-_FIRST_SIZE, _MOST_ENTRIES = 48, 2**26
+_FIRST_SIZE, _MOST_ENTRIES = 32, 2**26
 """The columns of the first working set, and the most entries that all samples' sets may have."""
 
 

@@ -1,4 +1,4 @@
-"""The LASSO. ppa_torch's times include its factorisation."""
+"""The LASSO. ppa_torch's times include making the layer, and its Gram matrix."""
 
 import time
 import warnings
@@ -71,7 +71,7 @@ def _peers(problem: SparseCoding) -> dict[str, Callable[[float], np.ndarray]]:
 def compare(problem: SparseCoding, device: torch.device, work: str | None = None) -> None:
     """Each peer runs at the loosest tolerance, in steps of √10, that gets every sample to 1e-4."""
     A, b = problem.tensors(device)
-    runs = {"ppa_torch": lambda: ppa.Lasso(A, problem.lam)(b)}
+    runs = {"ppa_torch": lambda: ppa.Lasso(lam=problem.lam)(b, A)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for name, solve in _peers(problem).items():
@@ -131,13 +131,12 @@ def backward(args: Namespace) -> None:
         "cvxpylayers": partial(gradients, lambda A, b: peer(A, b)[0], "cpu"),
         BY_SUPPORT: partial(gradients, partial(_on_the_support, problem.lam), "cpu"),
     }
-    tight = {"eps": 1e-10, "max_iters": 100_000, "mode": "dense"}
-    exact = gradients(lambda A, b: peer(A.double(), b.double(), solver_args=tight)[0], "cpu")
+    exact = gradients(lambda A, b: _on_the_support(problem.lam, A.double(), b.double()), "cpu")
     seconds = race(runs)
     headline(
         "LASSO with gradients", runs, seconds, {"cvxpylayers": "cvxpylayers"}, loops=[BY_SUPPORT]
     )
-    header("solver", "time", "ratio", "gradients' distance from cvxpylayers at 1e-10")
+    header("solver", "time", "ratio", "gradients' distance from the last row's in float64")
     for name, run in runs.items():
         errors = [
             f"{float((g.cpu() - e).norm() / e.norm()):.0e}"

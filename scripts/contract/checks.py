@@ -89,7 +89,7 @@ def _other_gradient(case: Case, device: torch.device, most: float, **options: An
 def _higher(case: Case, device: torch.device, measure: Measure) -> float:
     if isinstance(case.make(CPU, DOUBLE)[0].layer, ppa.FeatureTV):
         raise NotApplicable("it has first derivatives in reverse mode only")
-    if measure is second_derivative and not case.twice:
+    if measure is _second_derivative and not case.twice:
         raise NotApplicable("its gradient is implicit")
     return _against_the_cpu(case, device, measure, DOUBLE, 1e-5, **case.fixed)
 

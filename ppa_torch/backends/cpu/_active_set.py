@@ -19,8 +19,9 @@ Array = Any
 _LARGEST_SUPPORT = 512
 """Beyond this, the matrix products of ADMM are quicker."""
 _MOST_ROUNDS = 1000
-_ENTERING = 0.3
-"""An entry is let in if its violation is at least this share of the worst."""
+_ENTERING = 0.5
+"""An entry is let in if its violation is at least this share of the worst, and if this share of it
+is left once the others are in. Hardly any then has to leave again."""
 
 
 @inner
@@ -99,6 +100,23 @@ def _descend(R: Array, k: int, support: Array, signs: Array, z: Array, d: Array,
 
 
 @inner
+def _pushes(G: Array, c: Array, ridge: float, x: Array, support: Array, push: Array) -> None:
+    """Minus the gradient of the smooth part. Four rows at a time save passes over the result."""
+    for j in range(len(c)):
+        push[j] = c[j] - ridge * x[j]
+    for i in range(len(support) % 4):
+        row, value = G[support[i]], x[support[i]]
+        for j in range(len(c)):
+            push[j] -= value * row[j]
+    for i in range(len(support) % 4, len(support), 4):
+        p, q, r, s = support[i], support[i + 1], support[i + 2], support[i + 3]
+        rows, values = (G[p], G[q], G[r], G[s]), (x[p], x[q], x[r], x[s])
+        for j in range(len(c)):
+            first = values[0] * rows[0][j] + values[1] * rows[1][j]
+            push[j] -= first + values[2] * rows[2][j] + values[3] * rows[3][j]
+
+
+@inner
 def _solve(
     G: Array, c: Array, lam: Array, ridge: float, positive: bool, most: int, x: Array, R: Array,
     support: Array, scratch: Array, halt: Array,
@@ -117,13 +135,9 @@ def _solve(
             k += 1
     for rounds in range(1, most + 1):
         size, worst, best = 0.0, 0.0, -1
-        for j in range(n):
-            push[j] = c[j] - ridge * x[j]
+        _pushes(G, c, ridge, x, support[:k], push)
         for i in range(k):
-            row, value = G[support[i]], x[support[i]]
-            size += abs(value) * lengths[support[i]]
-            for j in range(n):
-                push[j] -= value * row[j]
+            size += abs(x[support[i]]) * lengths[support[i]]
         poison = 0.0
         for j in range(n):  # This is each violation beyond rounding, for a column of length 1.
             allowed = lam[j] * (1 + 1e-10) + 4e-15 * (abs(c[j]) + size * lengths[j])
@@ -151,7 +165,7 @@ def _solve(
                 rest = _unexplained(R, k, z, push[j] - lam[j] * sign)
                 dependent = R[k, k] * lengths[j] > 1e5  # Such a column must enter alone.
                 tried += n + 16 if dependent and k == old else 1
-                explained = sign * rest <= 0.1 * excess[j] * lengths[j]
+                explained = sign * rest <= _ENTERING * excess[j] * lengths[j]
                 if not (explained or (dependent and k > old)):
                     signs[k], z[k] = sign * (positive or lam[j] > 0), rest * R[k, k]
                     k += 1
