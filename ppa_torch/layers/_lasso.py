@@ -273,7 +273,9 @@ class Lasso(WeightedLayer):
             plan = Plan("active set", "exact", backend, None, (), "implicit", tol, known is None)
             if not found.converged.all():
                 rest = (rounds == 0).nonzero()[:, 0]
-                found, plan = with_the_rest(found, plan, rest, whole(rest, (len(rest),)))
+                # With bad data all the samples take steps, so that the warning counts them all.
+                tried = rest if b.isfinite().all() else torch.arange(len(b))
+                found, plan = with_the_rest(found, plan, rest, whole(tried, (len(tried),)))
         elif wide and self.method in (None, "admm"):
             found, plan = by_working_sets(
                 A[0], b, lam, variant, tol, lambda problem: self._run([problem], None, None),

@@ -111,11 +111,14 @@ def by_working_sets(
 
 
 def with_the_rest(found: Found, plan: Plan, rest: Tensor, solution: Solution) -> tuple[Found, Plan]:
-    """Put in the ``solution`` of the samples ``rest``, which a quicker route has left."""
+    """Put in the samples ``rest``, which a quicker route has left. ``solution`` is that of those
+    samples, or of all."""
     reason = f"{len(rest)} samples were left to {solution.plan.method} with all the columns."
-    found = mapped(
-        lambda t, new: t.index_copy(0, rest, new.to(t)), found, _of(solution, solution.x)
-    )
+
+    def merged(t: Tensor, new: Tensor) -> Tensor:
+        return t.index_copy(0, rest, (new[rest] if len(new) == len(t) else new).to(t))
+
+    found = mapped(merged, found, _of(solution, solution.x))
     return found, replace(plan, reasons=(*plan.reasons, reason))
 
 

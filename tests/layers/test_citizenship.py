@@ -134,7 +134,7 @@ def test_empty_batches(kind, backward):
 @each_layer
 @pytest.mark.parametrize("backward", BACKWARDS)
 def test_vmap_and_grad_give_per_sample_results(kind, backward):
-    layer, y = small(kind, torch.float64, backward=backward, tol=1e-5)
+    layer, y = small(kind, torch.float64, backward=backward, tol=1e-5, method="admm")
     torch.testing.assert_close(torch.func.vmap(layer)(y), layer(y))
 
     def loss(y, lam):
@@ -144,6 +144,11 @@ def test_vmap_and_grad_give_per_sample_results(kind, backward):
     found = torch.func.vmap(torch.func.grad(loss, (0, 1)))(y, lam)
     expected = torch.autograd.grad(loss(y.requires_grad_(), lam.requires_grad_()), (y, lam))
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-4)
+
+
+def test_vmap_takes_steps_to_the_solution_that_the_lasso_finds_exactly():
+    layer, y = small("lasso", torch.float64, tol=1e-10)
+    torch.testing.assert_close(torch.func.vmap(layer)(y), layer(y))
 
 
 @pytest.mark.parametrize(

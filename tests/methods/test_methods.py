@@ -44,7 +44,8 @@ def test_every_setting_reaches_the_same_optimum(name, method):
 
 
 def example_for(name):
-    special = {"alm": "equality_constrained_squares", "douglas-rachford": "lasso"}
+    special = {"alm": "equality_constrained_squares"}
+    special |= dict.fromkeys(["douglas-rachford", "pgd", "fista"], "lasso")
     general = "projection" if name in ("consensus", "decentralised") else "generalised_lasso"
     return problem_of(
         special.get(

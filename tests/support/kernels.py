@@ -25,7 +25,7 @@ CASES = {
     ),
     "1-D": ((2, 2, 300), {"ndim": 1, "channels": "joint", "isotropic": False}),
     "3-D": ((2, 1, 4, 5, 6), {"ndim": 3, "spacing": (2.0, 1.0, 0.5), "boundary": "open"}),
-    "directed": ((2, 2, 3, 4, 5), {"ndim": 3, "isotropic": False, "boundary": "reflect"}),
+    "directed": ((2, 2, 3, 4, 5), {"ndim": 3, "isotropic": False, "boundary": "open"}),
     "directed, joint": ((2, 2, 4, 5), {"isotropic": False, "channels": "joint"}),
     "denoise": ((2, 2, 6, 7), None),
     "lasso": ((3, 5), None),

@@ -143,5 +143,5 @@ def test_compile_and_check_reach_every_kind_of_kernel(capsys):
     assert main(["compile"]) == 0
     assert main(["check"]) == 0
     report = capsys.readouterr().out
-    assert report.count("agrees") == report.count("torch.float32: ") == 11
+    assert report.count("agrees") == report.count("torch.float32: ") == 14
     assert main(["check", "--device", "abacus"]) == 2

@@ -82,8 +82,8 @@ def test_a_deep_avif_keeps_its_depth(tmp_path):
 
 def test_a_format_that_cannot_be_read_is_named(tmp_path):
     PHOTO.save("a", "GIF")
-    (tmp_path / "b").write_bytes(b"ZISRAWFILE" + bytes(99))
-    for name, kind in ("a", "GIF"), ("b", "Zeiss CZI"):
+    (tmp_path / "b").write_bytes(b"NRRD0004" + bytes(99))
+    for name, kind in ("a", "GIF"), ("b", "NRRD"):
         with pytest.raises(ValueError, match=kind):
             read_image(name)
 
