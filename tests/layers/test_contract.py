@@ -42,7 +42,8 @@ def test_on_a_gpu(name, check):
 
 def test_the_contract_has_every_layer_operator_and_prior():
     source = inspect.getsource(cases)
-    layers = [f"ppa.{name}" for name in ppa.layers.__all__ if name != "SolverOptions"]
+    names = set(ppa.layers.__all__) - {"SolverOptions", "estimate_lam"}  # These are not layers.
+    layers = [f"ppa.{name}" for name in names]
     operators = [f"operators.{name}(" for name in ppa.operators.__all__ if name != "Operator"]
     priors = [f"priors.{name}(" for name in set(ppa.priors.__all__) - {"Prior", "Grid"}]
     assert [name for name in (*layers, *operators, *priors) if name not in source] == []

@@ -84,11 +84,17 @@ def test_double_backward_and_forward_mode(kind, method):
 
 @pytest.mark.parametrize("kind", LAYERS)
 def test_implicit_mode_refuses_what_it_would_get_wrong(kind):
-    layer, inputs = as_function(kind, backward="implicit")
+    layer, inputs = as_function(kind, backward="implicit", method="admm")
     with pytest.raises(RuntimeError, match="first derivatives only"):
         torch.autograd.grad(layer(*inputs).square().sum(), inputs, create_graph=True)
     with pytest.raises(RuntimeError, match="no forward mode"):
         torch.func.jvp(layer, tuple(inputs), tuple(inputs))
+
+
+def test_the_exact_lasso_has_second_derivatives_in_implicit_mode_too():
+    layer, inputs = as_function("lasso", backward="implicit")
+    assert gradgradcheck(layer, inputs, fast_mode=True)
+    assert gradcheck(layer, inputs, fast_mode=True, check_forward_ad=True)
 
 
 @pytest.mark.parametrize("kind", LAYERS)
