@@ -41,7 +41,7 @@ def curves(xlabel: str, ylabel: str, lines: dict[str, tuple]) -> Callable[[Axes]
 
     def draw(axes: Axes) -> None:
         for label, arguments in lines.items():
-            axes.plot(*arguments, label=label)
+            axes.plot(*(a.numpy() if torch.is_tensor(a) else a for a in arguments), label=label)
         axes.set(xlabel=xlabel, ylabel=ylabel)
         axes.legend(fontsize=8)
 
@@ -65,7 +65,8 @@ def save(
             continue
         pixels = shown.detach().cpu()[0] if shown.ndim == 4 else shown.detach().cpu()
         pixels = (pixels.abs() if pixels.is_complex() else pixels).squeeze().clamp(0, 1)
-        axes.imshow(pixels.movedim(0, -1) if pixels.ndim == 3 else pixels, "gray", vmin=0, vmax=1)
+        pixels = pixels.movedim(0, -1) if pixels.ndim == 3 else pixels
+        axes.imshow(pixels.numpy(), "gray", vmin=0, vmax=1)
         axes.axis("off")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

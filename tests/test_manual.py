@@ -37,6 +37,7 @@ def test_every_method_and_model_is_in_the_manual():
     assert [name for name in names if name not in text] == []
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     results = [doctest.testmod(module) for module in (*MODULES, ppa.transforms)]
     written = "".join(path.read_text() for path in (ROOT / "ppa_torch").rglob("*.py"))
@@ -70,6 +71,7 @@ def figures(example, capsys, monkeypatch, *arguments):
     return [float(number) for number in re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out)]
 
 
+@pytest.mark.slow
 def test_the_demonstration_restores_its_photograph(capsys, monkeypatch):
     before, after = figures("deblur_photograph.py", capsys, monkeypatch)
     assert after > before + 8
@@ -85,6 +87,7 @@ def test_the_training_examples_improve(example, capsys, monkeypatch):
     assert scores[-1] > scores[0] + 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "arguments", "gain"),
     [
@@ -101,12 +104,14 @@ def test_the_examples_with_pictures_gain(example, arguments, gain, capsys, monke
         assert picture.width > 800
 
 
+@pytest.mark.slow
 def test_an_unrolled_network_trains_under_torchrun():
     line = "torch.distributed.run", "--standalone", "--nproc-per-node=2"
     printed = python("-m", *line, ROOT / "examples" / "usrnet.py", "--iterations=3").stdout
     assert printed.count("USRNet, 2") == 1
 
 
+@pytest.mark.slow
 def test_the_network_example_reports_both_networks(capsys, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", ["example", "--iterations=2"])
@@ -125,11 +130,13 @@ def test_the_learned_prior_serves_each_task(capsys, monkeypatch):
     assert min(figures("learned_prior.py", capsys, monkeypatch)) > 22
 
 
+@pytest.mark.slow
 def test_ten_learned_lasso_steps_match_fifty_untrained(capsys, monkeypatch):
     learned, _, fifty, _ = figures("learned_lasso.py", capsys, monkeypatch)
     assert learned <= fifty
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
 def test_a_wheel_built_from_the_git_url_runs_outside_the_checkout(tmp_path):
     offline = ["--no-deps", "--no-build-isolation", "--no-index", "--quiet"]

@@ -3,12 +3,14 @@
 import os
 import time
 
+import pytest
 from report.workers import Worker
 from support import python
 
 ABSENT = "pywt imagecodecs pillow_heif matplotlib cvxpy sklearn deepinv pytest".split()  # noqa: SIM905
 
 
+@pytest.mark.slow
 def test_the_report_passes_on_a_bare_machine(tmp_path):
     for name in ABSENT:
         (tmp_path / f"{name}.py").write_text(f"raise ModuleNotFoundError('no {name}')")
@@ -23,6 +25,7 @@ def test_the_report_passes_on_a_bare_machine(tmp_path):
     assert "pip install PyWavelets" in failed.stderr
 
 
+@pytest.mark.slow
 def test_an_error_a_crash_or_a_hang_fails_one_job_alone():
     worker, later = Worker(1), time.monotonic() + 200
     try:

@@ -72,8 +72,8 @@ class Lasso(WeightedLayer):
 
     Examples:
         >>> import torch, ppa_torch as ppa
-        >>> ppa.Lasso(torch.eye(3), lam=1.0, tol=1e-6)(torch.tensor([3.0, 0.5, -2.0]))
-        tensor([ 2.0000,  0.0000, -1.0000])
+        >>> ppa.Lasso(torch.eye(3), lam=1.0)(torch.tensor([3.0, 0.5, -2.0]))
+        tensor([ 2.,  0., -1.])
     """
 
     # A layer that was pickled without these takes them from here.

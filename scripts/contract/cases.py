@@ -172,7 +172,9 @@ CASES = {
         capturable=False,
         needs="finufft",
     ),
-    "Reconstruct, Radon": Case(_reconstruct(operators.Radon(3 * rand(8), (6, 5), 8))),
+    "Reconstruct, Radon": Case(
+        partial(ppa.Reconstruct, operators.Radon(3 * rand(8), (6, 5), 8), 0.5)
+    ),
     "Reconstruct, resized": Case(
         _reconstruct(operators.Downsampling(KERNEL, 2, align="centre", boundary="open")),
         (2, 2, 4, 4),

@@ -39,6 +39,7 @@ from ppa_torch.backends.cuda import (  # noqa: E402
 )
 
 
+@pytest.mark.slow
 def test_interpreted_triton_equals_the_plain_step():
     """Triton picks the interpreter on import, so this runs in a process of its own."""
     result = python("-m", "support.interpreted", TRITON_INTERPRET="1", PYTHONPATH=PATHS)
@@ -86,6 +87,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "constants", "dtype"), VARIANTS)
 def test_kernels_compile_for_sm_90(kernel, constants, dtype):
     if any(kernel is each for each in PLANES) and not hasattr(triton.language, "gather"):
@@ -247,6 +249,7 @@ def test_each_formula_is_one_kernel_for_all_sizes_and_compiles_for_sm_90(monkeyp
         check_compiles(kernel, {}, dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in contract.CASES.items() if case.capturable])
 def test_with_fixed_steps_the_host_neither_reads_nor_writes(name, monkeypatch):
     """Either would break the capture of a CUDA graph."""

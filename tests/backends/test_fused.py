@@ -29,6 +29,7 @@ def test_numba_equals_the_plain_step(name, method):
     torch.testing.assert_close(*outputs(name, method), rtol=1e-9, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_numba_equals_the_plain_step_in_single_precision(name):
     torch.testing.assert_close(*outputs(name, "admm", dtype=torch.float32), rtol=2e-3, atol=2e-3)
@@ -50,6 +51,7 @@ def test_threads_change_nothing(name, pool, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize(
     ("lam_shape", "model"),
@@ -152,6 +154,7 @@ def test_new_sizes_and_options_compile_no_kernel_again():
     assert all(len(kernel.signatures) <= 2 for kernel in kernels)  # One for each precision.
 
 
+@pytest.mark.slow
 def test_the_environment_switch_and_a_light_import():
     code = (
         "import sys, torch, ppa_torch as ppa; ppa.TVDenoise()(torch.rand(8, 8));"
@@ -160,6 +163,7 @@ def test_the_environment_switch_and_a_light_import():
     assert python("-c", code, PPA_TORCH_FUSED="0").stdout.strip() == "[]"
 
 
+@pytest.mark.slow
 def test_a_changed_helper_renews_the_cached_kernels(tmp_path):
     copy = shutil.copytree(ROOT / "ppa_torch", tmp_path / "ppa_torch")
     code = "from ppa_torch.backends.cpu._threads import _probe; print(len(_probe.stats.cache_hits))"

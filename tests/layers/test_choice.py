@@ -23,6 +23,7 @@ def assert_near_the_best(layer, y, lam, truth=X, **call):
     assert max(scores) - scores[3] < 0.5, scores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_std", [0.05, None])
 @pytest.mark.parametrize(
     ("make", "prior"),

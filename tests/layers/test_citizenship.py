@@ -131,6 +131,7 @@ def test_empty_batches(kind, backward):
     assert layer.raw_lam.grad == 0
 
 
+@pytest.mark.slow
 @each_layer
 @pytest.mark.parametrize("backward", BACKWARDS)
 def test_vmap_and_grad_give_per_sample_results(kind, backward):
@@ -151,6 +152,7 @@ def test_vmap_takes_steps_to_the_solution_that_the_lasso_finds_exactly():
     torch.testing.assert_close(torch.func.vmap(layer)(y), layer(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -184,6 +186,7 @@ def newer_layers():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(newer_layers()))
 def test_default_options_compile_and_export_as_one_operation_of_any_batch(name):
     torch.compiler.reset()
@@ -204,6 +207,7 @@ def test_default_options_compile_and_export_as_one_operation_of_any_batch(name):
         torch.testing.assert_close(program.module()(y), results[0][0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["deblur", "lasso"])
 def test_exports_to_onnx_with_any_batch(kind):
     runtime = pytest.importorskip("onnxruntime")
@@ -224,6 +228,7 @@ def test_exports_to_onnx_with_any_batch(kind):
     torch.testing.assert_close(torch.from_numpy(found), layer(other), atol=1e-4, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 def test_tracing_refuses_a_run_that_stops_by_itself():
     layer, y = small("deblur")
     with pytest.raises(RuntimeError, match="set tol=0"):
@@ -279,6 +284,7 @@ def test_exports(kind, method):
     torch.testing.assert_close(exported(y.flip(0) * 2), layer(y.flip(0) * 2), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", [*LAYERS, "everything", "learned"])
 def test_fake_cuda_tensors_find_no_host_read_and_no_cpu_tensor(kind, method):

@@ -26,6 +26,7 @@ def suits_the_cpu(name, check):
     return check not in ONLY_ON_CUDA and not (check == "compile" and traced)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "check"), [pair for pair in product(CASES, CHECKS) if suits_the_cpu(*pair)]
 )

@@ -93,6 +93,7 @@ def test_memory_does_not_grow_with_the_steps_and_a_short_budget_warns():
         ppa.DataConsistency(max_iter=2)(z, y, make(maps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["blur", "coils", "a cropped blur"])
 def test_it_compiles_whole_and_takes_transforms(name):
     z, y, source, _, make = posed(name)

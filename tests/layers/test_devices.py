@@ -94,6 +94,7 @@ def restorations():
     ]
 
 
+@pytest.mark.slow
 @each_case
 def test_the_default_device_does_not_matter(case):
     """The meta device stands for CUDA: nothing that is made there by mistake can be used."""
@@ -121,6 +122,7 @@ class RefusingAsCuda(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 def test_nothing_runs_that_deterministic_cuda_refuses(monkeypatch):
     monkeypatch.setattr(_modes, "on_host", lambda x: False)
     with RefusingAsCuda(), warnings.catch_warnings(action="ignore"):
@@ -137,6 +139,7 @@ def test_the_median_by_sorting_is_torchs(monkeypatch):
     torch.testing.assert_close(medians(rows), rows.nanmedian(1).values, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has one flag")
 @pytest.mark.parametrize("place", ["backends", "backends.cudnn", "backends.cuda.matmul"])
 def test_an_inherited_tf32_setting_is_still_inherited_afterwards(place):
@@ -165,6 +168,7 @@ def test_a_rough_adjoint_is_replaced_on_every_device(monkeypatch):
         torch.testing.assert_close(torch.func.vmap(call, randomness="same")(y[None])[0], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["check", "compile"])
 def test_a_check_in_which_no_kernel_ran_fails(command, monkeypatch, capsys):
     from ppa_torch.imaging.cli._main import main

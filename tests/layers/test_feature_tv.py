@@ -48,6 +48,7 @@ def test_a_long_signal_meets_the_conditions_of_optimality(lam):
         assert layer(y).isnan().all()
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_the_kernels_equal_the_plain_path(shape, isotropic):

@@ -30,8 +30,10 @@ def inputs_for(name):
     return torch.randn(2, 6, dtype=dtype), torch.randn(6, 8, dtype=dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, *METHODS, "fista"])
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # It is short of 1e-10.
 def test_each_variant_agrees_with_cvxpy_and_has_its_gap(name, method):
     options, (b, A) = VARIANTS[name], inputs_for(name)
     x = cp.Variable(8 + ("intercept" in options), complex=A.is_complex())
@@ -56,6 +58,7 @@ def test_each_variant_agrees_with_cvxpy_and_has_its_gap(name, method):
     assert solution.gap < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backward", BACKWARDS)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_gradients_of_each_variant(name, backward):
@@ -101,6 +104,7 @@ def cost(A, b, x, lam, l2=0.0):
 
 @pytest.mark.parametrize("decades", [1, 6])
 @pytest.mark.parametrize("entry", ["layer", "model"])
+@pytest.mark.filterwarnings("ignore:Objective did not converge")  # It is short of 1e-12.
 def test_columns_in_any_units(decades, entry):
     A = randn(60, 15) * 10 ** (decades * (2 * rand(15) - 1))
     b = randn(3, 60) + A[:, 0]
@@ -157,6 +161,7 @@ def test_many_groups_with_their_own_matrices_converge_quickly():
     torch.testing.assert_close(solution.objective, expected, rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("channels", "positive"), [(1, False), (3, False), (2, True)])
 def test_conv_lasso_agrees_with_cvxpy(channels, positive, method):
@@ -214,6 +219,7 @@ def test_conv_lasso_learns_and_takes_odd_inputs():
         layer(y[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("boundary", ["circular", "open"])
 @pytest.mark.parametrize(("size", "width"), [((5, 7), (3, 2)), ((13,), (4,))])

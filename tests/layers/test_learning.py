@@ -119,6 +119,7 @@ def test_training_lowers_the_error(method):
     assert losses[-1] < losses[0] / 3
 
 
+@pytest.mark.slow
 def test_any_problem_becomes_a_trainable_layer():
     clean = torch.arange(30.0).div(10).floor().double().expand(8, -1)
     noisy = clean + 0.2 * randn(8, 30)

@@ -44,6 +44,7 @@ def layers(**options):
     yield ppa.FeatureTV(2, 0.1), y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backward", ["unrolled", "implicit"])
 def test_float64_stays_off_the_device(backward, monkeypatch):
     monkeypatch.setattr(_modes, "on_host", lambda x: False)

@@ -57,6 +57,7 @@ def test_an_open_boundary_does_not_ring():
     assert scores["open"] > max(psnr(y, scene[6:-6, 6:-6]), scores["circular"]) + 8
 
 
+@pytest.mark.slow
 @each_layer
 @each_method
 @pytest.mark.parametrize("backward", BACKWARDS)

@@ -108,6 +108,7 @@ def test_the_operator_is_applied_within_the_budget(options, most, monkeypatch):
     assert len(calls) <= most + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_it_compiles_whole(method):
     (A, y, L), results = scanned(), []
@@ -150,6 +151,7 @@ def test_wrong_arguments_are_named():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("kind", ["DRUNet", "TV"])
 def test_deepinvs_denoisers_losses_and_trainer_work(kind):

@@ -253,6 +253,7 @@ def test_terms_of_ones_own_and_bounds():
         assert (x.min(), x.max()) == (0.5, 0.55)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backward", BACKWARDS)
 @pytest.mark.parametrize(
     ("name", "prior", "method"),

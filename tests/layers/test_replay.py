@@ -60,6 +60,7 @@ def eagerly(function, *arguments, **given):
         return function(*arguments, **given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.replayed])
 def test_the_contract_holds_under_emulation(name, monkeypatch):
     emulate(monkeypatch)
@@ -81,6 +82,7 @@ def test_each_sample_stops_where_it_would_have(device, eager_calls, count):
     assert not eager_calls
 
 
+@pytest.mark.slow
 def test_a_harder_problem_runs_eagerly_and_then_gets_more_blocks(device, eager_calls):
     layer, y = deblurring(device), images(device)
     warmed(layer, y, lam=1.0)

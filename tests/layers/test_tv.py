@@ -70,6 +70,7 @@ def test_agrees_with_cvxpy(name, method):
     assert solution.objective == pytest.approx(reference.optimum, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", OPTIONS)
 def test_defaults_reach_three_digits_with_every_option(name, method):

@@ -18,6 +18,7 @@ from support.photographs import MOTORCYCLE, shot
 import ppa_torch as ppa
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.002, 0.01, 0.06])
 @pytest.mark.parametrize(
     ("kernel", "colour"),
@@ -96,6 +97,7 @@ def done(run):
         return json.loads(file.metadata()["notes"])["done"]
 
 
+@pytest.mark.slow
 def test_a_killed_training_resumes_to_the_same_weights(tmp_path, photos, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", str(torch.get_num_threads()))
     whole, broken = tmp_path / "whole", tmp_path / "broken"
@@ -114,6 +116,7 @@ def test_a_killed_training_resumes_to_the_same_weights(tmp_path, photos, monkeyp
     torch.testing.assert_close(*weights, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_training_under_torchrun_and_scoring_the_result(tmp_path, photos, monkeypatch, capsys):
     small = ["--iterations=3", "--warm=1", "--batch=1", "--steps=1"]
     python("scripts/train_prior.py", str(tmp_path / "run"), *small, ranks=2)
@@ -127,6 +130,7 @@ def test_training_under_torchrun_and_scoring_the_result(tmp_path, photos, monkey
     assert float(capsys.readouterr().out.split("learned")[1].split()[0]) > 20
 
 
+@pytest.mark.slow
 def test_the_critic_trains_from_its_own_searches(tmp_path, monkeypatch):
     small = ["--searches=3", "--iterations=2", "--batch=2"]
     run_here(monkeypatch, "scripts/train_critic.py", tmp_path, *small)

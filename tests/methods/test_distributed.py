@@ -5,6 +5,7 @@ import torch
 from support import PATHS, python
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "checks"),
     [
@@ -19,6 +20,7 @@ def test_ranks_agree_with_one_process(ranks, checks):
     assert [output.count(f"{name} passed") for name in checks] == [ranks] * len(checks)
 
 
+@pytest.mark.slow
 def test_the_example_runs_under_torchrun(tmp_path):
     output = python("examples/distributed_lasso.py", tmp_path / "a.png", ranks=2).stdout
     errors = [float(error) for error in re.findall(r"([\d.]+)% from the truth", output)]
@@ -26,6 +28,7 @@ def test_the_example_runs_under_torchrun(tmp_path):
     assert max(errors) < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["die", "stall"])
 def test_a_lost_rank_is_an_error_not_a_hang(how):
     result = python("tests/support/on_ranks.py", 2, how, check=False, PYTHONPATH=PATHS)

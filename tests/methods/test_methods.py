@@ -36,6 +36,7 @@ def problem_of(name):
     return make(name)[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), VARIANTS, ids=str)
 def test_every_setting_reaches_the_same_optimum(name, method):
     build, data = problem_of(name)
@@ -58,6 +59,7 @@ def example_for(name):
 CONVEX = [name for name in NAMED if name != "factorisation-admm"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backward", BACKWARDS)
 @pytest.mark.parametrize("name", CONVEX)
 def test_every_method_is_differentiable_in_every_mode(name, backward):
@@ -69,6 +71,7 @@ def test_every_method_is_differentiable_in_every_mode(name, backward):
     assert gradcheck_solver(solve, [data], backward, eps=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONVEX)
 def test_every_method_is_batched_and_runs_in_single_precision_and_on_other_devices(name):
     y = torch.randn(2, 6) * torch.tensor([[1.0], [50.0]])
@@ -120,6 +123,7 @@ def eye(n):
     return torch.eye(n, dtype=torch.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("variant", ["cppa", "unit", "I", "II"])

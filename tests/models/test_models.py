@@ -27,6 +27,7 @@ def parts(x):
     return x if isinstance(x, tuple) else (x,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), [(n, m) for n in CASES for m in fitting(n)])
 def test_agrees_with_cvxpy(name, method):
     build, data, variables, objective, constraints, optimum = reference(name)
@@ -39,6 +40,7 @@ def test_agrees_with_cvxpy(name, method):
     assert all(np.max(constraint.violation()) < 1e-5 for constraint in constraints)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_defaults_solve_a_batch_as_they_solve_each_sample(name):
     build, data, *_, optimum = reference(name)
@@ -54,6 +56,7 @@ def joined(x):
     return torch.cat([part.flatten() for part in parts(x)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backward", BACKWARDS)
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_through_every_model(name, backward):

@@ -55,6 +55,7 @@ def test_cartesian_mri_is_numpys(space, ndim, mask, coils, centred, fused):
         assert_adjoint_and_normal(A, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("coils", [0, 2])
 @pytest.mark.parametrize(("space", "ndim"), [((5, 6), 2), ((3, 4, 5), 3), ((2, 4, 5), 2)])
@@ -109,6 +110,7 @@ def test_nufft_is_its_sum(shape):
     assert distance(torch.view_as_real(A(x.to(torch.complex64))), torch.view_as_real(A(x))) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.parametrize("kind", ["NUFFT", "Radon", "fan"])
 def test_gradients_reach_the_geometry(kind, adjoint):

@@ -28,6 +28,7 @@ def test_it_agrees_with_cvxpy_and_keeps_its_kernels(offset):
     assert found.plan.terms == ("TV kernel", "absolute kernel")
 
 
+@pytest.mark.slow
 def test_it_trains_and_a_subclass_of_a_built_in_one_is_heard():
     class Doubled(ppa.priors.TV):
         def terms(self, grid, lam):

@@ -52,6 +52,7 @@ def test_gradcheck(kind, method, backward):
     assert gradcheck_solver(solver(layer), inputs, backward, fast_mode=fast, atol=1e-6, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "backward"),
     [*((method, "unrolled") for method in METHODS), ("cppa", "checkpoint"), ("admm", "implicit")],
@@ -71,6 +72,7 @@ def test_gradcheck_with_more_terms(options, method, backward):
     assert gradcheck_solver(solver(layer), inputs, backward, atol=1e-6, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", [*LAYERS, "open"])
 def test_double_backward_and_forward_mode(kind, method):
@@ -152,6 +154,7 @@ def test_sweeps_close_the_duality_gap_of_a_mostly_flat_image():
     assert solution.gap < 1e-8 * solution.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("index", "side", "model"),
     [(3, 96, {}), (19, 96, {}), (2, 32, {"boundary": "open"}), (2, 32, {"fidelity": "poisson"})],

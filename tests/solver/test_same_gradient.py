@@ -34,6 +34,7 @@ def strided(t):
     return t if t.ndim < 2 or t.layout != torch.strided else t.mT.contiguous().mT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(CASES)))
 def test_under_torchs_checkpoints_and_hooks(seed):
     call, y = drawn(seed, list(CASES))
@@ -51,6 +52,7 @@ def test_under_torchs_checkpoints_and_hooks(seed):
         difference(gradients(x, call, y), expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edited", ["input", "output", "parameters"])
 @pytest.mark.parametrize("seed", range(len(CASES)))
 def test_after_an_edit_in_place_or_else_torch_raises(seed, edited):
@@ -68,6 +70,7 @@ def test_after_an_edit_in_place_or_else_torch_raises(seed, edited):
             raise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_under_inductor_after_a_checkpoint(seed):
     call, y = drawn(seed, ["Lasso", "TVDeblur, learned kernel", "ConvLasso", "FeatureTV"])

@@ -48,7 +48,8 @@ def distance(a, b):
 
 
 def psnr(x, truth):
-    return float(-10 * np.log10(np.mean((np.asarray(x) - np.asarray(truth)) ** 2)))
+    with np.errstate(divide="ignore"):
+        return float(-10 * np.log10(np.mean((np.asarray(x) - np.asarray(truth)) ** 2)))
 
 
 def photograph(side=64):

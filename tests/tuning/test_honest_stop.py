@@ -30,6 +30,7 @@ def constrained(kind, b):
     return functions.Point(b[None]), lambda v: v == b, lambda v: (v - b).norm() / b.std()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppa_torch.ConvergenceWarning")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("offset", [0, 100])
@@ -157,6 +158,7 @@ def alarm(seconds, kind):
         signal.signal(signal.SIGALRM, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, TimeoutError])
 @pytest.mark.parametrize("name", ["deblur", "features", "large features", "lasso"])
 def test_an_interrupt_arrives_and_harms_no_later_call(name, kind):

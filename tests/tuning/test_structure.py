@@ -160,6 +160,7 @@ def test_private_parts_of_other_libraries_are_tried_first(monkeypatch):
         assert ppa._modes._private("this", lambda: torch._C._gone())()
 
 
+@pytest.mark.slow
 def test_without_the_compiler_of_numba_the_plain_step_runs():
     code = "import torch, ppa_torch as ppa; print(ppa.TVDenoise()(torch.ones(4, 4)).sum().item())"
     result = python("-c", code, NUMBA_DISABLE_JIT="1")

@@ -60,6 +60,9 @@ def _without_pedestal(kernel: Tensor) -> Tensor:
     deviations = (far - level).abs()
     quiet = far[deviations <= 3 * deviations.quantile(0.9, interpolation="lower")]
     level, noise = quiet.mean(), quiet.std(correction=0)
+    centred = values[tuple(slice(1 - n % 2, None) for n in values.shape)]
+    if noise > 1e-3 * level.abs() and torch.allclose(centred, centred.flip(-1), 1e-4, 0):
+        return kernel  # So symmetric a kernel was computed, and what varies is no noise.
     height, rise = values.max() - level, (near.median() - level).abs() - noise / 2
     if height <= 8 * noise + 0.02 * level.abs() or rise > min(0.3 * level.abs(), 0.03 * height):
         return kernel
@@ -134,6 +137,8 @@ def _fitted(kernels: Tensor, shape: Sequence[int], boundary: str) -> Tensor:
         else:
             lit = 2 * int(index[profile > 1e-4 * profile.max()].abs().max()) + 1
             kernels = _middle(kernels, axis, min(lit, 2 * size - 1 if boundary == "open" else size))
+    if kernels.shape[2:] == before:
+        return kernels
     _note(
         f"the kernel of {_size(before)} is larger than the image, so it was "
         f"{'wrapped' if boundary == 'circular' else 'cropped'} to {_size(kernels.shape[2:])}, "

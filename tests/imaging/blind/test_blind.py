@@ -76,6 +76,7 @@ def test_a_batch_gets_a_kernel_each_whatever_its_unit():
         assert likeness(found, truth) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("image", "reason"),
     [
@@ -132,6 +133,7 @@ def test_the_softness_of_a_lens_is_no_blur_however_certain():
     assert not is_no_blur(ppa.kernels.disk(1.5), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [ppa.kernels.motion(3), ppa.kernels.motion(5, 40)])
 def test_a_short_streak_is_found_and_removed(kernel):
     scene = data.astronaut()[:400:2, :400:2] / 255  # A scene's own softness would count as blur.
@@ -165,6 +167,7 @@ def test_dense_print_on_white_paper_gives_up_its_kernel():
     assert likeness(ppa.estimate_kernel(taken(np.asarray(page) / 255, kernel, 0.01)), kernel) > 0.9
 
 
+@pytest.mark.slow
 def test_a_search_that_sticks_at_one_spot_starts_again(data):
     if not (data / "lai").is_dir():
         pytest.skip("the public test images hold no lai/")
@@ -213,6 +216,7 @@ def test_a_doubtful_kernel_gives_way_to_that_of_a_second_search():
     assert _estimate._verified(*photo, _verdict.Guess(0.0, shake, None), None) is shake
 
 
+@pytest.mark.slow
 def test_thin_streaks_of_light_do_not_pass_for_a_short_blur(data):
     if not (data / "real").is_dir():
         pytest.skip("the public test images hold no real/")

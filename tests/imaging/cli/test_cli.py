@@ -102,6 +102,7 @@ def test_help_shows_the_kernel_forms_and_examples(capsys):
     assert {"disk:RADIUS,", "examples:", "--overwrite"} <= set(capsys.readouterr().out.split())
 
 
+@pytest.mark.slow
 def test_every_public_png_and_exif_file_goes_through(data, photos):
     assert (
         main(["denoise", str(data / "png"), str(data / "exif"), "-o", "out", "-q", "--lam", "0.01"])
@@ -120,6 +121,7 @@ def test_every_public_png_and_exif_file_goes_through(data, photos):
         )
 
 
+@pytest.mark.slow
 def test_ranks_share_a_folder_and_one_failure_stops_nobody(photos):
     (photos / "in/0.png").touch()
     result = python(
@@ -139,6 +141,7 @@ def test_ranks_share_a_folder_and_one_failure_stops_nobody(photos):
     assert result.stdout.count("->") == len(list((photos / "out").iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_compile_and_check_reach_every_kind_of_kernel(capsys):
     assert main(["compile"]) == 0
     assert main(["check"]) == 0

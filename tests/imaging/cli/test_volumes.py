@@ -109,6 +109,7 @@ def test_widefield_takes_each_channels_optics_from_the_file_or_the_options(monke
     assert sorted(seen) == [pytest.approx((wave, 1.2, 1.33)) for wave in (0.461, 0.509)]
 
 
+@pytest.mark.slow
 def test_real_deltavision_and_leica_files(data):
     assert run(f"denoise {data}/microscopy/toxo.dv --lam 0 -o dv.zarr") == 0
     store = zarr.open("dv.zarr")

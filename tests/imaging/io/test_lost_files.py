@@ -95,6 +95,7 @@ def test_a_write_cut_at_any_byte_leaves_the_old_file(name, capsys):
         assert sorted(os.listdir()) == sorted(["in", name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGHUP])
 def test_a_process_told_to_end_leaves_no_draft(ending):
     program = (
@@ -226,7 +227,7 @@ def test_a_folder_run_again_goes_on_where_it_stopped(capsys):
 def test_a_solve_in_one_piece_shows_progress():
     shares, kernel = [], ppa.kernels.gaussian(1.5)
     large = PIXELS.repeat(8, 0).repeat(8, 1)  # A small image is done after a test or two.
-    ppa.deblur(large, kernel, lam=0.01, boundary="circular", progress=shares.append)
+    ppa.deblur(large, kernel, lam=0.01, boundary="circular", dtype="f4", progress=shares.append)
     assert len(shares) > 2
     assert shares == sorted(shares)
     assert shares[-1] == 1

@@ -75,6 +75,7 @@ def test_batches_channels_masks_and_types():
             ppa.deblur(da.from_array(y), **{"kernel": kernels, **options, **wrong})
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_even_if_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     lazy = restored(da.from_array(cells(20, 70, 70)[1], 16))

@@ -15,6 +15,7 @@ from ppa_torch.learned import NoiseGauge, camera_noise
 SCENE = ndimage.zoom(data.chelsea()[60:140, 120:200] / np.float32(255), (2, 2, 1), order=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["tv", "learned"])
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_cameras_noise_is_removed_nearly_as_well_as_at_the_best_level(seed, model):

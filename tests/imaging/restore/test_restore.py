@@ -112,6 +112,7 @@ def test_half_the_pixels_may_be_salt_and_pepper():
     )
 
 
+@pytest.mark.slow
 def test_the_microscopy_stack_beats_richardson_lucy(data):
     y, kernel, truth = (
         tifffile.imread(data / "microscopy" / f"{n}.tif") for n in ("data", "kernel", "actual")

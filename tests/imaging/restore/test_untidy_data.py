@@ -161,3 +161,14 @@ def test_a_kernel_deeper_than_the_stack(boundary, mode):
     y = scipy.ndimage.convolve(x, kernel, mode=mode) + 0.003 * NOISE.ravel()[:3200].reshape(x.shape)
     with pytest.warns(ppa.InputWarning, match="larger than the image"):
         assert psnr(ppa.deblur(y, kernel, boundary=boundary), x) > psnr(y, x) + 5
+
+
+@pytest.mark.parametrize("shape", [(15, 15), (16, 16), (9, 15, 15), (33, 33, 33)], ids=str)
+def test_the_haze_of_a_computed_psf_is_no_pedestal(shape):
+    psf = ppa.kernels.widefield(shape, (0.5, 0.065, 0.065)[-len(shape) :], 0.52, 1.2, 1.33)
+    y, options = torch.rand([side + 2 for side in shape]), {"lam": 0.01, "tol": 0, "max_iter": 2}
+    found, expected = (
+        ppa.deblur(y, psf, channel_axis=None, adjust_kernel=adjust, **options)
+        for adjust in (True, False)
+    )
+    torch.testing.assert_close(found, expected)
