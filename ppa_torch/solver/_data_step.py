@@ -67,8 +67,8 @@ def data_step(f: LeastSquares, like: Tensor, max_iter: int, tol: float) -> DataS
 def _refuse_second_order(grad: Tensor) -> None:
     if torch.is_grad_enabled():
         raise RuntimeError(
-            "a data step by conjugate gradients gives first derivatives only; for create_graph=True "
-            "use torch.func, which differentiates its steps"
+            "a data step by conjugate gradients gives first derivatives only; for "
+            "create_graph=True use torch.func, which differentiates its steps"
         )
 
 

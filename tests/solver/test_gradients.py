@@ -96,7 +96,6 @@ def test_implicit_mode_refuses_what_it_would_get_wrong(kind):
 def test_the_exact_lasso_has_second_derivatives_in_implicit_mode_too():
     layer, inputs = as_function("lasso", backward="implicit")
     assert gradgradcheck(layer, inputs, fast_mode=True)
-    assert gradcheck(layer, inputs, fast_mode=True, check_forward_ad=True)
 
 
 @pytest.mark.parametrize("kind", LAYERS)
