@@ -86,5 +86,6 @@ MARGINS = {
     "sparse code": Margins(0.0, 4.0, 0.0, 0.0),
     "sparse code, few rows": Margins(0.0, 6.0, 0.0, 0.0),
     "convolutional code": Margins(0.0, 1.9, 10.0, 0.0),
+    "convolutional code, few rows": Margins(0.0, 2.4, 10.0, 0.0),
     "masked code": Margins(0.0, 1.2, 10.0, 0.0),
 }

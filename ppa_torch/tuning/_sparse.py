@@ -26,7 +26,7 @@ class SparseTuner:
         with torch.no_grad():
             self.correlations, self.name = A.adjoint(b).abs(), name
         few = b.shape[1:].numel() < (32 if b.ndim == 2 else 256)
-        self.margins = MARGINS["sparse code, few rows" if few else name]
+        self.margins = MARGINS[f"{name}, few rows" if few else name]
         self.largest = self.correlations.flatten(1).amax(1).clamp_min(tiny(b))
         self.column_energy, self.energy = column_energy.clamp_min(tiny(b)), squared_norm(b.detach())
         self.rounding = (8 * torch.finfo(b.dtype).eps) ** 2 * self.energy / self.column_energy

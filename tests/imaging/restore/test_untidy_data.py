@@ -159,7 +159,8 @@ def test_a_kernel_deeper_than_the_stack(boundary, mode):
     x, kernel = np.zeros((8, 20, 20)), ppa.kernels.gaussian((1.8, 1, 1)).numpy()
     x[2:6, 6:12, 8:14] = 1
     y = scipy.ndimage.convolve(x, kernel, mode=mode) + 0.003 * NOISE.ravel()[:3200].reshape(x.shape)
-    with pytest.warns(ppa.InputWarning, match="larger than the image"):
+    wrapped = pytest.warns(ppa.InputWarning, match="larger than the image, so it was wrapped")
+    with wrapped if boundary == "circular" else warnings.catch_warnings(action="error"):
         assert psnr(ppa.deblur(y, kernel, boundary=boundary), x) > psnr(y, x) + 5
 
 
