@@ -113,7 +113,7 @@ def backward(args: Namespace) -> None:
     problem = SparseCoding(64, 128, 32)
     A, b, x = cp.Parameter((64, 128)), cp.Parameter(64), cp.Variable(128)
     program = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2 + problem.lam * cp.norm1(x)))
-    peer = CvxpyLayer(program, [A, b], [x])
+    peer = CvxpyLayer(program, [A, b], [x], solver="DIFFCP")
     weights = torch.randn(32, 128, generator=torch.Generator().manual_seed(0))
 
     def gradients(

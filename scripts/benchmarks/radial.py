@@ -1,23 +1,23 @@
 """Radial MRI with TV, beside SigPy's PDHG with its k-space preconditioner (Ong et al. 2020).
 
 SigPy has the best of a range of step sizes and is stopped in hindsight. Its preconditioner and its
-primal step are computed before the clock starts.
+primal step are computed before the clock starts. Its NUFFT is 0.4% off, so each solver is held to
+the objective that its own transform gives.
 """
 
 import functools
 import math
 from argparse import Namespace
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 
 import ppa_torch as ppa
 
-from . import by_hand, tasks
-from .loops import as_pairs
+from . import tasks
 from .problems import noise_like
-from .timing import header, ms, race, row, steps_until
+from .timing import header, ms, race, row
 
 SIDE, COILS, SPOKES, LAM = 192, 8, 48, 4e-3
 
@@ -45,22 +45,27 @@ def run(args: Namespace) -> None:
     )  # fmt: skip
     tau = app(sigma=shape).alg.tau
 
-    def theirs(scale: float, steps: int, watch: Any = None) -> None:
+    sense = sigpy.mri.linop.Sense(maps.numpy(), coord=coord)
+
+    def objective(x: np.ndarray) -> float:
+        misfit = np.linalg.norm(sense(x) - task.y[0].numpy()) ** 2 / 2
+        return float(misfit + LAM * sum(abs(x - np.roll(x, 1, axis)).sum() for axis in (0, 1)))
+
+    def iterates(scale: float, steps: int) -> Iterator[np.ndarray]:
         solver = app(sigma=shape * np.float32(scale), tau=tau / scale, max_iter=steps)
         for _ in range(steps):
             solver.alg.update()
-            if watch is not None:
-                watch(as_pairs(torch.from_numpy(solver.x)[None, None]))
+            yield solver.x
 
-    scale, steps = by_hand.best_setting(
-        lambda scale, most: steps_until(
-            task.is_good, functools.partial(theirs, scale, min(most, 600))
-        ),
-        0.1,
+    paths = {scale: [*map(objective, iterates(scale, 150))] for scale in (0.03, 0.1, 0.3)}
+    goal = (1 + tasks.ACCURACY) * min(map(min, paths.values()))
+    steps, scale = min(
+        (k, scale) for scale, path in paths.items() for k, f in enumerate(path, 1) if f <= goal
     )
-    assert steps < 600
     assert task.our_error <= tasks.ACCURACY
-    seconds = race({"ours": lambda: task.layer(task.y), "SigPy": lambda: theirs(scale, steps)})
+    seconds = race(
+        {"ours": lambda: task.layer(task.y), "SigPy": lambda: [*iterates(scale, steps)]}, 1
+    )
     header("problem", "ppa_torch", "SigPy", "ratio")
     row(
         f"{SIDE}², {COILS} coils, {SPOKES} spokes",

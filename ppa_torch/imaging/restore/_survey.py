@@ -73,6 +73,18 @@ def _quantiles(rows: Tensor, share: float) -> Tensor:
     return some.nanquantile(some.new_tensor([share, 1 - share]), 1).nan_to_num(0.0)
 
 
+def _core(kernel: Tensor, shape: torch.Size) -> Tensor:
+    """The kernel's middle, at most half as wide as ``shape``, so that some pixels see no edge."""
+    core = kernel
+    for axis, size in enumerate(shape, 2):
+        width = min(kernel.shape[axis], size // 4 * 2 + 1)
+        core = core.narrow(axis, kernel.shape[axis] // 2 - width // 2, width)
+    axes = tuple(range(2, kernel.ndim))
+    light = core.sum(axes, keepdim=True)
+    # A ring has no light in its middle, and is then tried as an even blur.
+    return (core / light).where(light > 0, 1 / core.shape[2:].numel()) * kernel.sum(axes, True)
+
+
 def _brightest(image: Tensor) -> Tensor:
     """A window of about `_TRIED` pixels of ``(1, C, *space)``."""
     side = round(_TRIED ** (1 / (image.ndim - 2)))
@@ -145,7 +157,7 @@ class Survey:
             kernel = None if self.kernels is None else self.kernels[k % len(self.kernels), None]
             y = _brightest(image).to(image.device if kernel is None else kernel.device)
             call = {"mask": None if y.isfinite().all() else y.isfinite()}
-            call |= {} if kernel is None else {"kernel": kernel.detach()}
+            call |= {} if kernel is None else {"kernel": _core(kernel.detach(), y.shape[2:])}
             mean = float(y.nanmean())
             at_one = None if noise is None else noise / mean**0.5 if mean > 0 else 0.0
             with warnings.catch_warnings(action="ignore"):  # They would be about trials.

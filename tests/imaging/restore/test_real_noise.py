@@ -64,3 +64,19 @@ def test_a_wide_defocus_of_print_is_found():
     y = signal.fftconvolve(np.pad(page, 18, "edge"), ppa.kernels.disk(18), "valid")
     y = (y + np.random.default_rng(0).standard_normal(y.shape)).round().astype("u1")
     assert abs(len(ppa.estimate_kernel(y)) - 37) <= 2
+
+
+@pytest.mark.parametrize("depth", [6, 20])
+def test_counts_under_a_psf_that_is_wider_than_the_part_on_which_weights_are_tried(depth):
+    psf, x = (
+        ppa.kernels.widefield((9, 35, 35), (0.25, 0.1, 0.1), 0.52, 1.2, 1.33),
+        np.zeros((depth, 48, 48)),
+    )
+    x[:10, 16:32, 16:32] = 200
+    scene = np.pad(x + 5, [(n // 2, n // 2) for n in psf.shape], "edge")
+    y = np.random.default_rng(0).poisson(signal.fftconvolve(scene, psf, "valid")).astype("f4")
+    found, *others = (
+        psnr(ppa.deblur(y, psf, lam=lam, fidelity="poisson", channel_axis=None), x + 5)
+        for lam in (None, 1e-3, 4e-3, 1.6e-2)
+    )
+    assert found > max(others) - 1
