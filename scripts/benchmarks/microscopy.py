@@ -64,9 +64,8 @@ def widefield(args: Namespace) -> None:
         iterates = _accelerated(torch.from_numpy(y), torch.from_numpy(psf))
         return [next(iterates) for _ in range(steps)][-1]
 
-    def ours(**options: Any) -> np.ndarray:
-        options |= {"fidelity": "poisson", "background": BACKGROUND, "adjust_kernel": False}
-        return ppa.deblur(y, psf, channel_axis=None, **options)
+    def ours() -> np.ndarray:
+        return ppa.deblur(y, psf, channel_axis=None, fidelity="poisson", background=BACKGROUND)
 
     def best_count(run: Callable[[int], Any]) -> tuple[int, float]:
         steps, least = 8, error(run(8))
@@ -84,15 +83,6 @@ def widefield(args: Namespace) -> None:
     }
     counts = {name: best_count(run) for name, run in peers.items()}
     runs = {name: functools.partial(run, counts[name][0]) for name, run in peers.items()}
-    goal = min(least for _, least in counts.values())
-    for boundary in "open", "circular":
-        fixed = functools.partial(ours, boundary=boundary, tol=0)
-        steps = next((n for n in range(4, 60, 2) if error(fixed(max_iter=n)) <= goal), 60)
-        name = f"ppa_torch, {boundary}, to that error"
-        runs[name], counts[name] = (
-            functools.partial(fixed, max_iter=steps),
-            (steps, error(fixed(max_iter=steps))),
-        )
     runs["ppa_torch, defaults"], counts["ppa_torch, defaults"] = ours, (0, error(ours()))
     seconds = race(runs, 1)
     header("solver", "steps", "relative error", "time")
