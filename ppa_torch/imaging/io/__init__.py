@@ -13,6 +13,6 @@ from ._kernel_files import (
 )
 from ._ome_zarr import describe, place_of
 from ._picture import MAX_PIXELS, Picture
-from ._psf import adjusted, normalised
+from ._psf import adjusted, middle_of, normalised
 from ._stack import AXES, Sliced, Stack, slabs, split
 from ._stacks import opened_stacks

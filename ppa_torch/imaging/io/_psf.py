@@ -109,7 +109,8 @@ def _rescaled(kernels: Tensor, scales: Sequence[float]) -> Tensor:
     return kernels
 
 
-def _middle(kernels: Tensor, axis: int, size: int) -> Tensor:
+def middle_of(kernels: Tensor, axis: int, size: int) -> Tensor:
+    """At most ``size`` entries around the kernels' centre, along one axis."""
     size = min(size, kernels.shape[axis])
     return kernels.narrow(axis, kernels.shape[axis] // 2 - size // 2, size)
 
@@ -125,7 +126,7 @@ def _fitted(kernels: Tensor, shape: Sequence[int], boundary: str) -> Tensor:
         if width <= size:
             continue
         profile = kernels.detach().abs().movedim(axis, 0).flatten(1).sum(1)
-        if axis >= kernels.ndim - 2 and _middle(profile, 0, size).sum() < 0.75 * profile.sum():
+        if axis >= kernels.ndim - 2 and middle_of(profile, 0, size).sum() < 0.75 * profile.sum():
             raise ValueError(
                 f"kernel has size {tuple(before)}, and much of its light falls outside the "
                 f"image's {tuple(shape)}; expected a blur that is narrower than the image"
@@ -136,7 +137,8 @@ def _fitted(kernels: Tensor, shape: Sequence[int], boundary: str) -> Tensor:
             kernels = folded.index_add(axis, (index + size // 2) % size, kernels)
         else:
             lit = 2 * int(index[profile > 1e-4 * profile.max()].abs().max()) + 1
-            kernels = _middle(kernels, axis, min(lit, 2 * size - 1 if boundary == "open" else size))
+            most = 2 * size - 1 if boundary == "open" else size
+            kernels = middle_of(kernels, axis, min(lit, most))
     if kernels.shape[2:] == before:
         return kernels
     _note(

@@ -14,6 +14,7 @@ from ...estimation import noise_level, tv_weight
 from ...layers import estimate_lam
 from ...learned import camera_noise
 from ..blind import rephased
+from ..io import middle_of
 from ._held import Held
 from ._misfits import clipped, with_rim
 
@@ -77,8 +78,7 @@ def _core(kernel: Tensor, shape: torch.Size) -> Tensor:
     """The kernel's middle, at most half as wide as ``shape``, so that some pixels see no edge."""
     core = kernel
     for axis, size in enumerate(shape, 2):
-        width = min(kernel.shape[axis], size // 4 * 2 + 1)
-        core = core.narrow(axis, kernel.shape[axis] // 2 - width // 2, width)
+        core = middle_of(core, axis, size // 4 * 2 + 1)
     axes = tuple(range(2, kernel.ndim))
     light = core.sum(axes, keepdim=True)
     # A ring has no light in its middle, and is then tried as an even blur.
