@@ -1,4 +1,4 @@
-"""Train the network that vets an estimated kernel. docs/training.md says what made the shipped one.
+"""Train the network that vets an estimated kernel. docs/recipes.md says what made the shipped one.
 
     python scripts/train_critic.py out/critic --images photos/
 
@@ -25,6 +25,7 @@ from training_loop import fit, launch, parser_for
 import ppa_torch as ppa
 from ppa_torch.imaging.blind import BLOCK, Critic, _pyramid, centred, radius, trial
 from ppa_torch.imaging.blind._estimate import _grey, _has_structure
+from ppa_torch.imaging.blind._streaks import commonest_streak
 
 SIDE, EDGE = 144, 16
 """A result is lined up with the truth by a shift of up to ``EDGE``, so its rim is not used."""
@@ -35,10 +36,10 @@ UNSEEN = 1e-5
 
 
 def parse() -> argparse.Namespace:
-    parser = parser_for(__doc__, iterations=16000, validate_every=1000, rate=4e-3)
+    parser = parser_for(__doc__, iterations=12000, validate_every=1000, rate=4e-3)
     add = parser.add_argument
     add("--images", type=Path, help="folder of sharp images, beside scikit-image's photographs")
-    add("--searches", type=int, default=6000, help="default: %(default)s")
+    add("--searches", type=int, default=3600, help="default: %(default)s")
     add("--batch", type=int, default=32, help="default: %(default)s")
     return parser.parse_args()
 
@@ -71,25 +72,40 @@ def squared_errors(image: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def labelled(shot: shots.Shot, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """A trial, and the mean squared error of both its pictures in each block."""
-    photo, span = torch.from_numpy(shot.photo)[None, None], float(np.ptp(shot.photo))
-    pair = trial(photo, photo >= 0, kernel)[0]
-    errors = [squared_errors(span * x, shot.truth.astype(float)) for x in pair.double().numpy()]
+    """A trial, and the mean squared error of its three pictures in each block. The photograph's
+    leaves out half of the noise, since denoising is no merit of the kernel."""
+    photo = torch.from_numpy(shot.photo / (white := shot.photo.max()))[None, None]
+    shown, span = trial(photo, photo >= 0, kernel)[0], float(np.ptp(shot.photo))
+    restored = (span * shown[1:].double().numpy()).clip(0, white)
+    pictures = (shot.photo + shot.noiseless) / 2, *restored
+    errors = [squared_errors(x, shot.truth.clip(0, white).astype(float)) for x in pictures]
     by_block = F.avg_pool2d(torch.from_numpy(np.stack(errors)).float(), BLOCK) / span**2
-    return pair[:, EDGE:-EDGE, EDGE:-EDGE].half(), by_block
+    return shown[:, EDGE:-EDGE, EDGE:-EDGE].half(), by_block
 
 
 @torch.no_grad()
-def gathered(images: list[Tensor], count: int, seed: int, reuse: bool) -> list[Tensor]:
-    """A search takes long. So with ``reuse``, its kernel is also tried on a second scene."""
-    cases = []
-    for k in trange(count, desc="searching"):
-        rng = np.random.default_rng([seed, reuse, k])
-        largest = int(rng.integers(21, 49))
-        shot = shots.shot(images, SIDE, shots.blur(3 * largest // 4, rng), rng)
-        if (kernel := searched(torch.from_numpy(shot.photo)[None, None], largest, rng)) is not None:
-            tried = [shot, shots.shot(images, SIDE, shot.kernel, rng)] if reuse else [shot]
-            cases += [labelled(each, kernel) for each in tried if np.ptp(each.photo) > 0.1]
+def cases_of(images: list[Tensor], seed: list[int]) -> list[tuple[Tensor, Tensor]]:
+    """Two scenes under one blur. Both are tried with the kernel that a search finds in the first.
+    One is also tried with its commonest streak, and the other with nearly the true kernel."""
+    rng = np.random.default_rng(seed)
+    largest = int(rng.integers(21, 49))
+    blur = shots.blur(3 * largest // 4, rng)
+    first, second = (shots.shot(images, SIDE, blur, rng) for _ in range(2))
+    photo = torch.from_numpy(first.photo)[None, None]
+    found, streak = searched(photo, largest, rng), commonest_streak(photo, largest)
+    near = (
+        shots.blur(largest, rng) if len(blur) == 1 else shots.warped(blur, 0.2 * rng.random(), rng)
+    )
+    tried = [(first, found), (second, found), (first, streak), (second, torch.tensor(near).float())]
+    return [
+        labelled(shot, kernel)
+        for shot, kernel in tried
+        if kernel is not None and radius(kernel) > 0.8 and np.ptp(shot.photo) > 0.1
+    ]
+
+
+def gathered(images: list[Tensor], count: int, seed: list[int]) -> list[Tensor]:
+    cases = [case for k in trange(count, desc="searching") for case in cases_of(images, [*seed, k])]
     if not cases:
         raise ValueError(f"no kernel was found in {count} searches; expected more searches")
     return [torch.stack(column) for column in zip(*cases, strict=True)]
@@ -98,8 +114,8 @@ def gathered(images: list[Tensor], count: int, seed: int, reuse: bool) -> list[T
 def all_cases(args: argparse.Namespace) -> dict[str, Tensor]:
     if not (path := args.run / "cases.safetensors").exists():
         images, held_out = training_data.load_all(args.images, SIDE)
-        found = gathered(images, args.searches, args.seed, reuse=True)
-        found += gathered(held_out, max(args.searches // 9, 4), args.seed, reuse=False)
+        found = gathered(images, args.searches, [args.seed, 0])
+        found += gathered(held_out, max(args.searches // 20, 4), [args.seed, 1])
         names = "trials", "errors", "held-out trials", "held-out errors"
         with ppa.imaging.atomic_file(path) as file:
             file.write(safetensors.torch.save(dict(zip(names, found, strict=True))))
@@ -119,7 +135,10 @@ def varied(trials: Tensor, errors: Tensor, rng: np.random.Generator) -> tuple[Te
 
 
 def gains(errors: Tensor) -> Tensor:
-    return -10 * (errors.mean((2, 3)) + UNSEEN).log10().diff()[:, 0]
+    """What both restorations gain, in dB. Each block counts by the root of its error, so that a
+    mended lamp does not excuse ringing everywhere else."""
+    levels = -20 * (errors + UNSEEN).sqrt().mean((2, 3)).log10()
+    return levels[:, 1:] - levels[:, :1]
 
 
 def train(args: argparse.Namespace, device: torch.device) -> None:
@@ -133,8 +152,10 @@ def train(args: argparse.Namespace, device: torch.device) -> None:
         trials, errors = trials.to(device), errors.to(device)
         odds, logarithms = model.train()(trials)
         by_block = logarithms - (errors / UNSEEN + 1).log()
-        local = F.smooth_l1_loss(by_block[:, 0], by_block[:, 1]) + by_block.abs().mean() / 2
-        return F.binary_cross_entropy_with_logits(odds, gains(errors).sigmoid()) + local
+        local = (by_block[:, 1:] - by_block[:, :1]).abs().mean() + by_block.abs().mean() / 2
+        gained = gains(errors)
+        wanted = torch.stack([2 * gained.amax(1), 4 * gained.diff()[:, 0]], 1).sigmoid()
+        return 2 * F.binary_cross_entropy_with_logits(odds, wanted) + local
 
     def rate(k: int) -> float:
         return args.rate * min((k + 1) / 200, (1 + math.cos(math.pi * k / args.iterations)) / 2)
@@ -142,7 +163,9 @@ def train(args: argparse.Namespace, device: torch.device) -> None:
     def validate() -> dict[str, float]:
         batches = cases["held-out trials"].split(args.batch)
         odds = torch.cat([model.eval()(batch.to(device).float())[0].cpu() for batch in batches])
-        return {"mean gain": float((gains(cases["held-out errors"]) * odds.sigmoid()).mean())}
+        accepted, on_light = (odds > 0).unbind(1)
+        plain, curved = gains(cases["held-out errors"]).unbind(1)
+        return {"mean gain": float((accepted * curved.where(on_light, plain)).mean())}
 
     fit(args, model, optimiser, rate, loss, validate)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import affine_transform, gaussian_filter
 from scipy.signal import fftconvolve
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -19,11 +19,11 @@ Array = np.ndarray
 
 
 class Shot(NamedTuple):
-    """Two grey images in [0, 1], and the kernel between them."""
+    """Grey images in [0, 1]."""
 
     photo: Array
+    noiseless: Array
     truth: Array
-    kernel: Array
 
 
 def _page(side: int, rng: np.random.Generator) -> Array:
@@ -51,9 +51,9 @@ def _scene(images: list[Tensor], side: int, rng: np.random.Generator) -> Array:
 
 def blur(largest: int, rng: np.random.Generator) -> Array:
     kind, width = rng.random(), rng.uniform(3, largest)
-    if kind < 0.1:
+    if kind < 0.14:
         return np.ones((1, 1))
-    if kind < 0.22:
+    if kind < 0.24:
         return ppa.kernels.disk(max(width / 2 - 1, 1.2)).numpy()
     if kind < 0.34:
         return ppa.kernels.motion(width, rng.uniform(0, 180)).numpy()
@@ -68,14 +68,42 @@ def _stored(values: Array, rng: np.random.Generator) -> Array:
     return np.asarray(image) / np.float32(255)
 
 
+def warped(kernel: Array, amount: float, rng: np.random.Generator) -> Array:
+    """The same shake in another part of the frame, as a camera that also turns would draw it."""
+    matrix, middle = np.eye(2) + rng.normal(0, amount, (2, 2)), np.full(2, len(kernel) // 2)
+    moved = affine_transform(kernel, matrix, middle - matrix @ middle, order=1)
+    return moved / moved.sum() if moved.sum() > 0.1 else kernel
+
+
+def _lamps(side: int, rng: np.random.Generator) -> Array:
+    """Points of light, some far brighter than white."""
+    lamps = np.zeros((side, side))
+    for _ in range(rng.integers(1, 4)):
+        count, points = int(rng.integers(1, 6)), np.zeros((side, side))
+        points[tuple(rng.integers(side, size=(2, count)))] = np.exp(rng.uniform(0, 6, count))
+        lamps += gaussian_filter(points, rng.uniform(0.4, 2.5))
+    return lamps
+
+
 def shot(images: list[Tensor], side: int, kernel: Array, rng: np.random.Generator) -> Shot:
-    """Some are blurred before the sRGB curve, and some have blown highlights."""
-    scene = np.rot90(_scene(images, side + len(kernel) - 1, rng), rng.integers(4))
+    """Most are blurred before a tone curve. Some have lamps or blown highlights, and in some the
+    blur changes across the frame, or spares a part of it."""
+    wide, edge = side + len(kernel) - 1, len(kernel) // 2
+    scene = np.rot90(_scene(images, wide, rng), rng.integers(4))
     scene = scene * (rng.uniform(1, 1.5) if rng.random() < 0.15 else rng.uniform(0.7, 1))
-    curve = 2.2 if rng.random() < 0.35 else 1.0
-    blurred = fftconvolve(scene**curve, kernel, "valid").clip(0) ** (1 / curve)
+    curve = rng.uniform(1.7, 2.5) if rng.random() < 0.6 else 1.0
+    light = scene**curve
+    if rng.random() < (0.45 if curve > 1 else 0.1):
+        light = light * rng.uniform(0.1, 1) + _lamps(wide, rng)
+    blurred, kind = fftconvolve(light, kernel, "valid"), rng.random()
+    sharp = light[edge : edge + side, edge : edge + side]
+    share = gaussian_filter(rng.normal(size=sharp.shape), 20)
+    if kind < 0.06:
+        blurred += (4 * share / share.std()).clip(0, 1) * (sharp - blurred)
+    elif kind < 0.3:
+        other = fftconvolve(light, warped(kernel, 0.15, rng), "valid")
+        blurred += (share / share.std() / 2).clip(0, 1) * (other - blurred)
+    blurred, truth = (each.clip(0, 1) ** (1 / curve) for each in (blurred, sharp))
     noise = gaussian_filter(rng.normal(size=blurred.shape), max(rng.uniform(0, 0.7), 0.2))
-    photo = _stored(blurred + np.exp(rng.uniform(-6, -3.8)) * noise, rng)
-    edge = len(kernel) // 2
-    truth = scene[edge : edge + side, edge : edge + side].clip(0, 1)
-    return Shot(photo, truth.astype(np.float32), kernel)
+    clipped = blurred + 0.02 * (blurred == 1)
+    return Shot(_stored(clipped + np.exp(rng.uniform(-6, -3.8)) * noise, rng), blurred, truth)

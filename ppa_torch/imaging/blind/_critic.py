@@ -16,34 +16,31 @@ from torch.nn import functional as F  # noqa: N812
 from ...estimation import finest_noise
 from ...learned import filled, read_weights
 from ...models import TVModel
-from ._support import centred, radius
+from ._light import straightened
+from ._support import centred, cleaned, halved, radius
 
 KERNEL_ERROR = 0.007
 """An estimated kernel's error does about as much harm as noise of this share of the contrast."""
-_FORMAT = "ppa_torch.Critic/1"
+_FORMAT = "ppa_torch.Critic/2"
 BLOCK = 8
 """The side in pixels of the squares that are judged."""
 _FAINT = 0.02
 """Differences are passed on linearly up to this share of the range, and by their root beyond."""
 _LONGEST = 12.0
 """The radius of the longest blur in training. An image with a longer one is scaled down."""
-_WORST = 0.15
-"""The share of the image that is reported as harmed most."""
 
 
 def trial(image: Tensor, seen: Tensor, kernel: Tensor) -> Tensor:
-    """A grey ``(1, 1, H, W)`` photograph and its quick restoration, as two channels that are lined
-    up. Black stays 0, and the photograph spans 1."""
+    """A grey ``(1, 1, H, W)`` photograph in which white is 1, and two quick restorations: as if the
+    blur had acted on the stored values, and on the light. The three channels are lined up. Black
+    stays 0, and the photograph spans 1."""
     low, high = image[seen].aminmax()
-    y, mask = (image - low) / (high - low), None if seen.all() else seen.to(image)
-    lam = (finest_noise(y) ** 2 + KERNEL_ERROR**2) ** 0.75
-    first = filled(y, centred(kernel, 4)[None, None], mask, TVModel("open"), lam)
-    x = first.canvas.crop(first.x0).where(seen, y)
-    return torch.cat([y, x], 1) + low.relu() / (high - low)
-
-
-def _change(trials: Tensor) -> Tensor:
-    return F.avg_pool2d(trials.diff(dim=1).square(), BLOCK) + 1e-12
+    kernels, mask = centred(kernel, 4)[None, None], None if seen.all() else seen.to(image)
+    y = (torch.cat([image, straightened(image, kernels, mask)], 1) - low) / (high - low)
+    lam = (finest_noise(y[:, :1]) ** 2 + KERNEL_ERROR**2) ** 0.75
+    first = filled(y, kernels, mask, TVModel("open"), lam)
+    x = first.canvas.crop(first.x0).where(seen, y[:, :1])
+    return torch.cat([y[:, :1], x], 1) + low.relu() / (high - low)
 
 
 def _layer(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
@@ -55,23 +52,24 @@ class Critic(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.body = nn.Sequential(
-            *(_layer(6, 16, 2), _layer(16, 16)),
+            *(_layer(9, 16, 2), _layer(16, 16)),
             *(_layer(16, 32, 2), _layer(32, 32)),
             *(_layer(32, 48, 2), _layer(48, 48), _layer(48, 48), _layer(48, 48)),
         )
-        self.local = nn.Conv2d(48, 2, 1)
-        self.head = nn.Sequential(nn.Linear(48, 32), nn.ReLU(), nn.Linear(32, 1))
+        self.local = nn.Conv2d(48, 3, 1)
+        self.head = nn.Sequential(nn.Linear(48, 32), nn.ReLU(), nn.Linear(32, 2))
 
     def forward(self, trials: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-odds that each restoration is the better picture, and the logarithm of each
+        """The two log-odds of an `Assessment` for each `trial`, and the logarithm of each
         picture's error in each block, which is an auxiliary target for training.
         """
         slopes = (F.pad(trials.diff(dim=2), (0, 0, 0, 1)), F.pad(trials.diff(dim=3), (0, 1)))
-        inputs = torch.cat([*slopes, trials.diff(dim=1), (-trials[:, 1:]).relu()], 1) / _FAINT
+        changes = trials[:, 1:] - trials[:, :1]
+        inputs = torch.cat([*slopes, changes, (-trials[:, 1:2]).relu()], 1) / _FAINT
         features = self.body(inputs * (inputs.abs() + 1).rsqrt())
-        weights = _change(trials)
+        weights = F.avg_pool2d(changes.abs().mean(1, keepdim=True), BLOCK) + 1e-6
         pooled = (weights * features).sum((2, 3)) / weights.sum((2, 3))
-        return self.head(pooled)[:, 0], self.local(features)
+        return self.head(pooled), self.local(features)
 
     def to_bytes(self) -> bytes:
         return safetensors.torch.save(
@@ -91,20 +89,16 @@ def _shipped(device: torch.device) -> Critic:
 class Assessment(NamedTuple):
     odds: float
     """The log-odds that deconvolving by the kernel improves the image."""
-    worst: Tensor
-    """The pixels around which it does the most harm."""
-    breadth: float
-    """The effective number of blocks that it changes."""
+    on_light: float
+    """The log-odds that it is better to do so as if the blur had acted on the light."""
 
 
 def assess(image: Tensor, seen: Tensor, kernel: Tensor) -> Assessment:
     """Rate ``kernel`` on a grey ``(1, 1, H, W)`` image, averaged over its four rotations."""
-    change = _change(pair := trial(image, seen, kernel))
-    breadth = float(change.sum() ** 2 / change.square().sum())
-    pair = F.avg_pool2d(pair, math.ceil(radius(kernel) / _LONGEST))
-    pair = F.pad(pair, (0, -pair.shape[3] % BLOCK, 0, -pair.shape[2] % BLOCK), "replicate")
-    views = [_shipped(image.device)(pair.rot90(k, (2, 3))) for k in range(4)]
-    errors = torch.stack([view[1].rot90(-k, (2, 3)) for k, view in enumerate(views)]).mean(0).exp()
-    harm = F.avg_pool2d(errors.diff(dim=1), 3, 1, 1)
-    worst = F.interpolate((harm > harm.quantile(1 - _WORST)).to(image), image.shape[2:]) > 0
-    return Assessment(float(sum(view[0] for view in views)) / 4, worst, breadth)
+    if radius(kernel) > _LONGEST:
+        image, seen = F.avg_pool2d(image, 2), F.avg_pool2d(seen.to(image), 2) > 0
+        kernel = cleaned(halved(kernel).relu())
+    shown = F.avg_pool2d(trial(image, seen, kernel), math.ceil(radius(kernel) / _LONGEST))
+    shown = F.pad(shown, (0, -shown.shape[3] % BLOCK, 0, -shown.shape[2] % BLOCK), "replicate")
+    views = [_shipped(image.device)(shown.rot90(k, (2, 3)))[0] for k in range(4)]
+    return Assessment(*torch.cat(views).mean(0).tolist())

@@ -27,12 +27,12 @@ class Regularisation(NamedTuple):
     """How much that threshold is lowered along the kernel's path."""
     floor: float
     """Entries under this share of a typical one are dropped."""
-    ridge: float = 0.03
-    roughness: float = 0.05
-    """This and ``ridge`` weigh the kernel's squared gradient and its squared entries."""
+    ridge: float
+    roughness: float
+    """These two weigh the kernel's squared entries and its squared gradient."""
 
 
-SEARCHING, POLISHING = Regularisation(8.0, 0.02, 0.0, 0.04), Regularisation(2.0, 0.0, 20.0, 0.025)
+SEARCHING = Regularisation(8.0, 0.02, 0.0, 0.04, 0.03, 0.05)
 FINISHING = Regularisation(2.0, 0.0, 13.0, 0.025, 0.01, 0.01)
 
 

@@ -13,13 +13,14 @@ from torch.nn import functional as F  # noqa: N812
 from ...estimation import finest_noise
 from ._background import Background
 from ._evidence import Evidence
-from ._level import FINISHING, POLISHING, SEARCHING, Level, Regularisation
+from ._level import FINISHING, SEARCHING, Level, Regularisation
 from ._region import best_part
 from ._support import enlarged, framed, on_grid, radius
 
-RATIO = 2**0.5
+RATIO, HALF = 2**0.5, 2
+"""The step in resolution from one depth to the next, and the depth of half resolution."""
 LONG = 2.5
-"""A kernel of a smaller radius has no faint ends, and polishing would add the scene's texture."""
+"""A kernel of a smaller radius is so short that its place between two pixels matters."""
 _FIRST_WINDOW, _MARGIN = 7, 5
 _LAM, _SWING, _ROUNDS, _MOMENTUM = 8e-3, 6.0, 5, 0.5
 
@@ -38,21 +39,17 @@ class Preset(NamedTuple):
     intensity_weight: float = 0.0
     """The weight of the L0 prior on intensities, which suits print (Pan et al. 2014)."""
     regularisation: Regularisation = SEARCHING
-
-    @property
-    def last(self) -> bool:
-        """Whether this is the last pass, which uses the whole image and centres a short kernel."""
-        return self.regularisation is FINISHING
+    levelled: bool = False
+    """Whether the kernel's brightest spot is clipped while the kernel is small. Once one spot is
+    too bright, the latent image keeps the blur and the spot only grows."""
 
 
-_FOR_SCENES = (Preset(0.5, 0.5, 1.5), Preset(0.8, 1.0, 0.5))
-_FOR_PRINT = (Preset(0.75, 0.0, 0.9, 1.0), Preset(1.0, 0.3, 1.2, 1.0))
-FOR_GRAIN = Preset(4.0, 0.0)
-FOR_POLISH = (
-    Preset(1.5, 2.3, regularisation=POLISHING),
-    Preset(0.3, 2.0, regularisation=POLISHING),
-)
+FOR_SCENES = (Preset(0.5, 0.5, 1.5), Preset(0.8, 1.0, 0.5))
+FOR_A_REST = FOR_SCENES[0]._replace(levelled=True)
+_FOR_PRINT = Preset(1.0, 0.3, 1.2, 1.0)
 FOR_FINISH = Preset(0.3, 2.3, regularisation=FINISHING)
+"""The last pass, which uses the whole image and centres a short kernel."""
+FOR_POLISH = FOR_FINISH._replace(smoothing=1.5)
 
 
 class Pyramid:
@@ -65,7 +62,7 @@ class Pyramid:
         self.largest, self.scope, self.levels = largest, scope, {0: (image, seen)}
         self.noise = float(finest_noise(best_part(image, seen, 384)[0]))
         even = Background.of(self.part(0, largest)[0]).is_even
-        self.presets = (*_FOR_SCENES, *_FOR_PRINT) if even else _FOR_SCENES
+        self.presets = (*FOR_SCENES, _FOR_PRINT) if even else FOR_SCENES
 
     def part(self, depth: int, width: int) -> tuple[Tensor, Tensor]:
         """As much of the image as a kernel of this ``width`` needs."""
@@ -85,21 +82,26 @@ class Pyramid:
     def deepest(self, preset: Preset) -> int:
         return max(math.ceil(math.log(preset.expected * self.scope / _FIRST_WINDOW, RATIO)), 0)
 
-    def refined(self, kernel: Tensor | None, depths: range, preset: Preset) -> Tensor:
-        """Refine ``kernel``, which belongs to the next coarser depth, at each of ``depths`` in
-        turn.
-        """
+    def started(self, depth: int, preset: Preset) -> Tensor:
+        """The kernel at ``depth``, grown from a single pixel at the coarsest one."""
+        deepest = self.deepest(preset)
+        kernel = self.improved(self.levels[0][0].new_ones(1, 1), deepest, preset)
+        return self.refined(kernel, range(deepest - 1, depth - 1, -1), preset)
+
+    def refined(self, kernel: Tensor, depths: range, preset: Preset) -> Tensor:
+        """Refine ``kernel``, which belongs to the next coarser depth, at each of ``depths``."""
         for depth in depths:
-            start = self.levels[0][0].new_ones(1, 1) if kernel is None else enlarged(kernel, RATIO)
-            kernel = self.improved(start, depth, preset)
-        assert kernel is not None
+            kernel = self.improved(enlarged(kernel, RATIO), depth, preset)
+            if preset.levelled and depth > HALF + 1:
+                kernel = kernel.clamp_max(kernel[kernel > 0].quantile(0.8))
+                kernel = self.improved(kernel / kernel.sum(), depth, preset)
         return kernel
 
     def improved(self, kernel: Tensor, depth: int, preset: Preset) -> Tensor:
         """Alternate at one depth. The L0 weight falls from round to round, but not below
         the noise."""
         limit, width = max(math.ceil(self.largest / RATIO**depth), 3), max(kernel.shape)
-        part = self.levels[depth] if preset.last else self.part(depth, width)
+        part = self.levels[depth] if preset is FOR_FINISH else self.part(depth, width)
         level = Level(*part, min(limit, width + 12), preset.intensity_weight, preset.regularisation)
         kernel = ahead = framed(kernel, _MARGIN, limit)
         high = _LAM * preset.smoothing * level.contrast(kernel)
@@ -107,7 +109,7 @@ class Pyramid:
         high = max(high, 2 * low)
         for k in range(_ROUNDS):
             lam = high * (low / high) ** (k / (_ROUNDS - 1))
-            if preset.last and radius(kernel) < LONG:
+            if preset is FOR_FINISH and radius(kernel) < LONG:
                 kernel, ahead = on_grid(kernel), on_grid(ahead)
             kernel, before = level.improved(ahead, lam, preset.significance), kernel
             ahead = torch.lerp(before, kernel, 1 + _MOMENTUM).relu()

@@ -1,7 +1,5 @@
 """The part of a photograph that says most about its blur."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
@@ -57,10 +55,10 @@ def greatest_within(values: Tensor, reach: int) -> Tensor:
     return values
 
 
-def bounds_of(seen: Tensor) -> tuple[Any, ...]:
-    """The index of the least window that holds all the ``seen`` pixels, if there are any."""
+def bounds_of(seen: Tensor) -> list[slice]:
+    """The least window that holds all the ``seen`` pixels, if there are any."""
     used = [seen[0, 0].any(axis).nonzero()[:, 0].tolist() for axis in (1, 0)]
-    return ..., *(slice(each[0], each[-1] + 1) if each else slice(None) for each in used)
+    return [slice(each[0], each[-1] + 1) if each else slice(None) for each in used]
 
 
 def best_part(image: Tensor, seen: Tensor, side: int) -> tuple[Tensor, Tensor]:

@@ -1,130 +1,89 @@
-"""Searches for a motion kernel with several presets, and chooses among the results."""
+"""Searches a photograph's edges for its kernel."""
 
-import math
-from operator import attrgetter
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ...kernels import disk
 from ._evidence import Evidence
-from ._pyramid import FOR_FINISH, FOR_GRAIN, FOR_POLISH, LONG, RATIO, Pyramid
-from ._support import Shape, cleaned, enlarged, radius
-from ._verdict import CERTAIN, CONVINCING, SOFT, Guess, Scorer
+from ._pyramid import (
+    FOR_A_REST,
+    FOR_FINISH,
+    FOR_POLISH,
+    FOR_SCENES,
+    HALF,
+    LONG,
+    RATIO,
+    Preset,
+    Pyramid,
+)
+from ._support import SAME, cleaned, enlarged, halved, likeness, radius
 
-_MORE_PASSES = 4
-_LEVELLED_WIDTH = 16
-"""The kernel's width in pixels at which a second start clips its brightest spot."""
-_HALF = 2
-"""The depth of half resolution, at which the presets are compared."""
-_score = attrgetter("score")
-
-
-def _pruned(scorer: Scorer, kernel: Tensor) -> tuple[float, Tensor]:
-    """Drop the kernel's faint entries, which do much harm, unless that clearly lowers its score."""
-    best = scorer(kernel)
-    chosen = best, kernel
-    for floor in (0.12, 0.25):
-        score = scorer(leaner := cleaned(kernel, floor))
-        if score <= 0.996 * best:
-            break
-        best, chosen = max(best, score), (score, leaner)
-    return chosen
+_MORE_PASSES, _RISE = 4, 1.08
+"""Passes are repeated while each raises the evidence by this factor. Print needs them."""
+_CONVINCING = 0.004
+"""A short kernel changes too little for the critic to judge, and needs this much evidence."""
 
 
-def _settled(pyramid: Pyramid, evidence: Evidence | Scorer, depth: int, guess: Guess) -> Guess:
-    """Repeat passes at one depth for as long as the score rises much. Print needs this."""
-    for _ in range(_MORE_PASSES if guess.score > CONVINCING else 0):
-        kernel, before = pyramid.improved(guess.kernel, depth, guess.preset), guess.score
-        guess = max(guess, Guess(evidence(kernel), kernel, guess.preset), key=_score)
-        if guess.score < 1.08 * before:
-            break
-    return guess
+class Found(NamedTuple):
+    likely: list[Tensor]
+    spare: list[Tensor]
+    """These are tried only if no likely kernel helps."""
 
 
-def _second_start(pyramid: Pyramid, depth: int, guess: Guess) -> Tensor:
-    """Search again, and clip the kernel's brightest spot while the kernel is still small. Once one
-    spot is too bright, the latent image keeps the blur and the spot only grows.
-    """
-    preset, deepest = guess.preset, pyramid.deepest(guess.preset)
-    coarser = round(math.log(max(guess.kernel.shape) / _LEVELLED_WIDTH, RATIO))
-    turn = min(depth + max(coarser, 0), deepest)
-    kernel = pyramid.refined(None, range(deepest, turn - 1, -1), preset)
-    for _ in range(3):
-        kernel = kernel.clamp_max(kernel[kernel > 0].quantile(0.8))
-        kernel = pyramid.improved(kernel / kernel.sum(), turn, preset)
-    return pyramid.refined(kernel, range(turn - 1, depth - 1, -1), preset)
+def _finished(
+    pyramid: Pyramid, lead: Tensor, depth: int, preset: Preset, evidence: Evidence | None = None
+) -> Found:
+    """Take a kernel from its ``depth`` to full resolution. A camera's grain can pass for detail and
+    shrink it on the way, so if it changes much, the plain enlargement is kept as a spare."""
+    kernel = pyramid.refined(lead, range(depth - 1, -1, -1), preset)
+    if evidence is not None and radius(kernel) > LONG:
+        # Strong smoothing recovers a path's faint ends, but can also add the scene's shading.
+        polished = pyramid.improved(kernel, 0, FOR_POLISH)
+        kernel = polished if evidence(polished) > max(evidence(kernel) / _RISE, 0) else kernel
+    for _ in range(1 + (radius(kernel) < LONG)):
+        kernel = pyramid.improved(kernel, 0, FOR_FINISH)
+    coarse = cleaned(enlarged(lead, RATIO**depth))
+    return Found([kernel], [coarse] if likeness(kernel, coarse) < SAME else [])
 
 
-def _polished(pyramid: Pyramid, scorer: Scorer, guess: Guess) -> Guess:
-    """Recover the faint ends of a path, which the search takes for the scene's detail if the camera
-    rested. Only a long kernel is polished, since strong smoothing finds such ends in any image.
-    """
-    if guess.score < CONVINCING or radius(guess.kernel) < LONG:
-        return guess
-    for preset in FOR_POLISH:
-        for _ in range(_MORE_PASSES):
-            kernel, before = pyramid.improved(guess.kernel, 0, preset), guess.score
-            if (score := scorer(kernel)) > 0.95 * before:
-                guess = Guess(score, kernel, preset)
-            if score < 1.1 * before:
-                break
-    return guess
+def long_ones(kernels: list[Tensor]) -> list[Tensor]:
+    return [kernel for kernel in kernels if radius(kernel) > LONG]
 
 
-def finished(pyramid: Pyramid, scorer: Scorer, guess: Guess) -> Guess:
-    """Take the last pass, with weak smoothing. A halo around a peak is cut off first: if it is part
-    of the camera's path it grows back, and if it came from the scene it does not.
-    """
-
-    def passed(kernel: Tensor, count: int) -> Tensor:
-        for _ in range(count):
-            kernel = pyramid.improved(kernel, 0, FOR_FINISH)
-        return kernel
-
-    shape = Shape.of(guess.kernel)
-    if not shape.has_halo:
-        if shape.radius < LONG:
-            return guess._replace(kernel=passed(guess.kernel, 2))
-        retained = scorer(kernel := passed(guess.kernel, 1)) / guess.score
-        if retained > 0.87 and not Shape.of(kernel).is_point:
-            return guess._replace(kernel=kernel)
-        if not shape.is_peaked or retained > 0.6:
-            return guess
-    kernel = passed(cleaned(guess.kernel, 0.5), 2)
-    return Guess(scorer(kernel), kernel, FOR_FINISH)
-
-
-def best_motion_kernel(pyramid: Pyramid) -> tuple[Scorer, Guess]:
-    """Run every preset down to half resolution, and continue with the best.
-
-    If a camera's grain passes for detail, the kernel then shrinks and its score falls. In that case
-    much stronger smoothing is tried, and lastly the half-resolution kernel enlarged.
-    """
-    depth = min(_HALF, *map(pyramid.deepest, pyramid.presets))
-    kernels = {
-        preset: pyramid.refined(None, range(pyramid.deepest(preset), depth - 1, -1), preset)
-        for preset in pyramid.presets
-    }
+def searched(pyramid: Pyramid) -> Found:
+    """A shake, by the preset with the most evidence, and a defocus if there may be one."""
+    depth = min(HALF, *map(pyramid.deepest, pyramid.presets))
+    kernels = {preset: pyramid.started(depth, preset) for preset in (*pyramid.presets, FOR_A_REST)}
     width = max(max(kernel.shape) for kernel in kernels.values())
-    scorer = Scorer(pyramid.evidence(0, 2 * width), pyramid.evidence(_HALF, width))
-    evidence = scorer.coarse if depth == _HALF else pyramid.evidence(depth, width)
-    guesses = [Guess(evidence(kernel), kernel, preset) for preset, kernel in kernels.items()]
-    lead, found = (
-        _settled(pyramid, evidence, depth, max(guesses, key=attrgetter("discounted_score"))),
-        [],
-    )
-    if (shape := Shape.of(lead.kernel)).is_peaked and shape.radius > LONG:
-        kernel = _second_start(pyramid, depth, lead)
-        score = evidence(kernel)
-        if score > max(1.3 * lead.score, CERTAIN) and not Shape.of(kernel).is_peaked:
-            lead = _settled(pyramid, evidence, depth, Guess(score, kernel, lead.preset))
-    for preset in (lead.preset, FOR_GRAIN):
-        kernel = pyramid.refined(lead.kernel, range(depth - 1, -1, -1), preset)
-        if preset is FOR_GRAIN and (score := scorer(kernel)) > 2 * lead.score:
-            kernel = _settled(pyramid, scorer, 0, Guess(score, kernel, preset)).kernel
-        found.append(Guess(*_pruned(scorer, kernel), preset))
-        if found[-1].score > max(0.6 * lead.score, CONVINCING) or radius(lead.kernel) < SOFT:
+    evidence = pyramid.evidence(depth, width)
+    score, preset = max((evidence(kernel), preset) for preset, kernel in kernels.items())
+    lead = kernels[preset]
+    for _ in range(_MORE_PASSES if score > _CONVINCING else 0):
+        kernel, before = pyramid.improved(lead, depth, preset), score
+        if (score := evidence(kernel)) > before:
+            lead = kernel
+        if score < _RISE * before:
             break
-    else:
-        kernel = cleaned(enlarged(lead.kernel, RATIO**depth) ** 1.25)
-        found.append(Guess(scorer(kernel), kernel, lead.preset))
-    return scorer, _polished(pyramid, scorer, max(found, key=_score))
+    fine = pyramid.evidence(0, 2 * width)
+    (shake,), spare = _finished(pyramid, lead, depth, preset, fine)
+    with lead.device:
+        defocus = disk(fine.likeliest_disk(max(pyramid.largest / 2, 2))).to(lead)
+    of_shake, of_defocus = fine(shake), fine(defocus, fitted=False)
+    likely = [shake] if of_shake > _CONVINCING else long_ones([shake])
+    if of_defocus > max(of_shake, _CONVINCING):
+        return Found([defocus, *likely], long_ones(spare))
+    return Found(likely, long_ones([*spare, defocus]))  # A wide defocus leaves no evidence.
+
+
+def searched_quickly(pyramid: Pyramid, turn: int) -> Found:
+    """A shake, by whichever preset has this ``turn``."""
+    preset = pyramid.presets[-1 - turn % len(pyramid.presets)]
+    depth = min(HALF, pyramid.deepest(preset))
+    return Found(*map(long_ones, _finished(pyramid, pyramid.started(depth, preset), depth, preset)))
+
+
+def adapted(pyramid: Pyramid, kernel: Tensor) -> Tensor:
+    """The kernel that fits this image, found by starting from that of a nearby place."""
+    lead = pyramid.improved(cleaned(halved(kernel).relu()), HALF, FOR_SCENES[0])
+    return _finished(pyramid, lead, HALF, FOR_SCENES[0]).likely[0]

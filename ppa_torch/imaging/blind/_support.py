@@ -1,12 +1,16 @@
 """Cleans, centres, resizes and measures kernels."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
+
+SAME = 0.8
+"""Two kernels of this `likeness` are the same blur."""
+_SOFT, _STREAK = 1.05, 0.6
+"""A good lens blurs by less than this radius, and draws no streak of this one."""
 
 
 def cleaned(kernel: Tensor, floor: float = 0.04) -> Tensor:
@@ -79,7 +83,7 @@ def in_window(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     """Pad or crop the kernel to ``shape``, keeping its centre at ``size // 2``."""
     (top, bottom), (left, right) = (
         (new // 2 - old // 2, (new - 1) // 2 - (old - 1) // 2)
-        for new, old in zip(shape, kernel.shape, strict=True)
+        for new, old in zip(shape, kernel.shape[-2:], strict=True)
     )
     return F.pad(kernel, (left, right, top, bottom))
 
@@ -136,36 +140,11 @@ def radius(kernel: Tensor) -> float:
     return float((kernel * _places(kernel).abs() ** 2).sum()) ** 0.5
 
 
-class Shape(NamedTuple):
-    radius: float
-    peak: float
-    """The radius of the brightest part."""
-    offset: float
-    """The distance of that part from the centre of mass."""
-    streak: float
-    """The radius for a straight line, and 0 for anything round."""
-
-    @classmethod
-    def of(cls, kernel: Tensor) -> "Shape":
-        kernel = kernel.cpu()
-        bright, places = kernel**4 / (kernel**4).sum(), _places(kernel)
-        offset, streak = (float(each.sum().abs()) for each in (bright * places, kernel * places**2))
-        return cls(radius(kernel), radius(bright), offset, streak**0.5)
-
-    @property
-    def is_peaked(self) -> bool:
-        return self.peak < self.radius / 2
-
-    @property
-    def is_point(self) -> bool:
-        """Whether it is one pixel. Faint arms do not count, since straight lines in a sharp scene
-        cause them.
-        """
-        return self.peak < min(0.7, 0.36 * self.radius)
-
-    @property
-    def has_halo(self) -> bool:
-        """Whether it has weight on all sides of one peak, which a scene's lines and repeats cause.
-        Where a camera rests, the rest of its path lies to one side.
-        """
-        return self.radius > 1.5 and self.is_peaked and self.offset < 0.42 * self.radius
+def is_a_blur(kernel: Tensor) -> bool:
+    """Whether it is more than a lens's own softness, and more than one pixel with faint arms, which
+    the straight lines of a sharp scene cause."""
+    kernel = kernel.cpu()
+    # This is the radius for a straight line, and 0 for anything round.
+    streak = float((kernel * _places(kernel) ** 2).sum().abs()) ** 0.5
+    whole, peak = radius(kernel), radius(kernel**4 / (kernel**4).sum())
+    return (whole > _SOFT or streak > _STREAK) and peak > min(_STREAK, whole / 3)

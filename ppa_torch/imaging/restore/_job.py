@@ -13,7 +13,7 @@ from ..._batch import along
 from ...layers import LearnedDeblur, LearnedPrior, Reconstruct, TVDeblur, TVDenoise
 from ...operators import Framed, VaryingConvolution
 from ...solver import full_precision, watched
-from ..blind import KERNEL_ERROR, Estimate, straightened
+from ..blind import KERNEL_ERROR, Estimate, Varying, straightened
 from ._held import Held
 from ._misfits import sparing_highlights, sparing_sharp
 from ._survey import Survey
@@ -215,20 +215,20 @@ class Job:
             return restore
         white = self.held.greatest().to(self.device)
         span = white - survey.low.to(self.device)
-        curved = self.estimate is not None and self.estimate.linear
-        noise = self._noise(survey, None).to(self.device) / white if curved else None
+        estimate = self.estimate
 
         def photograph(y: Tensor, mask: Tensor | None, corner: list[int]) -> Tensor:
-            def straight(y: Tensor, mask: Tensor | None) -> Tensor:
-                if noise is not None:
-                    weights = None if mask is None else mask.to(y)
-                    y = straightened(y / along(white, y), kernels, weights, noise) * along(white, y)
+            def plainly(y: Tensor, mask: Tensor | None) -> Tensor:
                 return restore(y, mask, corner)
 
+            if estimate is not None and estimate.linear:
+                unit, grid = along(white, y), estimate.grid
+                varying = None if grid is None else Varying(grid, corner, self.shape[2:])
+                return plainly(unit * straightened(y / unit, kernels, mask, varying), mask)
             if mask is not None:
-                return straight(y, mask)
-            spare = partial(sparing_sharp, straight, kernels=kernels, span=span)
-            return sparing_highlights(spare if self.estimate else straight, y, kernels, white, span)
+                return plainly(y, mask)
+            spare = partial(sparing_sharp, plainly, kernels=kernels, span=span)
+            return sparing_highlights(spare if estimate else plainly, y, kernels, white, span)
 
         return photograph
 

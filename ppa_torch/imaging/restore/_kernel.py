@@ -9,7 +9,16 @@ from torch import Tensor
 from ... import _checks
 from ..._arrays import as_tensor
 from ...solver import full_precision
-from ..blind import LARGEST_PART, Estimate, best_window, estimated, in_window, structure
+from ..blind import (
+    LARGEST_PART,
+    Estimate,
+    Photograph,
+    best_window,
+    estimated,
+    in_window,
+    kernel_grid,
+    structure,
+)
 from ._axes import Axes, told_channel_axis
 from ._held import Held
 from ._misfits import clipped, with_rim
@@ -18,7 +27,9 @@ _BAND = 256
 """Rows that are read at once. The blocks of `structure` divide it."""
 
 
-def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: Any) -> Estimate:
+def _estimate(
+    held: Held, mask: Tensor | None, device: torch.device, size: int | None, with_grid: bool
+) -> Estimate:
     """Estimate one image's blur. Only a band of it is held in floating point at a time."""
 
     def read(rows: slice, columns: slice = slice(None)) -> tuple[Tensor, Tensor | None]:
@@ -35,14 +46,20 @@ def _estimate(held: Held, mask: Tensor | None, device: torch.device, *options: A
             seen = torch.ones_like(grey) if part is None else (part != 0).all(1, keepdim=True)
             blocks.append(structure(grey.double() if grey.is_cpu else grey, seen))
         window = best_window(torch.cat(blocks, 2), shape, LARGEST_PART)
-    y, part = read(*window)
-    low, white = y.flatten(1).aminmax(dim=1)
-    seen = (y.isfinite() if part is None else part != 0).all(1, keepdim=True)
-    plateaus = clipped(y, white, white - low)
-    blown = torch.zeros_like(seen) if plateaus is None else with_rim(plateaus.all(1, keepdim=True))
-    with full_precision(y), torch.inference_mode():  # This is a tenth faster than no_grad alone.
-        found = estimated(y, seen, blown, *options)
-    return found._replace(kernel=found.kernel.clone())
+    white = held.greatest().to(device)
+
+    def photograph(rows: slice, columns: slice) -> Photograph:
+        y, part = read(rows, columns)
+        seen = (y.isfinite() if part is None else part != 0).all(1, keepdim=True)
+        plateaus = clipped(y, white, white - y.min())
+        blown = torch.zeros_like(seen) if plateaus is None else with_rim(plateaus.all(1, True))
+        return Photograph.of(y, seen, blown, white)
+
+    # Inference mode is a tenth faster than no_grad alone.
+    with full_precision(white), torch.inference_mode():
+        found = estimated(photograph(*window), size)
+        grid = kernel_grid(photograph, shape, found.kernel) if with_grid and found.linear else None
+    return found._replace(kernel=found.kernel.clone(), grid=None if grid is None else grid.clone())
 
 
 def estimates(
@@ -50,7 +67,7 @@ def estimates(
     mask: Tensor | None,
     device: torch.device | str | None,
     size: int | None = None,
-    with_curve: bool = True,
+    with_grid: bool = True,
 ) -> list[Estimate]:
     """An estimate for each image, with a warning for each that has no kernel."""
     held.check_finite(mask)
@@ -58,7 +75,7 @@ def estimates(
     for k in range(count := len(held.images)):
         found.append(
             _estimate(
-                held.sample(k), None if mask is None else mask[k : k + 1], device, size, with_curve
+                held.sample(k), None if mask is None else mask[k : k + 1], device, size, with_grid
             )
         )
         if found[-1].objection is not None:
