@@ -1,7 +1,6 @@
 """Follows a blur across the frame. A camera that turns draws another path in each corner."""
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,40 +11,46 @@ from ._search import adapted
 from ._streaks import commonest_streak
 from ._support import centred, in_window
 
-_NODES, _SIDE = 3, 224
-"""The kernels along each side of the frame, and the side of the window that each is fitted in."""
+_SIDE = 224
+"""The side of the window that each kernel is fitted in, beside its own width."""
 
 
-def _spans(size: int, side: int) -> list[slice]:
-    inner = size - 2 * FRAME
-    starts = (FRAME + k * max(inner - side, 0) // (_NODES - 1) for k in range(_NODES))
-    return [slice(start, start + min(side, inner)) for start in starts]
+def _span(node: int, size: int, side: int) -> slice:
+    """The first, middle or last ``side`` pixels of ``size``."""
+    start = node * (size - side) // 2
+    return slice(start + FRAME, start + side - FRAME)
 
 
 def _own_kernel(part: Photograph, kernel: Tensor) -> Tensor:
     """``kernel``, or else a rival that restores this part of the frame clearly better."""
-    if not part.has_structure:
-        return kernel
-    largest = min(2 * max(kernel.shape), _SIDE // 2)
-    rivals = [
-        adapted(part.in_light().pyramid(largest), kernel),
-        *commonest_streak(part.grey, largest),
-    ]
-    best = part.best_of([kernel, *rivals])
+
+    def rivals() -> Iterator[Tensor]:
+        largest = min(2 * max(kernel.shape), _SIDE // 2)
+        yield kernel
+        yield adapted(part.in_light().pyramid(largest), kernel)
+        yield from commonest_streak(part.grey, largest)
+
+    best = part.best_of(rivals()) if part.has_structure else None
     return kernel if best is None else best.kernel
 
 
 def kernel_grid(
     read: Callable[[slice, slice], Photograph], shape: Sequence[int], kernel: Tensor
 ) -> Tensor | None:
-    """The kernels for a `VaryingConvolution` of a frame of this ``shape``, from windows that are
-    ``read`` one at a time. It is ``None`` if ``kernel`` suits them all."""
-    if max(shape) < 2 * (side := _SIDE + max(kernel.shape)):
+    """3×3 kernels for a `VaryingConvolution` of a frame of this ``shape``, or ``None`` if ``kernel``
+    suits all of it. The middle and the corners are ``read`` and fitted, and the sides blend those.
+    """
+    side = _SIDE + max(kernel.shape)
+    if max(shape) < 2 * side or min(shape) < side:
         return None
-    windows = itertools.product(*(_spans(size, side) for size in shape))
-    kernels = [_own_kernel(read(*window), kernel) for window in windows]
+    kernels = [
+        _own_kernel(read(_span(row, shape[0], side), _span(column, shape[1], side)), kernel)
+        for row, column in ((0, 0), (0, 2), (1, 1), (2, 0), (2, 2))
+    ]
     if all(each is kernel for each in kernels):
         return None
     kernels = [centred(each) for each in kernels]
     window = [max(each.shape[axis] for each in kernels) for axis in (0, 1)]
-    return torch.stack([in_window(each, window) for each in kernels]).unflatten(0, (_NODES, -1))
+    a, b, middle, c, d = (in_window(each, window) for each in kernels)
+    top, left, right, bottom = ((p + q + middle) / 3 for p, q in ((a, b), (a, c), (b, d), (c, d)))
+    return torch.stack([a, top, b, left, middle, right, c, bottom, d]).unflatten(0, (3, 3))

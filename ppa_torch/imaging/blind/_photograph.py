@@ -17,8 +17,10 @@ from ._support import is_a_blur
 LEAST_SIDE = 48
 _JUDGED = 368
 """The side of the part that the critic sees, beside a kernel's width on each edge."""
-_HELPS, _SURE = -1.0, 2.5
+_HELPS, _SURE = -0.25, 2.0
 """The critic's log-odds from which a kernel is used, and from which no other is tried."""
+_PLAINLY_LIGHT = 4.0
+"""The critic underrates a restoration among lamps. From these odds for the light, it adds 1."""
 _CLEARLY = 0.5
 """The critic's ranking is rough. So a later kernel, or the camera's curve, must win by this."""
 
@@ -66,14 +68,14 @@ class Photograph(NamedTuple):
         return Pyramid(spread(self.grey, self.unclipped), self.unclipped, largest, scope or largest)
 
     def best_of(self, kernels: Iterable[Tensor]) -> Verdict | None:
-        """The critic's choice, if any helps. It stops drawing from ``kernels`` once it is sure,
-        which is sooner if it sees no camera's curve, since the later kernels are made for that."""
-        best, bar = None, _HELPS
+        """The critic's choice, if any helps. It stops drawing from ``kernels`` once it is sure."""
+        best = None
         for kernel in filter(is_a_blur, kernels):
             judged = self.part(*self.best_window(_JUDGED + 2 * max(kernel.shape), self.unclipped))
             odds, on_light = assess(judged.grey, judged.seen, kernel)
-            if odds > bar:
-                best, bar = Verdict(kernel, odds, on_light > _CLEARLY), odds + _CLEARLY
-            if odds + max(-on_light, 0) > _SURE:
+            helps = odds + min(max(on_light / _PLAINLY_LIGHT, 0), 1) > _HELPS
+            if helps and (best is None or odds > best.odds + _CLEARLY):
+                best = Verdict(kernel, odds, on_light > _CLEARLY)
+            if odds > _SURE:
                 break
         return best

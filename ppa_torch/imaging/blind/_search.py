@@ -78,7 +78,7 @@ def searched(pyramid: Pyramid) -> Found:
 
 def searched_quickly(pyramid: Pyramid, turn: int) -> Found:
     """A shake, by whichever preset has this ``turn``."""
-    preset = pyramid.presets[-1 - turn % len(pyramid.presets)]
+    preset = pyramid.presets[turn % len(pyramid.presets)]
     depth = min(HALF, pyramid.deepest(preset))
     return Found(*map(long_ones, _finished(pyramid, pyramid.started(depth, preset), depth, preset)))
 
