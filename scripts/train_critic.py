@@ -23,8 +23,7 @@ from tqdm import trange
 from training_loop import fit, launch, parser_for
 
 import ppa_torch as ppa
-from ppa_torch.imaging.blind import BLOCK, Critic, _pyramid, centred, radius, trial
-from ppa_torch.imaging.blind._estimate import _grey, _has_structure
+from ppa_torch.imaging.blind import BLOCK, Critic, Photograph, _pyramid, centred, radius, trial
 from ppa_torch.imaging.blind._streaks import commonest_streak
 
 SIDE, EDGE = 144, 16
@@ -46,15 +45,12 @@ def parse() -> argparse.Namespace:
 
 def searched(photo: Tensor, largest: int, rng: np.random.Generator) -> Tensor | None:
     """One random way through the search. With no evidence to guide it, it fails more often."""
-    if not _has_structure(grey := _grey(photo, seen := photo >= 0), seen):
+    if not (photograph := Photograph(photo, photo >= 0, photo >= 0)).has_structure:
         return None
-    pyramid = _pyramid.Pyramid(grey, seen, largest, largest)
+    pyramid = photograph.pyramid(largest)
     preset = pyramid.presets[rng.integers(len(pyramid.presets))]
-    kernel = pyramid.refined(None, range(pyramid.deepest(preset), 1, -1), preset)
-    preset = _pyramid.FOR_GRAIN if rng.random() < 0.2 else preset
-    kernel = pyramid.refined(kernel, range(1, -1, -1), preset)
-    passes = *_pyramid.FOR_POLISH, _pyramid.FOR_FINISH
-    for preset, share in zip(passes, (0.4, 0.4, 0.7), strict=True):
+    kernel = pyramid.refined(pyramid.started(2, preset), range(1, -1, -1), preset)
+    for preset, share in (_pyramid.FOR_POLISH, 0.5), (_pyramid.FOR_FINISH, 0.7):
         kernel = pyramid.improved(kernel, 0, preset) if rng.random() < share else kernel
     return centred(kernel) if radius(kernel) > 0.8 else None
 
@@ -96,7 +92,8 @@ def cases_of(images: list[Tensor], seed: list[int]) -> list[tuple[Tensor, Tensor
     near = (
         shots.blur(largest, rng) if len(blur) == 1 else shots.warped(blur, 0.2 * rng.random(), rng)
     )
-    tried = [(first, found), (second, found), (first, streak), (second, torch.tensor(near).float())]
+    tried = [(first, found), (second, found), (second, torch.tensor(near).float())]
+    tried += [(first, each) for each in streak]
     return [
         labelled(shot, kernel)
         for shot, kernel in tried

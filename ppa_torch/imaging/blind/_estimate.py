@@ -24,7 +24,7 @@ FRAME = 3
 class Estimate(NamedTuple):
     kernel: Tensor
     linear: bool = False
-    """Whether the blur acted on the light, before the sRGB curve."""
+    """Whether the blur acted on the light, before a camera's tone curve and its clipping."""
     objection: str | None = None
     """If no kernel was found, the reason. The kernel is then the identity."""
     report: Callable[[Tensor], None] | None = None
@@ -67,5 +67,5 @@ def estimated(photograph: Photograph, size: int | None) -> Estimate:
     if best := best or photograph.best_of(kernel for found in again for kernel in found.spare):
         return Estimate(centred(best.kernel), best.linear)
     if looks_sharp(photograph.grey):
-        return Estimate(none, objection="it looks sharp")
+        return Estimate(none, objection="it looks sharp, with crisp edges in every direction")
     return Estimate(none, objection="no kernel that was tried improves it, though it looks soft")

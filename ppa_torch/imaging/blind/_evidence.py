@@ -16,7 +16,7 @@ from torch.nn import functional as F  # noqa: N812
 from ..._batch import seeded_noise
 from ...estimation import finest_noise
 from ...operators import Convolution, Gradient, fast_size, power_of
-from ._support import in_window, speck_count
+from ._support import in_window, radius, speck_count
 
 _KNOTS = 8
 _LEAST_NOISE = 0.008
@@ -24,6 +24,11 @@ _LEAST_NOISE = 0.008
 sparse.
 """
 _NOISE_RATIOS = (3e-4, 3e-3, 3e-2)
+_FLAT_LOSS, _WIDE = 0.06, 4.0
+"""Noise is not blurred, so even the true kernel loses about this much on each flat pixel, which is
+not counted. A kernel of a wider radius gets no such allowance, since it may only have moved energy
+to the flat pixels.
+"""
 _SPECK_PRICE, _FREE_SPECKS = 15.0, 8
 """A kernel of many isolated entries can fit any scene. So each costs this much log-likelihood,
 except for the first few.
@@ -77,7 +82,7 @@ class Evidence:
         self.none = self._cost(image.new_ones(1, 1), _NOISE_RATIOS[:1])
 
     def _cost(self, kernel: Tensor, ratios: tuple[float, ...]) -> _Cost:
-        window = [*map(min, kernel.shape, self.shape)]  # A halved kernel has long, faint tails.
+        window = [*map(min, kernel.shape, self.shape)]  # A small image may be narrower.
         blur, costs = Convolution(in_window(kernel, window), self.shape), []
         turned = self.spectrum * blur.spectrum.sgn().conj()
         for ratio in ratios:
@@ -97,9 +102,10 @@ class Evidence:
         """
         price = fitted * _SPECK_PRICE * max(speck_count(kernel) - _FREE_SPECKS, 0)
         cost = self._cost(kernel, _NOISE_RATIOS)
+        forgiven = _FLAT_LOSS * (self.valid - self.textured) * (radius(kernel) <= _WIDE)
         on_texture = self.textured * (self.none.textured - cost.textured) / 2
         on_all = self.valid * (self.none.everywhere - cost.everywhere) / 2
-        return (min(on_texture, on_all) - price) / self.textured
+        return (min(on_texture, on_all + forgiven) - price) / self.textured
 
     def likeliest_disk(self, largest: float) -> float:
         """The radius of the defocus whose rings of zeros best match the spectrum's."""

@@ -37,9 +37,8 @@ def _own_kernel(part: Photograph, kernel: Tensor) -> Tensor:
 def kernel_grid(
     read: Callable[[slice, slice], Photograph], shape: Sequence[int], kernel: Tensor
 ) -> Tensor | None:
-    """3×3 kernels for a `VaryingConvolution` of a frame of this ``shape``, or ``None`` if ``kernel``
-    suits all of it. The middle and the corners are ``read`` and fitted, and the sides blend those.
-    """
+    """3×3 kernels for a `VaryingConvolution` of a frame of this ``shape``, unless ``kernel`` suits
+    it all. The middle and the corners are ``read`` and fitted, and the sides blend those."""
     side = _SIDE + max(kernel.shape)
     if max(shape) < 2 * side or min(shape) < side:
         return None

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F  # noqa: N812
 
+from ...learned import patched
 from ...operators import Framed, VaryingConvolution
 from ._support import in_window
 
@@ -67,6 +68,9 @@ def straightened(
 ) -> Tensor:
     """``y``, in which white is 1, as it would be had ``kernels`` blurred the stored values.
     In truth they blurred the light, or else the ``varying`` ones did."""
+    if seen is not None:
+        seen = (seen != 0).to(y)
+        y = patched(y, seen > 0)
     grid, corner, frame = varying or (kernels.relu(), (0, 0), y.shape[2:])
     window = [max(kernels.shape[axis], grid.shape[axis]) for axis in (2, 3)]
     actual, wanted = (

@@ -10,19 +10,23 @@ from ._background import Background
 from ._critic import assess
 from ._light import light
 from ._looks import has_structure, spread
-from ._pyramid import Pyramid
+from ._pyramid import LONG, Pyramid
 from ._region import best_window, structure
-from ._support import is_a_blur
+from ._support import is_a_blur, radius
 
 LEAST_SIDE = 48
 _JUDGED = 368
 """The side of the part that the critic sees, beside a kernel's width on each edge."""
 _HELPS, _SURE = -0.25, 2.0
 """The critic's log-odds from which a kernel is used, and from which no other is tried."""
-_PLAINLY_LIGHT = 4.0
-"""The critic underrates a restoration among lamps. From these odds for the light, it adds 1."""
 _CLEARLY = 0.5
 """The critic's ranking is rough. So a later kernel, or the camera's curve, must win by this."""
+
+
+def _allowance(kernel: Tensor, on_light: float) -> float:
+    """The critic underrates two kinds of restoration: one among lamps, where it plainly sees that
+    the blur acted on the light, and one by a short kernel, which has its own evidence instead."""
+    return max(min(on_light / 4, 1), LONG - radius(kernel), 0)
 
 
 class Verdict(NamedTuple):
@@ -73,7 +77,7 @@ class Photograph(NamedTuple):
         for kernel in filter(is_a_blur, kernels):
             judged = self.part(*self.best_window(_JUDGED + 2 * max(kernel.shape), self.unclipped))
             odds, on_light = assess(judged.grey, judged.seen, kernel)
-            helps = odds + min(max(on_light / _PLAINLY_LIGHT, 0), 1) > _HELPS
+            helps = odds + _allowance(kernel, on_light) > _HELPS
             if helps and (best is None or odds > best.odds + _CLEARLY):
                 best = Verdict(kernel, odds, on_light > _CLEARLY)
             if odds > _SURE:

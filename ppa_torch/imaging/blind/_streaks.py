@@ -15,6 +15,8 @@ _OPENING = 11
 _RISE = 0.1
 """It rises this far above its surroundings, and twice as far somewhere."""
 _SHORTEST, _MOST = 7, 24
+"""Its least length in pixels, and the number of streaks that are compared."""
+_LAMP, _THINNING_STEPS = 1.3, 10
 
 
 def _streaks(grey: Tensor, largest: int) -> list[Tensor]:
@@ -37,8 +39,19 @@ def _streaks(grey: Tensor, largest: int) -> list[Tensor]:
     kernels = []
     for _, window, own in sorted(found, key=lambda each: each[0])[:_MOST]:
         lit, unlit = (light(torch.from_numpy(each[window])) for each in (values, ground))
-        kernels.append(cleaned(((lit - unlit) * torch.from_numpy(own)) ** 1.5))
+        kernels.append(cleaned((lit - unlit) * torch.from_numpy(own)))
     return kernels
+
+
+def _thinned(streak: Tensor) -> Tensor:
+    """A streak is the kernel, blurred by the lamp's own width. Richardson–Lucy steps undo that."""
+    from scipy.ndimage import gaussian_filter
+
+    kernel = seen = streak.numpy()
+    for _ in range(_THINNING_STEPS):
+        drawn = gaussian_filter(kernel, _LAMP) + 1e-9
+        kernel = kernel * gaussian_filter(seen / drawn, _LAMP)
+    return cleaned(torch.from_numpy(kernel))
 
 
 def commonest_streak(grey: Tensor, largest: int) -> list[Tensor]:
@@ -48,5 +61,5 @@ def commonest_streak(grey: Tensor, largest: int) -> list[Tensor]:
     votes = np.zeros((len(streaks), len(streaks)))
     for i, a in enumerate(streaks):
         for j, b in enumerate(streaks[:i]):
-            votes[i, j] = votes[j, i] = max(likeness(a, b) - SAME, 0)
-    return [streaks[votes.sum(1).argmax()].to(grey)]
+            votes[i, j] = votes[j, i] = max(likeness(a**2, b**2) - SAME, 0)
+    return long_ones([_thinned(streaks[votes.sum(1).argmax()]).to(grey)])

@@ -221,12 +221,16 @@ class Job:
             def plainly(y: Tensor, mask: Tensor | None) -> Tensor:
                 return restore(y, mask, corner)
 
-            if estimate is not None and estimate.linear:
-                unit, grid = along(white, y), estimate.grid
+            def in_light(y: Tensor, mask: Tensor | None) -> Tensor:
+                unit, grid = along(white, y), estimate and estimate.grid
                 varying = None if grid is None else Varying(grid, corner, self.shape[2:])
                 return plainly(unit * straightened(y / unit, kernels, mask, varying), mask)
+
+            linear = estimate is not None and estimate.linear
             if mask is not None:
-                return plainly(y, mask)
+                return in_light(y, mask) if linear else plainly(y, mask)
+            if linear:  # A streak of light would pass for a sharp detail, so only a frame is kept.
+                return sparing_sharp(in_light, y, None, None, span)
             spare = partial(sparing_sharp, plainly, kernels=kernels, span=span)
             return sparing_highlights(spare if estimate else plainly, y, kernels, white, span)
 

@@ -58,6 +58,8 @@ def _estimate(
     # Inference mode is a tenth faster than no_grad alone.
     with full_precision(white), torch.inference_mode():
         found = estimated(photograph(*window), size)
+        if found.linear and read(*window)[0].min() < 0:  # No camera stores a value below black.
+            found = found._replace(linear=False)
         grid = kernel_grid(photograph, shape, found.kernel) if with_grid and found.linear else None
     return found._replace(kernel=found.kernel.clone(), grid=None if grid is None else grid.clone())
 
@@ -104,8 +106,9 @@ def estimate_kernel(
 ) -> Any:
     """The blur of a photograph, from camera shake or defocus: ``image ≈ kernel ∗ sharp``.
 
-    The blur must be the same all over the frame. If the photograph is sharp, has too little
-    structure, or fits no kernel, an `InputWarning` says so and the kernel is a single pixel.
+    It is one kernel for the whole frame; `deblur` also follows a blur that changes. If the
+    photograph is sharp, has too little structure, or fits no kernel, an `InputWarning` says so and
+    the kernel is a single pixel.
 
     Args:
         image: A tensor ``([N,] [C,] H, W)`` or an array ``([N,] H, W [, C])``, of integers or

@@ -66,15 +66,16 @@ def _frame_lines(grey: Tensor, span: Tensor) -> Tensor:
 
 
 def sparing_sharp(
-    restore: Restore, y: Tensor, mask: Tensor | None, kernels: Tensor, span: Tensor
+    restore: Restore, y: Tensor, mask: Tensor | None, kernels: Tensor | None, span: Tensor
 ) -> Tensor:
     """Run ``restore(y, mask)``, but keep the few pixels that are too sharp to have been blurred,
-    such as a frame, a date stamp or a dead pixel.
+    such as a frame, a date stamp or a dead pixel. Without ``kernels``, only a frame is kept.
     """
-    grey, wiener = y.detach().mean(1, keepdim=True), _Wiener(y, kernels)
-    misfit = wiener.through(grey, 1 - wiener.inverse * wiener.blur.spectrum).abs()
-    limit = (_MISFIT * span).maximum(12 * medians(misfit.flatten(1)))
-    odd = (misfit > along(limit, y)) | _frame_lines(grey, span)
+    odd = _frame_lines(grey := y.detach().mean(1, keepdim=True), span)
+    if kernels is not None:
+        wiener = _Wiener(y, kernels)
+        misfit = wiener.through(grey, 1 - wiener.inverse * wiener.blur.spectrum).abs()
+        odd |= misfit > along((_MISFIT * span).maximum(12 * medians(misfit.flatten(1))), y)
     if mask is not None:
         odd &= ~with_rim(~mask.all(1, keepdim=True))
     if not 0 < odd.float().mean() < 0.08:

@@ -10,15 +10,7 @@ from PIL import Image, ImageDraw
 from skimage import data
 
 import ppa_torch as ppa
-from ppa_torch.imaging.blind import (
-    _critic,
-    _curve,
-    _estimate,
-    _evidence,
-    _region,
-    _support,
-    _verdict,
-)
+from ppa_torch.imaging.blind import Photograph, _critic, _evidence, _looks, _region, _support
 from ppa_torch.imaging.cli._main import main
 from ppa_torch.imaging.io import Picture, read_image, read_kernel, write_image
 from ppa_torch.imaging.restore import _misfits
@@ -51,10 +43,6 @@ def as_grey(pixels):
     return grey, grey >= 0
 
 
-def is_no_blur(kernel, score):
-    return _verdict.Guess(score, kernel, None).is_no_blur
-
-
 def test_the_command_finds_the_shake_and_saves_it(in_scratch):
     write_image("photo.png", Picture(y := taken(SCENE, SHAKE)))
     line = "deblur photo.png -o sharp.png --save-kernel k.txt --compare check.png"
@@ -81,10 +69,10 @@ def test_a_batch_gets_a_kernel_each_whatever_its_unit():
     ("image", "reason"),
     [
         (data.camera()[60:220, 160:320], "looks sharp"),
-        (data.brick(), "looks sharp|no one kernel"),
-        (data.brick().T[:300, :300], "looks sharp|no one kernel"),
-        (data.brick()[100:500, 50:450], "looks sharp|no one kernel"),
-        (data.grass()[:128, :128], "looks sharp|no one kernel"),
+        (data.brick(), "looks sharp|no kernel that was tried"),
+        (data.brick().T[:300, :300], "looks sharp|no kernel that was tried"),
+        (data.brick()[100:500, 50:450], "looks sharp|no kernel that was tried"),
+        (data.grass()[:128, :128], "looks sharp|no kernel that was tried"),
         (taken(np.full((90, 90), 0.5), SHAKE, 0.02), "too little structure"),
         (np.tile(np.arange(90, dtype=np.uint8) // 30 * 90, (90, 1)), "too little structure"),
         (data.camera()[:40], "under 48 pixels"),
@@ -95,20 +83,19 @@ def test_an_image_with_no_blur_to_find_comes_back_unchanged(image, reason):
         assert np.array_equal(ppa.deblur(image), image)
 
 
-def test_a_point_with_faint_arms_is_no_blur_but_a_short_streak_is():
-    assert is_no_blur(CROSS, 0.05)
-    assert is_no_blur(ppa.kernels.gaussian(0.75), 0.01)
-    assert not is_no_blur(ppa.kernels.motion(3), 0.01)
+def test_a_point_with_faint_arms_or_a_soft_lens_is_no_blur_but_a_short_streak_is():
+    lens = torch.tensor([[0.3, 1, 0.5], [1.2, 3, 0.9], [0.2, 1, 0.3]])
+    for kernel in CROSS, lens / lens.sum(), ppa.kernels.gaussian(0.7):
+        assert not _support.is_a_blur(kernel)
+    for kernel in ppa.kernels.motion(3), ppa.kernels.disk(1.5):
+        assert _support.is_a_blur(kernel)
 
 
-def test_a_camera_that_rested_is_told_from_the_scenes_own_lines():
-    lines, rested = torch.zeros(2, 21, 21)
-    lines[10], lines[:, 10], rested[10, 10:] = 1, 1, 1
-    lines[9:12, 9:12] = rested[9:12, 9:12] = 4
-    rested[10:, 20] = 1
-    assert _support.Shape.of(lines / lines.sum()).has_halo
-    for blur in (rested / rested.sum(), ppa.kernels.disk(4), ppa.kernels.motion(9)):
-        assert not _support.Shape.of(blur).has_halo
+@pytest.mark.parametrize("angle", [0, 30, 45, 90])
+def test_a_streak_in_any_direction_does_not_look_sharp(angle):
+    assert _looks.looks_sharp(as_grey(data.camera())[0])
+    shaken = taken(data.camera() / 255, ppa.kernels.motion(15, angle).numpy())
+    assert not _looks.looks_sharp(as_grey(shaken)[0])
 
 
 def test_false_arms_are_told_from_a_true_path_that_rings_on_black():
@@ -123,14 +110,8 @@ def test_false_arms_are_told_from_a_true_path_that_rings_on_black():
         _critic.assess(*as_grey(image), torch.from_numpy(rested).float()).odds
         for image in (sharp, taken(np.asarray(page) / 255, rested, 0.01))
     )
-    assert false < _estimate._HOPELESS
-    assert true > _estimate._SURE
-
-
-def test_the_softness_of_a_lens_is_no_blur_however_certain():
-    lens = torch.tensor([[0.3, 1, 0.5], [1.2, 3, 0.9], [0.2, 1, 0.3]])
-    assert is_no_blur(lens / lens.sum(), 0.1)
-    assert not is_no_blur(ppa.kernels.disk(1.5), 0.1)
+    assert false < -2.5
+    assert true > 1.25
 
 
 @pytest.mark.slow
@@ -181,7 +162,7 @@ def test_the_few_edges_of_an_empty_scene_are_enough():
     ImageDraw.Draw(page).ellipse((300, 300, 540, 540), 220)
     y = taken(np.asarray(page.reduce(3)) / 255, SHAKE, 0.02)[None, None, ..., 0] / 255
     evidence = _evidence.Evidence(torch.from_numpy(y).float(), torch.from_numpy(y >= 0))
-    assert evidence(torch.from_numpy(SHAKE)) > _verdict.CERTAIN
+    assert evidence(torch.from_numpy(SHAKE)) > 0.02
     assert evidence(torch.from_numpy(SHAKE.T.copy())) < 0
 
 
@@ -200,20 +181,19 @@ def test_the_critic_knows_a_true_kernel_from_a_false_one_in_a_scene_that_it_neve
         torch.get_rng_state(),
     )
     _critic._shipped.cache_clear()
-    assert _critic.assess(*photo, true).odds > _estimate._SURE
+    assert _critic.assess(*photo, true).odds > 1.25
     assert torch.equal(state, torch.get_rng_state())
     for false in other, cloud / cloud.sum():
         assert _critic.assess(*photo, false).odds < 0
 
 
-def test_a_doubtful_kernel_gives_way_to_that_of_a_second_search():
-    shake, photo = torch.from_numpy(SHAKE), as_grey(taken(SCENE, SHAKE))
-    doubtful = torch.lerp(shake, shake.T, 0.45)
-    assert _estimate._HOPELESS < _critic.assess(*photo, doubtful).odds < _estimate._SURE
-    found = _estimate._verified(*photo, _verdict.Guess(0.01, doubtful, None), None)
-    assert likeness(found.numpy(), SHAKE) > 0.95 > likeness(doubtful.numpy(), SHAKE)
-    assert _estimate._verified(*photo, _verdict.Guess(0.0, doubtful, None), None) is None
-    assert _estimate._verified(*photo, _verdict.Guess(0.0, shake, None), None) is shake
+def test_the_critic_passes_over_a_doubtful_kernel_and_stops_once_it_is_sure():
+    shake, (grey, seen) = torch.from_numpy(SHAKE), as_grey(taken(SCENE, SHAKE))
+    kernels = iter([shake.T, torch.lerp(shake, shake.T, 0.45), shake, CROSS])
+    best = Photograph(grey, seen, seen).best_of(kernels)
+    assert best.kernel is shake
+    assert not best.linear
+    assert next(kernels) is CROSS
 
 
 @pytest.mark.slow
@@ -229,10 +209,13 @@ def test_the_rim_of_a_wide_defocus_is_not_taken_for_specks():
     assert likeness(ppa.estimate_kernel(taken(SCENE, disk)), disk) > 0.98
 
 
-@pytest.mark.parametrize("score", [-0.01, 0.01])
-def test_a_halo_never_raises_a_guess(score):
-    assert _verdict.Guess(score, CROSS, None).discounted_score < score
-    assert _verdict.Guess(score, ppa.kernels.disk(3), None).discounted_score == score
+def test_a_defocus_too_wide_to_leave_any_detail_is_found():
+    page = Image.new("L", (560, 420), 150)
+    words = "Five quacking\nzephyrs jolt\nmy wax bed\nat 10:45"
+    ImageDraw.Draw(page).multiline_text((50, 40), words, 30, font_size=70)
+    disk = ppa.kernels.disk(22).numpy()
+    blurred = scipy.signal.fftconvolve(np.pad(page, len(disk) // 2, "edge") / 255, disk, "valid")
+    assert likeness(ppa.estimate_kernel(taken(blurred, np.ones((1, 1)))), disk) > 0.97
 
 
 @pytest.mark.parametrize("turns", range(4))
@@ -258,19 +241,6 @@ def test_masked_pixels_do_not_sway_the_estimate():
     assert likeness(ppa.estimate_kernel(np.where(seen, y, np.nan), mask=seen), SHAKE) > 0.9
     with pytest.warns(ppa.InputWarning, match="too little structure"):
         ppa.estimate_kernel(y, mask=np.zeros_like(seen))
-
-
-def test_details_that_a_specked_kernel_cannot_have_blurred_are_left_out():
-    specks = torch.rand(21, 21, generator=torch.Generator().manual_seed(0)) ** 8
-    kernel = specks / specks.sum()
-    grey, seen = as_grey(taken(0.5 * SCENE.mean(2), kernel.numpy()))
-    assert _critic.assess(grey, seen, kernel).odds > _estimate._SURE
-    grey[..., 100:103, 60:63] = 1
-    odds, worst, _ = _critic.assess(grey, seen, kernel)
-    assert odds < 0
-    assert worst[..., 95:108, 55:68].all()
-    assert worst.float().mean() < 0.2
-    assert _critic.assess(grey, ~worst, kernel).odds > _estimate._SURE
 
 
 def test_autocast_does_not_reach_the_estimate():
@@ -301,14 +271,6 @@ def test_bad_arguments_are_named():
         ppa.deblur(np.zeros((60, 60, 60)), ndim=3)
     with pytest.raises(ValueError, match="NaN"):
         ppa.deblur(np.full((60, 60), np.nan))
-
-
-def test_the_correction_for_the_curve_helps_where_blur_acted_on_light():
-    grey, kernels = SCENE.mean(2), torch.from_numpy(SHAKE)[None, None]
-    y = torch.from_numpy(scipy.ndimage.convolve(grey**2.2, SHAKE) ** (1 / 2.2)).float()[None, None]
-    straight = _curve.straightened(y, kernels, None, torch.tensor([0.005]))
-    wanted = scipy.ndimage.convolve(grey, SHAKE)
-    assert psnr(straight[0, 0].numpy(), wanted) > psnr(y[0, 0].numpy(), wanted) + 6
 
 
 @pytest.mark.parametrize("model", ["tv", "learned"])
