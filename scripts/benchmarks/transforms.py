@@ -56,7 +56,10 @@ def run(args: Namespace) -> None:
         problem = Deblurring(shape, ppa.kernels.gaussian(2.0, 15), 1e-3, torch.device("cpu"))
 
         def solve(engine: Any, problem: Deblurring = problem) -> None:
-            with mock.patch.object(cpu, "fourier", engine):
+            swapped = {"fourier": engine}
+            if engine is not cpu.fourier:
+                swapped["why_not_runs"] = lambda *_: "a compiled run has our FFT built in"
+            with mock.patch.multiple(cpu, **swapped):
                 ppa.TVDeblur(problem.kernel, problem.lam)(problem.y)
 
         seconds = race({key: partial(solve, engine) for key, engine in engines.items()}, 3)

@@ -36,13 +36,13 @@ def _finished(
 ) -> Found:
     """Take a kernel from its ``depth`` to full resolution. A camera's grain can pass for detail and
     shrink it on the way, so if it changes much, the plain enlargement is kept as a spare."""
-    kernel = pyramid.refined(lead, range(depth - 1, -1, -1), preset)
-    if evidence is not None and radius(kernel) > LONG:
-        # Strong smoothing recovers a path's faint ends, but can also add the scene's shading.
-        polished = pyramid.improved(kernel, 0, FOR_POLISH)
-        kernel = polished if evidence(polished) > max(evidence(kernel) / _RISE, 0) else kernel
-    for _ in range(1 + (radius(kernel) < LONG)):
+    rough = kernel = pyramid.refined(lead, range(depth - 1, -1, -1), preset)
+    for _ in range(1 + (radius(rough) < LONG)):
         kernel = pyramid.improved(kernel, 0, FOR_FINISH)
+    if evidence is not None and radius(rough) > LONG:
+        # Strong smoothing recovers a path's faint ends, but can also add the scene's shading.
+        polished = pyramid.improved(pyramid.improved(rough, 0, FOR_POLISH), 0, FOR_FINISH)
+        kernel = polished if evidence(polished) > max(evidence(kernel) / _RISE, 0) else kernel
     coarse = cleaned(enlarged(lead, RATIO**depth))
     return Found([kernel], [coarse] if likeness(kernel, coarse) < SAME else [])
 
