@@ -21,7 +21,7 @@ RATIO, HALF = 2**0.5, 2
 """The step in resolution from one depth to the next, and the depth of half resolution."""
 LONG = 2.5
 """A kernel of a smaller radius is so short that its place between two pixels matters."""
-_FIRST_WINDOW, _MARGIN = 7, 5
+_FIRST_WINDOW, _MARGIN, _LEVELLED_WIDTH = 7, 5, 20
 _LAM, _SWING, _ROUNDS, _MOMENTUM = 8e-3, 6.0, 5, 0.5
 
 
@@ -92,7 +92,8 @@ class Pyramid:
         """Refine ``kernel``, which belongs to the next coarser depth, at each of ``depths``."""
         for depth in depths:
             kernel = self.improved(enlarged(kernel, RATIO), depth, preset)
-            if preset.levelled and depth > HALF + 1:
+            is_small = depth == round(math.log(self.largest / _LEVELLED_WIDTH, RATIO))
+            for _ in range(3 if preset.levelled and is_small else 0):
                 kernel = kernel.clamp_max(kernel[kernel > 0].quantile(0.8))
                 kernel = self.improved(kernel / kernel.sum(), depth, preset)
         return kernel
