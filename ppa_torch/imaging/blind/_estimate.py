@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ._looks import looks_sharp
 from ._photograph import LEAST_SIDE, Photograph
-from ._region import bounds_of
+from ._region import best_window, bounds_of, structure
 from ._search import Found, searched, searched_quickly
 from ._streaks import commonest_streak
 from ._support import centred
@@ -33,7 +34,9 @@ class Estimate(NamedTuple):
     """If the blur changes across the frame, its kernels, as `VaryingConvolution` takes them."""
 
 
-def _proposals(photograph: Photograph, size: int | None) -> Iterator[Found]:
+def _proposals(
+    photograph: Photograph, size: int | None, is_crisp: Callable[[], bool]
+) -> Iterator[Found]:
     """Kernels that may be right, each sought only when those before it have not convinced.
 
     The first search suits a blur that was added to stored values. A camera's is better found in
@@ -45,8 +48,8 @@ def _proposals(photograph: Photograph, size: int | None) -> Iterator[Found]:
     yield searched(photograph.pyramid(largest, size and min(2 * size, side // 2)))
     yield Found(commonest_streak(photograph.grey, largest), [])
     unused = photograph.unclipped.clone()
-    for turn in range(0 if looks_sharp(photograph.grey) else _WINDOWS):
-        window = photograph.best_window(_WINDOW, unused)
+    for turn in range(0 if is_crisp() else _WINDOWS):
+        window = best_window(structure(photograph.grey, unused), unused.shape[2:], _WINDOW)
         unused[(..., *window)] = False
         if (part := photograph.part(*window)).has_structure:
             yield searched_quickly(part.in_light().pyramid(min(largest, _WINDOW // 5)), turn)
@@ -62,10 +65,11 @@ def estimated(photograph: Photograph, size: int | None) -> Estimate:
     photograph = photograph.part(slice(FRAME, -FRAME), slice(FRAME, -FRAME))
     if not photograph.has_structure:
         return Estimate(none, objection="it has too little structure to show a blur")
-    first, again = itertools.tee(_proposals(photograph, size))
+    is_crisp = cache(partial(looks_sharp, photograph.grey))
+    first, again = itertools.tee(_proposals(photograph, size, is_crisp))
     best = photograph.best_of(kernel for found in first for kernel in found.likely)
     if best := best or photograph.best_of(kernel for found in again for kernel in found.spare):
         return Estimate(centred(best.kernel), best.linear)
-    if looks_sharp(photograph.grey):
+    if is_crisp():
         return Estimate(none, objection="it looks sharp, with crisp edges in every direction")
     return Estimate(none, objection="no kernel that was tried improves it, though it looks soft")

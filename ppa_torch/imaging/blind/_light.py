@@ -69,7 +69,8 @@ def straightened(
     """``y``, in which white is 1, as it would be had ``kernels`` blurred the stored values.
     In truth they blurred the light, or else the ``varying`` ones did."""
     if seen is not None:
-        seen = (seen != 0).to(y)
+        seen = seen.to(y)  # A pixel's weight shortens its steps, which must not exceed 1.
+        seen = seen / seen.amax((1, 2, 3), keepdim=True).clamp_min(torch.finfo(y.dtype).tiny)
         y = patched(y, seen > 0)
     grid, corner, frame = varying or (kernels.relu(), (0, 0), y.shape[2:])
     window = [max(kernels.shape[axis], grid.shape[axis]) for axis in (2, 3)]

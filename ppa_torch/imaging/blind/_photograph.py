@@ -57,9 +57,6 @@ class Photograph(NamedTuple):
     def part(self, rows: slice, columns: slice) -> "Photograph":
         return Photograph(*(each[..., rows, columns] for each in self))
 
-    def best_window(self, side: int, among: Tensor) -> tuple[slice, slice]:
-        return best_window(structure(self.grey, among), self.grey.shape[2:], side)
-
     def in_light(self) -> "Photograph":
         return self._replace(grey=light(self.grey))
 
@@ -73,9 +70,10 @@ class Photograph(NamedTuple):
 
     def best_of(self, kernels: Iterable[Tensor]) -> Verdict | None:
         """The critic's choice, if any helps. It stops drawing from ``kernels`` once it is sure."""
-        best = None
+        best, blocks = None, structure(self.grey, self.unclipped)
         for kernel in filter(is_a_blur, kernels):
-            judged = self.part(*self.best_window(_JUDGED + 2 * max(kernel.shape), self.unclipped))
+            side = _JUDGED + 2 * max(kernel.shape)
+            judged = self.part(*best_window(blocks, self.grey.shape[2:], side))
             odds, on_light = assess(judged.grey, judged.seen, kernel)
             helps = odds + _allowance(kernel, on_light) > _HELPS
             if helps and (best is None or odds > best.odds + _CLEARLY):

@@ -76,11 +76,14 @@ class Held(NamedTuple):
                     "that leaves them out"
                 )
 
-    def greatest(self) -> Tensor:
-        """Each image's greatest value, in the units of `read`."""
+    def greatest(self, mask: Tensor | None) -> Tensor:
+        """Each image's greatest value that is not masked, in the units of `read`."""
         bands = []
-        for band in self.images.detach().split(256, 2):
-            bands.append(band.to(self.precision).nan_to_num(-torch.inf).flatten(1).amax(1))
+        for top in range(0, self.images.shape[2], 256):
+            rows = slice(None), slice(None), slice(top, top + 256)
+            band = self.images[rows].detach().to(self.precision)
+            band = band if mask is None else band.where(mask[rows] != 0, -torch.inf)
+            bands.append(band.flatten(1).amax(1))
         return torch.stack(bands).amax(0) / self.full_scale
 
     def sample(self, index: int) -> "Held":

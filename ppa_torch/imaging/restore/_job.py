@@ -213,7 +213,7 @@ class Job:
         kernels = self.kernels
         if kernels is None or self.ndim != 2 or self.varying is not None or not self.whole:
             return restore
-        white = self.held.greatest().to(self.device)
+        white = self.held.greatest(self.mask).to(self.device)
         span = white - survey.low.to(self.device)
         estimate = self.estimate
 

@@ -46,7 +46,7 @@ def _estimate(
             seen = torch.ones_like(grey) if part is None else (part != 0).all(1, keepdim=True)
             blocks.append(structure(grey.double() if grey.is_cpu else grey, seen))
         window = best_window(torch.cat(blocks, 2), shape, LARGEST_PART)
-    white = held.greatest().to(device)
+    white = held.greatest(mask).to(device)
 
     def photograph(rows: slice, columns: slice) -> Photograph:
         y, part = read(rows, columns)

@@ -91,6 +91,14 @@ def test_a_point_with_faint_arms_or_a_soft_lens_is_no_blur_but_a_short_streak_is
         assert _support.is_a_blur(kernel)
 
 
+@pytest.mark.slow
+def test_a_barely_soft_lens_is_left_alone_and_a_softer_one_is_undone():
+    barely, softer = (taken(SCENE, ppa.kernels.gaussian(sigma).numpy()) for sigma in (0.5, 0.75))
+    with pytest.warns(ppa.InputWarning, match="no blur was found"):
+        assert np.array_equal(ppa.deblur(barely), barely)
+    assert gain(ppa.deblur(softer), softer) > 2
+
+
 @pytest.mark.parametrize("angle", [0, 30, 45, 90])
 def test_a_streak_in_any_direction_does_not_look_sharp(angle):
     assert _looks.looks_sharp(as_grey(data.camera())[0])
@@ -241,6 +249,15 @@ def test_masked_pixels_do_not_sway_the_estimate():
     assert likeness(ppa.estimate_kernel(np.where(seen, y, np.nan), mask=seen), SHAKE) > 0.9
     with pytest.warns(ppa.InputWarning, match="too little structure"):
         ppa.estimate_kernel(y, mask=np.zeros_like(seen))
+
+
+def test_the_critic_sees_a_detail_that_a_specked_kernel_cannot_have_blurred():
+    specks = torch.rand(21, 21, generator=torch.Generator().manual_seed(0)) ** 8
+    kernel = specks / specks.sum()
+    grey, seen = as_grey(taken(0.5 * SCENE.mean(2), kernel.numpy()))
+    assert (clean := _critic.assess(grey, seen, kernel).odds) > 1.25
+    grey[..., 100:103, 60:63] = 1
+    assert _critic.assess(grey, seen, kernel).odds < clean - 1.25
 
 
 def test_autocast_does_not_reach_the_estimate():

@@ -61,6 +61,16 @@ def test_straightening_a_tile_turns_a_varying_blur_into_one():
     assert psnr(straight[0, 0].numpy(), wanted) > psnr(y, wanted) + 6
 
 
+def test_a_pixel_of_little_weight_barely_sways_the_straightening():
+    y, kernel = as_images(stored(scipy.ndimage.convolve(4 * night(90, 0), SHAKE))), as_images(SHAKE)
+    odd = torch.rand_like(y) < 0.02
+    hidden, faint = (
+        straightened(y.masked_fill(odd, 0.9), kernel, torch.where(odd, weight, 5.0))
+        for weight in (0.0, 1e-5)
+    )
+    assert (hidden - faint)[~odd].abs().mean() < 1e-3
+
+
 def test_a_streak_of_light_is_the_kernel():
     y = photographed(scipy.ndimage.convolve(night(300, 10), SHAKE))
     (streak,) = _streaks.commonest_streak(as_images(y), 60)
@@ -76,7 +86,10 @@ def test_a_night_scene_is_restored_whatever_its_unit_mask_or_frame():
     assert gain(restored := ppa.deblur(y, estimate), y, light) > 5
     assert psnr(ppa.deblur(900 * y, estimate) / 900, restored.clip(0, 1)) > 50
     seen = np.random.default_rng(0).random(y.shape) > 0.01
-    assert gain(ppa.deblur(np.where(seen, y, np.nan), estimate, mask=seen), y, light) > 5
+    holed, hot = (ppa.deblur(np.where(seen, y, odd), estimate, mask=seen) for odd in (np.nan, 50))
+    assert gain(holed, y, light) > 5
+    np.testing.assert_array_equal(hot, holed)
+    assert torch.equal(*(estimate_of(np.where(seen, y, odd), seen).kernel for odd in (np.nan, 50)))
     y[:, 0] = 1
     assert psnr(ppa.deblur(y, estimate)[:, 4:30], restored.clip(0, 1)[:, 4:30]) > 30
 
