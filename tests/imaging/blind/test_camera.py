@@ -94,13 +94,30 @@ def test_a_night_scene_is_restored_whatever_its_unit_mask_or_frame():
     assert psnr(ppa.deblur(y, estimate)[:, 4:30], restored.clip(0, 1)[:, 4:30]) > 30
 
 
-@pytest.mark.slow
-def test_a_blur_that_turns_across_the_frame_is_followed():
+def turning():
+    """A photograph whose shake turns from left to right, and its scene's light."""
     light = night(512, 60)
     angles = np.linspace(-25, 25, 5)
     turned = [scipy.ndimage.rotate(np.pad(SHAKE, 3), a, reshape=False, order=1) for a in angles]
     grid = torch.from_numpy(np.stack([each / each.sum() for each in turned]))[None]
-    y = photographed(ppa.operators.VaryingConvolution(grid)(as_images(light))[0, 0].numpy())
+    y = ppa.operators.VaryingConvolution(grid)(as_images(light))[0, 0].numpy()
+    return photographed(y), light
+
+
+@pytest.mark.slow
+def test_a_blur_that_turns_across_the_frame_is_followed():
+    y, light = turning()
     estimate = estimate_of(y)
     followed, uniform = (ppa.deblur(y, each) for each in (estimate, estimate._replace(grid=None)))
     assert gain(followed, y, light) > max(gain(uniform, y, light) + 0.3, 3)
+
+
+@pytest.mark.gpu
+def test_a_gpu_follows_a_turning_blur_as_well_as_the_cpu():
+    y, light = turning()
+    estimate = estimate_of(y, device="cuda")
+    assert estimate.linear
+    assert estimate.grid is not None
+    found, expected = (ppa.deblur(y, estimate, device=device) for device in ("cuda", "cpu"))
+    assert psnr(found, expected.clip(0, 1)) > 45
+    assert gain(found, y, light) > 3
