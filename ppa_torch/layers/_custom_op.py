@@ -89,13 +89,16 @@ def _parsed(recipe: str) -> Any:
     return _revived(ast.literal_eval(recipe))
 
 
-def _operator(name: str, /, *settings: Any, **sources: Tensor) -> operators.Operator:
+def described(name: str, /, *settings: Any, **sources: Tensor) -> operators.Operator:
     """The inverse of `describe`. The layer works out all else that an operator holds."""
     if name == "Identity":
         return operators.Identity(*settings)
     A = object.__new__(getattr(operators, name))
-    vars(A).update(dict.fromkeys(A._sources), **sources)
-    vars(A).update(zip(_OPERATORS[name], settings, strict=False))
+    # Up to torch 2.11, the compiler cannot trace vars().
+    for key in A._sources:
+        setattr(A, key, sources.get(key))
+    for key, value in zip(_OPERATORS[name], settings, strict=False):
+        setattr(A, key, value)
     return A
 
 
@@ -121,7 +124,7 @@ def _eagerly(tensors: Sequence[Tensor], recipe: str) -> Tensor:
         for hidden in (name, name.removeprefix("raw_")) if place == "layer" else ():
             vars(layer).pop(hidden, None)
     if operator is not None:
-        given["operator"] = _operator(*operator, **sources)
+        given["operator"] = described(*operator, **sources)
     return layer._result(**given).contiguous()
 
 

@@ -26,7 +26,7 @@ from ..operators import (
 from ..problems import Problem, Term, as_kernels, checked_terms
 from ..solver import Callback, Solution, full_precision
 from ._base import SolverOptions, finished, one_sample, working
-from ._custom_op import describe
+from ._custom_op import describe, described
 from ._operator import HeldOperator, as_batch, checked_operator, for_data, in_range
 from ._tv import ImageLayer, as_tuple
 
@@ -46,9 +46,11 @@ def _as_prior(prior: Any) -> priors.Prior | tuple[Term, ...]:
     return checked_terms([prior] if isinstance(prior[0], Function) else prior)
 
 
-def _result(y: Tensor, A: Operator, sources: dict[str, Tensor]) -> tuple[list[int], torch.dtype]:
-    """The shape and the type of the image behind ``y``, for an operator that `describe` knows."""
-    size, is_complex = changed(A, **sources)._behind(list(y.shape), y.is_complex())
+def _result(y: Tensor, A: Operator, ndim: int) -> tuple[list[int], torch.dtype]:
+    """The shape and the type of the image behind ``y``. ``A`` is `described`, and is changed."""
+    if isinstance(A, MaskedFourier):
+        A.ndim = ndim  # The layer's may count an axis of frames too.
+    size, is_complex = A._behind(list(y.shape), y.is_complex())
     real = y.real.dtype
     return size, (
         torch.complex128 if real == torch.float64 else torch.complex64
@@ -122,15 +124,18 @@ class Reconstruct(ImageLayer):
             return ProximalADMM(method.penalty, method.relaxation, unchecked=method.unchecked)
         return method
 
-    def _operator(self, given: Any) -> tuple[Operator, dict[str, Tensor]]:
+    def _chosen(self, given: Any) -> tuple[Operator, dict[str, Tensor]]:
         """The call's operator or else the layer's, and its tensors."""
         if given is not None:
             A = checked_operator(given)
-            sources = A._source_tensors()
-        elif self.operator is not None:
-            A, sources = self.operator.kind, self.operator.sources()
-        else:
+            return A, A._source_tensors()
+        if self.operator is None:
             raise ValueError("operator is None; expected one in the constructor or in this call")
+        return self.operator.kind, self.operator.sources()
+
+    def _operator(self, given: Any) -> tuple[Operator, dict[str, Tensor]]:
+        """As `_chosen`, for the layer's number of axes."""
+        A, sources = self._chosen(given)
         if isinstance(A, MaskedFourier) and A.ndim + 1 == self._model.ndim:
             A = A._with_time()
         if rank_of(A) not in (0, self._model.ndim):
@@ -150,10 +155,11 @@ class Reconstruct(ImageLayer):
         ``mask`` weighs each measurement's fidelity. Where it is 0 or false, ``y`` is not read.
         """
         if self._is_one_op(y, lam, mask):
-            A, sources = self._operator(operator)
+            A, sources = self._chosen(operator)
             if (description := describe(A)) is not None:
+                result = _result(y, described(*description, **sources), self._model.ndim)
                 given = {"y": y, "lam": lam, "mask": mask}
-                return self._as_one_op(*_result(y, A, sources), given, description, sources)
+                return self._as_one_op(*result, given, description, sources)
         return self.solve(y, operator, lam, mask=mask).x
 
     def solve(

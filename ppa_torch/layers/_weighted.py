@@ -59,7 +59,8 @@ class WeightedLayer(SolverLayer):
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in _SETTINGS:
-            settings = [(key, value) for key, value in vars(self).items() if key in _SETTINGS]
+            held = vars(self) | self._modules  # A prior with weights is a submodule.
+            settings = [(key, value) for key, value in held.items() if key in _SETTINGS]
             kind = type(self).__module__, type(self).__name__
             try:
                 recipe = repr((kind, tuple([(key, literal(value)) for key, value in settings])))

@@ -275,8 +275,11 @@ def test_runs_and_x_step_kernels_equal_the_plain_step_on_the_gpu(name):
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("isotropic", [False, True])
-@pytest.mark.parametrize("shape", [(2, 3, 14, 14), (9, 40, 70, 131), (2, 2, 9, 30, 31)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 2, 14, 14), (9, 2, 70, 131), (2, 2, 9, 30, 31)], ids=str)
 def test_planes_equal_the_plain_path_on_the_gpu(shape, isotropic):
-    for options in {"tol": 0, "max_iter": 12}, {"tol": 1e-2}:
-        found, expected = with_and_without_kernels(shape, isotropic, "cuda", **options)
-        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+    """Conjugate gradients amplify rounding half way, so gradients are compared early and late."""
+    found, expected = with_and_without_kernels(shape, isotropic, "cuda", tol=1e-2)
+    torch.testing.assert_close(found[0], expected[0], atol=1e-6, rtol=0)
+    for options in {"tol": 0, "max_iter": 12}, {"tol": 1e-8, "max_iter": 10**4}:
+        results = with_and_without_kernels(shape, isotropic, "cuda", **options)
+        torch.testing.assert_close(*results, atol=1e-6, rtol=0)

@@ -211,7 +211,15 @@ def test_a_bad_capture_warns_once_and_harms_nothing(device, monkeypatch, fault):
     assert_close(warmed(layer, y[..., 1:])(y[..., 1:]), layer.solve(y[..., 1:]).x, **CLOSE)
 
 
+def test_a_prior_with_weights_is_not_left_out_of_the_call(device):
+    prior = ppa.priors.FilterBank(3, 3, knee=0.3)
+    layer = ppa.Reconstruct(ppa.operators.Identity(), 0.1, prior, tol=0, max_iter=3)
+    layer, y = layer.to(device, torch.float64), images(device)
+    assert_close(warmed(layer, y)(y), eagerly(layer, y), **CLOSE)
+
+
 @pytest.mark.gpu
+@pytest.mark.filterwarnings("ignore:The AccumulateGrad")  # torch warms up on a stream of its own.
 @pytest.mark.parametrize("replays", [False, True])
 def test_fixed_steps_go_into_a_graph_of_the_callers(replays):
     layer, y = trained("cuda"), images("cuda", 2).requires_grad_()
