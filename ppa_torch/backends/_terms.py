@@ -58,7 +58,7 @@ def term_kernel(backend: ModuleType, term: Term, form: Form | None, like: Tensor
         return TermKernel("torch", lambda *_: partial(_measured_update, term.h), found)
     build = partial(_prox_update, backend, found)
     structure, operator = term.A._structure(like), None
-    if isinstance(structure, TGVOrder) and backend.tgv:
+    if isinstance(structure, TGVOrder):
         operator = _OnKernel(term.A, partial(backend.tgv.applied, structure))
     return TermKernel(f"{form.kind} kernel", build, "", None, found.shape[2] == 1, operator)
 

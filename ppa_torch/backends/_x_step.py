@@ -82,7 +82,7 @@ def x_step_kernel(
             return XStep(found[0], partial(_DirectSolve, f, others, like, *found[1:]))
     orders = [A._structure(like) for A in others]
     is_tgv = [each.order if isinstance(each, TGVOrder) else 0 for each in orders] == [1, 2]
-    is_tgv = is_tgv and missing == [1, 2] and backend.tgv and backend.couples(1, like)
+    is_tgv = is_tgv and missing == [1, 2] and backend.couples(1, like)
     if is_tgv and isinstance(f, LeastSquares) and equations_of(f, operators[1:], like).structured:
         make = partial(backend.tgv.solver, orders[0], with_axes(symbols[0], 4), like)
         return XStep("TGV kernel", partial(_DirectSolve, f, others, like, make, True))

@@ -70,6 +70,11 @@ VARIANTS = [
     (_tv_kernels.tv_adjoint, {"NDIM": 3, "EXTRAPOLATES": True}, "fp32"),
     (_x_step_kernels.divide, {"TERMS": 2, "BLURS": True, "OFFSET": True}, "fp32"),
     *((_rays.along_rays, {"ADJOINT": way, "BLOCK": 128}, "fp32") for way in (False, True)),
+    *(
+        (cuda.tgv.apply_order, {"ORDER": order, "TRANSPOSED": way}, "fp32")
+        for order, way in itertools.product((1, 2), (False, True))
+    ),
+    (cuda.tgv.eliminate, {}, "fp64"),
     (_x_step_kernels.divide_pairs, {"TERMS": 1}, "fp32"),
     (_x_step_kernels.eliminate, {"TERMS": 2, "COUNT": 9}, "fp64"),
     (_x_step_kernels.couple, {"TERMS": 1, "CHANNELS": 1, "ROWS": 1, "BLOCK": 32}, "fp32"),

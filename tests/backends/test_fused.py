@@ -10,7 +10,7 @@ import pytest
 import scipy.fft
 import torch
 from support import METHODS, ROOT, python, rand
-from support.kernels import CASES, STEPS, both_ways, outputs
+from support.kernels import CASES, STEPS, outputs, with_slopes
 
 import ppa_torch as ppa
 from ppa_torch.backends.cpu import (
@@ -139,12 +139,7 @@ def test_runs_and_x_steps_equal_the_plain_step(name):
 @pytest.mark.parametrize("shape", [(2, 2, 9, 37), (1, 1, 4, 1)], ids=str)
 @pytest.mark.parametrize("blurs", [False, True])
 def test_the_kernels_of_tgv_equal_the_plain_step(shape, blurs):
-    def make(**_):
-        A = ppa.operators.Convolution(rand(shape[0], 1, 2, 1), shape[2:])
-        A, learn = (A, ["operator"]) if blurs else (ppa.operators.Identity(), [])
-        return ppa.Reconstruct(A, 0.05, "tgv", spacing=(1.0, 0.5), learn=[*learn, "lam", "steps"])
-
-    torch.testing.assert_close(*both_ways(make, shape, "cpu"), rtol=1e-7, atol=1e-8)
+    torch.testing.assert_close(*with_slopes(shape, blurs)("cpu"), rtol=1e-7, atol=1e-8)
 
 
 def test_new_sizes_and_options_compile_no_kernel_again():

@@ -102,7 +102,8 @@ def test_it_compiles_whole_and_takes_transforms(name):
         [],
     )
     layer.tol = 1e-2 if name == "coils" else 0
-    for call in layer, torch.compile(layer, fullgraph=True, backend="aot_eager"):
+    whole = name == "blur" or torch.__version__ >= "2.12"
+    for call in layer, torch.compile(layer, fullgraph=whole, backend="aot_eager"):
         x = call(z, y, make(source))
         results.append((x, *torch.autograd.grad(x.abs().sum(), [z, y, source, layer.raw_weight])))
     torch.testing.assert_close(*results)

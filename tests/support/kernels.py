@@ -5,7 +5,7 @@ from functools import partial
 import torch
 
 import ppa_torch as ppa
-from ppa_torch.operators import Downsampling, Gradient, Identity, MaskedFourier, Radon
+from ppa_torch.operators import Convolution, Downsampling, Gradient, Identity, MaskedFourier, Radon
 
 from . import rand, randn
 
@@ -130,6 +130,17 @@ def coding(count, channels=1):
     )
 
 
+def with_slopes(shape, blurs, **options):
+    """TGV with its direct solve, which a fixed number of steps never gets."""
+
+    def make(**_):
+        A = Convolution(rand(shape[0], 1, 2, 1), shape[2:]) if blurs else Identity()
+        learn = _ALL if blurs else _ALL[:2]
+        return ppa.Reconstruct(A, 0.05, "tgv", spacing=(1.0, 0.5), learn=learn, **options)
+
+    return partial(both_ways, make, shape)
+
+
 class Hinge(ppa.functions.Pointwise):
     """``weight·max(x − data, 0)``."""
 
@@ -165,6 +176,8 @@ STEPS = {
     "enlarging by 3": partial(both_ways, enlarging(3, 2, 2, 4, 3), (2, 2, 3, 5)),
     "scanning": partial(both_ways, scanning(6, 8), (2, 2, 6, 8)),
     "scanning, own masks": partial(both_ways, scanning(2, 1, 5, 7), (2, 1, 5, 7)),
+    "TGV": with_slopes((1, 1, 4, 1), False, tol=0.1),
+    "TGV of a blur": with_slopes((2, 2, 5, 6), True, tol=0.1),
     "projecting": partial(both_ways, projecting, (2, 2, 5, 9)),
     "coding, in colour": partial(both_ways, coding(4, 3), (2, 3, 5, 6)),
     "coding": partial(both_ways, coding(3), (2, 1, 8, 9)),

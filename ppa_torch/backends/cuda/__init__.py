@@ -3,6 +3,7 @@
 Nothing here reads a value on the host. Torch's allocator recycles memory, so ``reuse`` is unused.
 """
 
+from . import _tgv as tgv
 from . import _tv_prox as tv_prox
 from ._formulas import evaluated
 from ._prox import Prox
@@ -14,9 +15,7 @@ from ._x_step import Fourier as fourier
 from ._x_step import aliased, coupled, couples, paired
 
 NAME = "Triton"
-tgv = None
-"""TGV's operators and its direct solve run in torch here."""
 __all__ = [
     *("Prox", "Run", "aliased", "coupled", "couples", "evaluated", "fourier", "paired"),
-    *("ray_sums", "residual", "slope_dot", "tv", "tv_prox", "why_not_runs"),
+    *("ray_sums", "residual", "slope_dot", "tgv", "tv", "tv_prox", "why_not_runs"),
 ]

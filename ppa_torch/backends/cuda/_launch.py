@@ -9,6 +9,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..._batch import constant
+from ..._modes import cached
 from .._layout import attempt
 
 BLOCK = 512
@@ -47,6 +49,14 @@ def own_block(size: tl.tensor, blocks: tl.tensor, BLOCK: tl.constexpr) -> Any:
 
 def blocks_in(size: int) -> int:
     return -(-size // BLOCK)
+
+
+@cached
+def numbers(like: Tensor, *values: float) -> Tensor:
+    """A kernel's constants. They are filled in on the device, since a CUDA graph cannot capture a
+    copy from the host.
+    """
+    return torch.cat([constant(value, like) for value in values])
 
 
 def strides(x: Tensor) -> list[int]:

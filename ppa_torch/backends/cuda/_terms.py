@@ -6,22 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._batch import constant, dot
-from ..._modes import cached
+from ..._batch import dot
 from ...operators import Gradient
 from ...problems import Composite
 from ...tuning import measure_of
 from .._layout import COEFFICIENTS, SUMS, Stencil
 from . import _launch, _tv_kernels
-from ._launch import blocks_in, strides
-
-
-@cached
-def _numbers(like: Tensor, *values: float) -> Tensor:
-    """The kernel's constants. They are filled in on the device, since a CUDA graph cannot capture a
-    copy from the host.
-    """
-    return torch.cat([constant(value, like) for value in values])
+from ._launch import blocks_in, numbers, strides
 
 
 class TV:
@@ -31,7 +22,7 @@ class TV:
         self.lam = lam.detach().view(*lam.shape[:2], *absent, *lam.shape[2:])
         self.space = (*absent, *like.shape[2:])
         self.integers = *self.space, *stencil.extent, *strides(self.lam)
-        self.numbers = _numbers(like, stencil.floor, *stencil.scales)
+        self.numbers = numbers(like, stencil.floor, *stencil.scales)
         self.members = like.shape[1] if stencil.joint else 1
         self.size = like.numel() // len(like)
         self.blocks = blocks_in(self.size // self.members)
