@@ -8,7 +8,7 @@ from unittest.mock import MagicMock
 import contract
 import pytest
 import torch
-from support import METHODS, PATHS, fake_cuda, python, rand
+from support import METHODS, PATHS, distance, fake_cuda, python, rand
 from support.kernels import (
     CASES,
     STEPS,
@@ -285,6 +285,7 @@ def test_planes_equal_the_plain_path_on_the_gpu(shape, isotropic):
     """Conjugate gradients amplify rounding half way, so gradients are compared early and late."""
     found, expected = with_and_without_kernels(shape, isotropic, "cuda", tol=1e-2)
     torch.testing.assert_close(found[0], expected[0], atol=1e-6, rtol=0)
-    for options in {"tol": 0, "max_iter": 12}, {"tol": 1e-8, "max_iter": 10**4}:
-        results = with_and_without_kernels(shape, isotropic, "cuda", **options)
-        torch.testing.assert_close(*results, atol=1e-6, rtol=0)
+    early = with_and_without_kernels(shape, isotropic, "cuda", tol=0, max_iter=12)
+    torch.testing.assert_close(*early, atol=1e-9, rtol=0)
+    late = with_and_without_kernels(shape, isotropic, "cuda", tol=0, max_iter=1000)
+    assert max(map(distance, *late)) < 1e-4

@@ -11,8 +11,9 @@ import triton.language as tl
 
 from ._launch import kernel, own_block
 
-_FILTERS = tl.constexpr(32)
-"""How many of a dictionary's filters one program takes at once."""
+_FILTERS = tl.constexpr(4)
+"""How many of a dictionary's filters one program takes at once. Triton lays its threads along the
+filters first, so more would scatter each read: 32 take four times as long on an H100."""
 
 
 @triton.jit
