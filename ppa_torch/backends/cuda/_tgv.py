@@ -3,23 +3,17 @@
 The variable is ``(N, 3·C, H, W)``: the image, its slope downwards, and its slope to the right.
 """
 
-from typing import Any
-
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
 from ...operators import TGVOrder, difference_symbols
 from . import _launch
 from ._launch import kernel, numbers, own_block, strides
+from ._tv_kernels import _difference as _slope
+from ._tv_kernels import _neighbour
 from ._x_step import Step, _back, _pairs, _stacked
 from ._x_step_kernels import _difference, _inverse, _load, _store
-
-
-@triton.jit
-def _step(at: tl.tensor, offset: tl.tensor, on: tl.tensor) -> Any:
-    return tl.load(at + offset, on, 0.0) - tl.load(at, on, 0.0)
 
 
 @kernel("Y", "X")
@@ -29,31 +23,30 @@ def apply_order(
 ) -> None:  # fmt: skip
     """``size`` is that of one part. ``gains`` holds the two scales, and then √½."""
     n, index, on = own_block(size, blocks, BLOCK)
-    y, i, row = index // X % Y, index % X, X.to(index.dtype)
-    if TRANSPOSED:
-        down, right = tl.where(y == 0, (Y - 1) * row, -row), tl.where(i == 0, X - 1, -1)
-        a, p = given + n * (1 + ORDER) * size + index, out + n * 3 * size + index
-    else:
-        down, right = tl.where(y == Y - 1, (1 - Y) * row, row), tl.where(i == X - 1, 1 - X, 1)
-        a, p = given + n * 3 * size + index, out + n * (1 + ORDER) * size + index
+    y, i = index // X % Y, index % X
+    down = _neighbour(0, y, i, 1, Y, X, 1, TRANSPOSED)
+    right = _neighbour(0, y, i, 1, Y, X, 2, TRANSPOSED)
+    a = given + n * (1 + ORDER if TRANSPOSED else 3) * size
+    p = out + n * (3 if TRANSPOSED else 1 + ORDER) * size + index
     b, c, q, r = a + size, a + size + size, p + size, p + size + size
     tall, wide, root = tl.load(gains), tl.load(gains + 1), tl.load(gains + 2)
     if ORDER == 1:
         if TRANSPOSED:
-            tl.store(p, tall * _step(a, down, on) + wide * _step(b, right, on), on)
-            tl.store(q, -tl.load(a, on), on)
-            tl.store(r, -tl.load(b, on), on)
+            tl.store(p, _slope(a, index, down, tall, on) + _slope(b, index, right, wide, on), on)
+            tl.store(q, -tl.load(a + index, on), on)
+            tl.store(r, -tl.load(b + index, on), on)
         else:
-            tl.store(p, tall * _step(a, down, on) - tl.load(b, on), on)
-            tl.store(q, wide * _step(a, right, on) - tl.load(c, on), on)
+            tl.store(p, _slope(a, index, down, tall, on) - tl.load(b + index, on), on)
+            tl.store(q, _slope(a, index, right, wide, on) - tl.load(c + index, on), on)
     elif TRANSPOSED:
         tl.store(p, tl.zeros([BLOCK], tall.dtype), on)
-        tl.store(q, tall * _step(a, down, on) + root * wide * _step(b, right, on), on)
-        tl.store(r, wide * _step(c, right, on) + root * tall * _step(b, down, on), on)
+        tl.store(q, _slope(a, index, down, tall, on) + root * _slope(b, index, right, wide, on), on)
+        tl.store(r, _slope(c, index, right, wide, on) + root * _slope(b, index, down, tall, on), on)
     else:
-        tl.store(p, tall * _step(b, down, on), on)
-        tl.store(q, root * (tall * _step(c, down, on) + wide * _step(b, right, on)), on)
-        tl.store(r, wide * _step(c, right, on), on)
+        mixed = _slope(c, index, down, tall, on) + _slope(b, index, right, wide, on)
+        tl.store(p, _slope(b, index, down, tall, on), on)
+        tl.store(q, root * mixed, on)
+        tl.store(r, _slope(c, index, right, wide, on), on)
 
 
 def applied(structure: TGVOrder, given: Tensor, transposed: bool) -> Tensor:

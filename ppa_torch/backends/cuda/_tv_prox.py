@@ -11,9 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._batch import constant
 from .. import _layout
-from . import _large_planes
+from . import _large_planes, _launch
 from ._plane_fields import ADJOINT_TESTS, OVERRUN, TESTS, lengths, tangential
 
 LARGEST = 4096
@@ -153,7 +152,7 @@ def backward(
 def _run(kernel: Any, arguments: Any, values: Any, isotropic: bool, most: int) -> None:
     x = arguments[0]
     size, values = x[0].numel(), (0.25 / (x.ndim - 1), *values)
-    numbers, block = torch.cat([constant(v, x) for v in values]), triton.next_power_of_2(size)
+    numbers, block = _launch.numbers(x, *values), triton.next_power_of_2(size)
     if size > LARGEST:
         kernel, block = getattr(_large_planes, kernel.__name__), LARGEST // 2
         arguments = *arguments, x.new_empty(len(x), 2 * x.ndim - 1, size)
